@@ -37,6 +37,7 @@ type monitorShell struct {
 	runner   *runner.Runner
 	units    *unit.Runner
 	guard    *guard.Client
+	network  network
 	shutDown bool
 	// idle holds those who wait for every process to be gone.
 	idle []chan struct{}
@@ -231,6 +232,7 @@ func (m *monitorShell) step() {
 	}
 	if out.Redefined {
 		m.units.Follow(m.core.Definition())
+		m.followNetwork()
 		m.follow(m.options.localized(m.core.Endpoints()), m.core.Timing())
 	}
 	if out.Inspect != nil {

@@ -79,6 +79,7 @@ type Decider struct {
 	lamport uint64
 	// wall is as of the last Step, and keysExpire in Unix seconds. Both are only shown.
 	wall, keysExpire int64
+	trouble          string
 	out              Effects
 
 	links   *wire.Links
@@ -169,6 +170,12 @@ func (d *Decider) passTime(now time.Duration) {
 func (d *Decider) KeysExpire(now time.Duration, at int64) {
 	d.advance(now)
 	d.keysExpire = at
+}
+
+// Troubled says what ails this decider, for status to show; empty for nothing.
+func (d *Decider) Troubled(now time.Duration, trouble string) {
+	d.advance(now)
+	d.trouble = trouble
 }
 
 // Stored answers the Write of an earlier Step.

@@ -40,6 +40,7 @@ func (d *Decider) describeHosts(s *api.Status, planner *recovery.Planner) {
 			if row.Monitor.Fault != "" {
 				host.Reason = row.Monitor.Fault
 			}
+			warnOfTrouble(s, wire.MonitorOn(name), row.Monitor.Trouble)
 			host.KeysExpire = d.warnOfKeys(s, wire.MonitorOn(name), row.Monitor.KeysExpire)
 		}
 		switch {
@@ -70,6 +71,12 @@ func (d *Decider) warnOfKeys(s *api.Status, peer wire.Peer, expire int64) time.T
 		s.Warnings = append(s.Warnings, fmt.Sprintf("the certificate of %s expires on %s; renew it with `coppice keys --renew`", peer, at.Format(time.DateOnly)))
 	}
 	return at
+}
+
+func warnOfTrouble(s *api.Status, peer wire.Peer, trouble string) {
+	if trouble != "" && len(s.Warnings) < maxWarnings {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("%s: %s", peer, trouble))
+	}
 }
 
 func (d *Decider) warnOfFiles(s *api.Status) {
@@ -114,6 +121,7 @@ func (d *Decider) describeDeciders(s *api.Status) {
 		decider.Reason = d.deciderReason(name, decider.State, view)
 		if view != nil && decider.State != aggregate.Crashed {
 			decider.PID, decider.Version, decider.Store = view.PID, view.Release, view.Store
+			warnOfTrouble(s, wire.DeciderOn(name), view.Trouble)
 			decider.KeysExpire = d.warnOfKeys(s, wire.DeciderOn(name), view.KeysExpire)
 		}
 		s.Deciders = append(s.Deciders, decider)

@@ -128,6 +128,12 @@ const (
 	// StopFailed says that the job has outlasted a Kill or its agent's stop,
 	// and Detail why. The runner keeps at it.
 	StopFailed
+	// Thwarted says that the host lacks something, named in Detail, that the
+	// start needs. The runner keeps trying. An empty Detail withdraws it.
+	Thwarted
+	// Unobserved says that the runner cannot look at the job, and Detail why.
+	// The runner keeps trying. An empty Detail withdraws it.
+	Unobserved
 )
 
 // Fault says where a job that failed might yet work.
@@ -155,6 +161,8 @@ type Event struct {
 	// Check and Took go with Probed.
 	Check int
 	Took  time.Duration
+	// Unmade goes with Probed: the host could not make the probe, so it says nothing of the job.
+	Unmade bool
 	// Period goes with Extended and Repaced.
 	Period time.Duration
 	// Fault goes with Exited and Hung.

@@ -13,14 +13,18 @@ type Ward struct {
 	ID     job.ID
 	Epoch  uint64
 	Handle job.Handle
+	// Reprieve is how long after its lease's end the watchdog is still fed for it,
+	// so that its agent can stop it. The deciders wait that much longer.
+	Reprieve time.Duration `cbor:",omitempty"`
 }
 
 // Guard is the logic of the guard process: it has the wards killed whose lease
 // has ended, whatever has become of the monitor. Its zero value has no wards.
 type Guard struct {
-	term   Term
-	wards  map[job.ID]Ward
-	doomed map[job.ID]bool
+	term  Term
+	wards map[job.ID]Ward
+	// doomed holds the wards that are being killed, and when the lease of each ended.
+	doomed map[job.ID]time.Duration
 	// sifted is the epoch to which all wards that are not doomed belong, or zero.
 	sifted uint64
 }
@@ -34,7 +38,7 @@ func (g *Guard) Term() Term { return g.term }
 // Protect takes a ward into care, before its exec.
 func (g *Guard) Protect(ward Ward) {
 	if g.wards == nil {
-		g.wards, g.doomed = map[job.ID]Ward{}, map[job.ID]bool{}
+		g.wards, g.doomed = map[job.ID]Ward{}, map[job.ID]time.Duration{}
 	}
 	if g.wards[ward.ID] = ward; ward.Epoch != g.sifted {
 		g.sifted = 0
@@ -69,8 +73,11 @@ func (g *Guard) Doom(now time.Duration) (doomed []Ward) {
 	}
 	g.sifted = g.term.Epoch
 	for _, ward := range g.Wards() {
-		if !g.doomed[ward.ID] && (ward.Epoch != g.term.Epoch || now >= g.term.End) {
-			g.doomed[ward.ID] = true
+		if _, already := g.doomed[ward.ID]; !already && (ward.Epoch != g.term.Epoch || now >= g.term.End) {
+			// The end of another epoch is not known, so its wards get no reprieve.
+			if g.doomed[ward.ID] = 0; ward.Epoch == g.term.Epoch {
+				g.doomed[ward.ID] = g.term.End
+			}
 			doomed = append(doomed, ward)
 		}
 	}
@@ -81,7 +88,19 @@ func (g *Guard) Doom(now time.Duration) (doomed []Ward) {
 func (g *Guard) Deadline() (time.Duration, bool) { return g.term.End, len(g.wards) > len(g.doomed) }
 
 // MayFeed reports whether the watchdog may be fed: while the lease holds, or
-// nothing movable remains.
+// nothing movable remains, or all that remains is within its reprieve.
 func (g *Guard) MayFeed(now time.Duration) bool {
-	return len(g.wards) == 0 || len(g.doomed) == 0 && now < g.term.End
+	if len(g.doomed) == 0 && now < g.term.End {
+		return true
+	}
+	for id, ward := range g.wards {
+		ended, doomed := g.doomed[id]
+		if !doomed {
+			ended = g.term.End
+		}
+		if doomed && ended == 0 || now >= ended+ward.Reprieve {
+			return false
+		}
+	}
+	return true
 }

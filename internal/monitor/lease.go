@@ -238,7 +238,7 @@ func (m *Monitor) renew() {
 
 func (m *Monitor) protect(c *instance) {
 	if c.Epoch != 0 && c.step != preparing && m.guardPID != 0 {
-		m.out.Guard = append(m.out.Guard, GuardOrder{Protect: &lease.Ward{ID: c.ID, Epoch: c.Epoch, Handle: c.Handle}})
+		m.out.Guard = append(m.out.Guard, GuardOrder{Protect: &lease.Ward{ID: c.ID, Epoch: c.Epoch, Handle: c.Handle, Reprieve: c.Reprieve}})
 	}
 }
 

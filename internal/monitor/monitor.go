@@ -77,6 +77,9 @@ type Monitor struct {
 	links     *wire.Links
 	journal   journal.Journal
 
+	trouble string
+	fitness fitness
+
 	def   *apptree.Definition
 	saved savedState
 	// told says that this run has had whole goals, and index is how recent its goals are.
@@ -262,6 +265,12 @@ func (m *Monitor) KeysExpire(now time.Duration, at int64) {
 	m.keysExpire = at
 }
 
+// Troubled says what ails this monitor, for status to show; empty for nothing.
+func (m *Monitor) Troubled(now time.Duration, trouble string) {
+	m.advance(now)
+	m.trouble = trouble
+}
+
 // Reply answers one of the Queries of an earlier Step.
 func (m *Monitor) Reply(now time.Duration, to wire.Peer, reply wire.Query) {
 	m.advance(now)
@@ -317,7 +326,7 @@ func (m *Monitor) report() {
 	info := wire.MonitorInfo{
 		Cluster: m.saved.Cluster, DefinedAt: m.saved.DefinedAt, FileDigest: m.row.Monitor.FileDigest,
 		PID: m.cfg.PID, GuardPID: m.guardPID, Containment: m.cfg.Containment, Release: m.cfg.Release,
-		Lease: m.leaseView(), Fault: m.fault(), Vote: m.vote, KeysExpire: m.keysExpire,
+		Lease: m.leaseView(), Fault: m.fault(), Vote: m.vote, KeysExpire: m.keysExpire, Trouble: m.trouble,
 	}
 	if info != m.row.Monitor {
 		m.row.Monitor, m.changes.Monitor = info, true

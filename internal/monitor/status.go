@@ -29,6 +29,9 @@ func (m *Monitor) Status(name apptree.Name) api.Response {
 		s.Warnings = append(s.Warnings, "its file has none of the deciders that this monitor knows; "+
 			"if all were replaced while it was away, restart it with --rejoin")
 	}
+	if m.trouble != "" {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("%s: %s", s.From, m.trouble))
+	}
 	for _, root := range roots {
 		s.Roots = append(s.Roots, root.Name)
 		m.describe(s, root)

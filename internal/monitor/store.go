@@ -50,6 +50,8 @@ type record struct {
 	Gone      bool           `cbor:"12,keyasint,omitempty"`
 	// Disowned marks what was started for a cluster that the monitor has left.
 	Disowned bool `cbor:"13,keyasint,omitempty"`
+	// Reprieve is that of its goal, for the guard.
+	Reprieve time.Duration `cbor:"14,keyasint,omitempty"`
 }
 
 func (m *Monitor) save() { m.journal.Put(m.now, stateKey, wire.Encode(m.saved)) }

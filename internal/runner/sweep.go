@@ -20,22 +20,6 @@ import (
 
 const sweepGrace = 5 * time.Second
 
-// Destroy kills all of a job, removes its address and calls its agent's stop. It
-// returns nil once all that is verified. It needs no Runner, and may be repeated.
-func Destroy(ctx context.Context, h job.Handle) error {
-	members := contain.Of(h)
-	if err := members.Kill(ctx); err != nil {
-		// A process that will not die must at least lose its address.
-		return errors.Join(err, removeAddress(h), stopByAgent(ctx, h))
-	}
-	// The kill came first, so no start can follow this stop.
-	if err := errors.Join(removeAddress(h), stopByAgent(ctx, h)); err != nil {
-		return err
-	}
-	_ = members.Remove() // an empty cgroup does no harm
-	return nil
-}
-
 // Sweep ends whatever earlier monitors of this Dir left running and this runner
 // has not adopted, and returns how many processes it found. They get SIGTERM,
 // and SIGKILL after five seconds or half of the time that ctx leaves.

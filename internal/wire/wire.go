@@ -124,6 +124,8 @@ type MonitorInfo struct {
 	// KeysExpire is the Unix time at which its certificate does.
 	KeysExpire int64  `cbor:"10,keyasint,omitempty"`
 	Release    string `cbor:"11,keyasint,omitempty"`
+	// Trouble says what ails the monitor itself. It is only shown.
+	Trouble string `cbor:"12,keyasint,omitempty"`
 }
 
 // Proposal is a definition for a monitor to vote on.
@@ -239,6 +241,8 @@ type Standing struct {
 	// KeysExpire is the Unix time at which its certificate does.
 	KeysExpire int64  `cbor:"10,keyasint,omitempty"`
 	Release    string `cbor:"11,keyasint,omitempty"`
+	// Trouble says what ails the decider itself. It is only shown.
+	Trouble string `cbor:"12,keyasint,omitempty"`
 }
 
 // Equal reports whether other says the same.
