@@ -116,7 +116,7 @@ func TestKeysAndValues(t *testing.T) {
 		"url":            web + "ready.http = 'localhost:80/x' #! URL\ncheck.http = 'http://{adress}/' #! URL",
 		"oneshot":        web + "oneshot = true\nready = 'notify' #! oneshot\nheartbeat = '1s' #! oneshot\ncheck.tcp = ':1' #! oneshot",
 		"address":        "[process.ip]\naddress = '192.0.2.1' #! prefix length\nuser = 'x' #! no meaning\ninterface = 'a/b' #! interface",
-		"interface":      web + "interface = 'eth0' #! only an address process",
+		"interface":      web + "interface = 'eth0:1' #! not the name of an interface",
 		"same ip":        "[process]\na.address = '192.0.2.1/24'\nb.address = '192.0.2.1/32' #! process \"a\"\nc.address = '127.0.0.1/8' #! host \"local\"",
 		"defaults once":  "[defaults]\ncommand = 'x'\nretry = 1 #! defaults.retry\naddress = '192.0.2.1/24' #! share\n[process.a]\n[process.b]",
 		"names": "defaults.command = 'x'\n[process.-a] #! starts with\n[process.'..'] #! starts with\n[process.'a/b'] #! holds '/'\n[process.''] #! empty\n" +

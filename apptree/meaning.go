@@ -38,7 +38,7 @@ func (d *Definition) hashMeaning() string {
 
 // RunsLike reports whether a running copy of p needs no restart to be q. It
 // ignores placement, order, checks, restart policy and budgets, timeouts, the
-// way to stop it, and its bounds on CPU and memory.
+// way to stop it, its bounds on CPU and memory, and an interface that it only follows.
 func (p *Process) RunsLike(q *Process) bool { return bytes.Equal(p.launch(), q.launch()) }
 
 // launch clears what may change under a running copy. A field that is not
@@ -50,6 +50,9 @@ func (p *Process) launch() []byte {
 	c.StartTimeout, c.StopTimeout, c.StopSignal = 0, 0, ""
 	c.StopCommand, c.MaxCPU, c.MaxMemory = nil, CPUBound{}, 0
 	c.Agent.MonitorEvery, c.Agent.MonitorTimeout = 0, 0
+	if c.Kind != KindAddress {
+		c.Interface = ""
+	}
 	var meaning bytes.Buffer
 	writeMeaning(&meaning, reflect.ValueOf(c))
 	return meaning.Bytes()

@@ -37,8 +37,10 @@ type Process struct {
 	// Command is an argument vector; a string in the file becomes /bin/sh -c STRING.
 	Command []string `cbor:"3,keyasint,omitempty"`
 	// Address is a virtual IP. Without an Interface, the one on its subnet is used.
-	Address   netip.Prefix `cbor:"4,keyasint,omitempty"`
-	Interface string       `cbor:"5,keyasint,omitempty"`
+	Address netip.Prefix `cbor:"4,keyasint,omitempty"`
+	// Interface is the network interface whose carrier the process follows, whatever
+	// its Kind. An Address is put on it.
+	Interface string `cbor:"5,keyasint,omitempty"`
 	// Unit is the full name of a systemd service.
 	Unit  string `cbor:"6,keyasint,omitempty"`
 	Agent Agent  `cbor:"7,keyasint,omitempty"`

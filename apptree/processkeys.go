@@ -42,7 +42,7 @@ type processKey struct {
 var processKeys = map[string]processKey{
 	"command":         keyFor(anyCommand, (*reader).command, func(p *Process) *[]string { return &p.Command }),
 	"address":         keyFor(virtualIP, (*reader).virtualIP, func(p *Process) *netip.Prefix { return &p.Address }),
-	"interface":       keyFor(virtualIP, (*reader).interfaceName, func(p *Process) *string { return &p.Interface }),
+	"interface":       keyFor(anyShape, (*reader).interfaceName, func(p *Process) *string { return &p.Interface }),
 	"host":            keyFor(anyShape, (*reader).pinnedHost, func(p *Process) *[]HostName { return &p.Hosts }),
 	"hosts":           keyFor(anyShape, (*reader).hostNames, func(p *Process) *[]HostName { return &p.Hosts }),
 	"needs":           keyFor(anyShape, (*reader).nodeNames, func(p *Process) *[]Name { return &p.Needs }),

@@ -79,6 +79,10 @@ func (r *reader) readDefaults(v value) []setting {
 			r.refuse(s.value, "processes cannot share %s; move it to one [process] table", what)
 			continue
 		}
+		if s.key == "interface" {
+			// Stored files rely on this default skipping all but addresses.
+			s.shapes = virtualIP
+		}
 		s.bytes = s.size()
 		settings = append(settings, s)
 	}
@@ -168,8 +172,6 @@ func (r *reader) applyOwn(p *Process, s setting, form shape) {
 	switch {
 	case s.suits(form):
 		s.set(p)
-	case s.shapes == virtualIP:
-		r.refuse(s.value, "only an address process has this key; remove it")
 	case s.shapes == agent:
 		r.refuse(s.value, "only an ocf process has this key; remove it")
 	case form == virtualIP:
