@@ -15,6 +15,7 @@ import (
 	"coppice/internal/guard"
 	"coppice/internal/logging"
 	"coppice/internal/priority"
+	"coppice/internal/reserve"
 	"coppice/internal/runner"
 	"coppice/internal/statedir"
 )
@@ -34,6 +35,9 @@ func Reexec() {
 // fewProcessors is one for the loop, and one for all else.
 const fewProcessors = 2
 
+// spareThreads leaves room for the system calls that block at one time.
+const spareThreads = 14
+
 // useProcessors overrides Go's default of one for each core. A fork holds one,
 // so a small machine would stall the heartbeats; on a large one they cost memory.
 func useProcessors(count int) {
@@ -43,11 +47,12 @@ func useProcessors(count int) {
 }
 
 func run(name string, format logging.Format, serve func(context.Context, *zap.Logger) error) int {
-	priority.Raise()
 	// Handled, not ignored: an ignored signal would be passed on to children.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE, syscall.SIGHUP)
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
 	defer stop()
+	reserve.Threads(runtime.GOMAXPROCS(0) + spareThreads)
+	priority.Raise()
 	log, flush := logging.New(name, os.Stderr, format)
 	defer flush()
 	err := serve(ctx, log)
