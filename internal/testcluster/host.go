@@ -31,6 +31,8 @@ type Host struct {
 	*rig.Host
 	// Config, Keys and State are its daemons' flags. They all log to LogPath.
 	Config, Keys, State, LogPath string
+	// Bin holds the coppice, monitor and decider that it runs.
+	Bin string
 
 	cluster *Cluster
 }
@@ -55,7 +57,7 @@ func (h *Host) Daemons() []statedir.Daemon {
 
 // StartDaemon starts a monitor or decider, and does not wait for it.
 func (h *Host) StartDaemon(daemon statedir.Daemon, flags ...string) (pid int, err error) {
-	argv := []string{h.cluster.binary(string(daemon)), "--host", h.Name, "--config", h.Config, "--keys", h.Keys, "--state", h.State}
+	argv := []string{h.binary(string(daemon)), "--host", h.Name, "--config", h.Config, "--keys", h.Keys, "--state", h.State}
 	return h.Start(h.LogPath, append(argv, flags...)...)
 }
 
@@ -107,7 +109,7 @@ func (h *Host) EndDaemon(daemon statedir.Daemon, signal syscall.Signal) error {
 
 // Coppice runs the command on this host, with its state folder.
 func (h *Host) Coppice(args ...string) (rig.Result, error) {
-	return h.Run(Patience, append([]string{"env", "COPPICE_STATE=" + h.State, h.cluster.binary("coppice")}, args...)...)
+	return h.Run(Patience, append([]string{"env", "COPPICE_STATE=" + h.State, h.binary("coppice")}, args...)...)
 }
 
 // Ask puts a request to a daemon through its Unix socket, which no cut affects.

@@ -43,7 +43,9 @@ type Options struct {
 	Definition string
 	// Bystanders are further hosts, such as a workstation, that run no daemon.
 	Bystanders []apptree.HostName
-	Rig        rig.Options
+	// OwnBinaries gives each host a copy of Coppice's programs, for Host.Install and Host.HangExec.
+	OwnBinaries bool
+	Rig         rig.Options
 }
 
 // Cluster is a network of hosts that share one definition.
@@ -89,7 +91,7 @@ func (c *Cluster) add(name apptree.HostName) error {
 	}
 	dir := c.Path(string(name))
 	h := &Host{
-		Host: machine, cluster: c, Keys: filepath.Join(c.Keys, string(name)),
+		Host: machine, cluster: c, Bin: c.options.Bin, Keys: filepath.Join(c.Keys, string(name)),
 		Config: filepath.Join(dir, "coppice.toml"), State: filepath.Join(dir, "state"), LogPath: filepath.Join(dir, "daemons.log"),
 	}
 	c.byName[name] = h
@@ -99,6 +101,12 @@ func (c *Cluster) add(name apptree.HostName) error {
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err
 	}
+	if c.options.OwnBinaries {
+		h.Bin = filepath.Join(dir, "bin")
+		if err := errors.Join(os.Mkdir(h.Bin, 0o755), h.Install(c.options.Bin)); err != nil {
+			return err
+		}
+	}
 	return h.Define(c.options.Definition)
 }
 
@@ -107,14 +115,12 @@ func (c *Cluster) Close() error { return c.Net.Close() }
 
 // Expand replaces $APP and $DIR.
 func (c *Cluster) Expand(text string) string {
-	app := fmt.Sprintf(`%q, "-ledger", %q, "-tick", %q`, c.binary("ledger-app"), c.Path("ledger"), Tick)
+	app := fmt.Sprintf(`%q, "-ledger", %q, "-tick", %q`, filepath.Join(c.options.Bin, "ledger-app"), c.Path("ledger"), Tick)
 	return strings.NewReplacer("$APP", app, "$DIR", c.options.Dir).Replace(text)
 }
 
 // Path returns that of a file in Dir, which all hosts see.
 func (c *Cluster) Path(name string) string { return filepath.Join(c.options.Dir, name) }
-
-func (c *Cluster) binary(name string) string { return filepath.Join(c.options.Bin, name) }
 
 // Host returns a host or bystander, or nil.
 func (c *Cluster) Host(name apptree.HostName) *Host { return c.byName[name] }

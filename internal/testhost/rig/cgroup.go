@@ -5,27 +5,45 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
 )
 
-// cgroup is the folder of a cgroup v2 group that the hub made.
+// cgroup is the folder of a group that the hub made.
 type cgroup string
 
 const noCgroup cgroup = ""
 
+// hierarchy is a tree of cgroups, by the name of its controller in /proc/self/cgroup.
+type hierarchy string
+
+const (
+	unified hierarchy = ""
+	pidsV1  hierarchy = "pids"
+)
+
+// mountedBy reports whether a line of /proc/self/mountinfo mounts the hierarchy.
+func (h hierarchy) mountedBy(line string) bool {
+	if h == unified {
+		return strings.Contains(line, " - cgroup2 ")
+	}
+	fields := strings.Fields(line)
+	return strings.Contains(line, " - cgroup ") && slices.Contains(strings.Split(fields[len(fields)-1], ","), string(h))
+}
+
 // newNetworkCgroup makes a group below the caller's own, where that is allowed.
-func newNetworkCgroup() cgroup {
+func newNetworkCgroup(in hierarchy) cgroup {
 	memberships, _ := os.ReadFile("/proc/self/cgroup")
-	_, own, found := strings.Cut("\n"+string(memberships), "\n0::")
+	_, own, found := strings.Cut(string(memberships), ":"+string(in)+":")
 	if !found {
 		return noCgroup
 	}
 	own, _, _ = strings.Cut(own, "\n")
 	mounts, _ := os.ReadFile("/proc/self/mountinfo")
 	for line := range strings.Lines(string(mounts)) {
-		if !strings.Contains(line, " - cgroup2 ") {
+		if !in.mountedBy(line) {
 			continue
 		}
 		fields := strings.Fields(line)
@@ -50,12 +68,14 @@ func (c cgroup) child(name string) (cgroup, error) {
 	return cgroup(c.join(name)), os.Mkdir(c.join(name), 0o755)
 }
 
+func (c cgroup) set(file, value string) error { return os.WriteFile(c.join(file), []byte(value), 0) }
+
 func (c cgroup) freeze(frozen bool) error {
 	value := "0"
 	if frozen {
 		value = "1"
 	}
-	if err := os.WriteFile(c.join("cgroup.freeze"), []byte(value), 0); err != nil {
+	if err := c.set("cgroup.freeze", value); err != nil {
 		return err
 	}
 	return await("the freezer", func() (bool, error) {

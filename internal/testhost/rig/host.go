@@ -112,3 +112,9 @@ func (h *Host) LinkDown() error { return h.change(opLinkDown) }
 
 // LinkUp configures eth0 again.
 func (h *Host) LinkUp() error { return h.change(opLinkUp) }
+
+// SetLink breaks or mends an interface, until the next power-on at most.
+func (h *Host) SetLink(name Interface, state LinkState) error {
+	_, err := h.do(hostRequest{Op: opSetLink, Interface: name, Link: state})
+	return err
+}

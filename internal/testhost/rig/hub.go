@@ -25,8 +25,11 @@ var validName = regexp.MustCompile(`^[a-zA-Z0-9][a-zA-Z0-9._-]{0,62}$`)
 type hub struct {
 	mu       sync.Mutex
 	nft      string
-	bridge   int
+	options  Options
+	bridges  map[Interface]int
 	cgroup   cgroup
+	pids     cgroup // noCgroup unless the pids controller has a hierarchy of its own
+	names    nameServer
 	machines []*machine
 	drops    []rule
 	loss     int
@@ -50,22 +53,29 @@ func runHub() error {
 	for _, m := range h.machines {
 		err = errors.Join(err, m.destroy())
 	}
-	return errors.Join(err, h.cgroup.remove())
+	return errors.Join(err, h.cgroup.remove(), h.pids.remove())
 }
 
 func (h *hub) Setup(request setupRequest, _ noReply) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.nft = request.NFT
+	h.nft, h.options = request.NFT, request.Options
 	err := inOrder(
 		mountHubFiles,
 		func() error { return os.WriteFile(hostsFile, []byte("127.0.0.1 localhost\n::1 localhost\n"), 0o644) },
-		h.makeBridge,
+		h.makeBridges,
 		h.applyRules)
-	if err == nil && !request.Options.NoCgroups {
-		h.cgroup = newNetworkCgroup()
+	if err != nil {
+		return err
 	}
-	return err
+	if !h.options.NoCgroups {
+		h.cgroup = newNetworkCgroup(unified)
+	}
+	h.countTasks()
+	if h.options.DNS {
+		return h.names.start(h.bridges[Eth0])
+	}
+	return nil
 }
 
 func (h *hub) Add(name string, number *int) error {
@@ -82,15 +92,22 @@ func (h *hub) Add(name string, number *int) error {
 	*number = len(h.machines) + 1
 	m := &machine{hub: h, id: hostID(*number), name: name}
 	h.machines = append(h.machines, m)
+	return inOrder(func() error { return h.publishName(m) }, m.powerOn)
+}
+
+func (h *hub) publishName(m *machine) error {
+	if h.options.DNS {
+		h.names.set(m.name, m.id.ip().Addr(), m.id.ip6().Addr())
+		h.names.set(m.name+Domain, m.id.ip().Addr(), m.id.ip6().Addr())
+		return nil
+	}
 	file, err := os.OpenFile(hostsFile, os.O_WRONLY|os.O_APPEND, 0)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	if _, err := fmt.Fprintf(file, "%s %s\n%s %s\n", m.id.ip().Addr(), name, m.id.ip6().Addr(), name); err != nil {
-		return err
-	}
-	return m.powerOn()
+	_, err = fmt.Fprintf(file, "%s %s\n%s %s\n", m.id.ip().Addr(), m.name, m.id.ip6().Addr(), m.name)
+	return err
 }
 
 func (h *hub) Do(request hostRequest, reply *hostReply) error {
@@ -122,6 +139,14 @@ func (h *hub) doOutside(request hostRequest, reply *hostReply) (hostInit *rpc.Cl
 		err = m.thaw()
 	case opLinkDown, opLinkUp:
 		err = m.setLink(request.Op == opLinkUp)
+	case opSetLink:
+		err = m.setLinkState(request.Interface, request.Link)
+	case opCountTasks:
+		reply.Count, err = m.tasks()
+	case opLimitTasks:
+		err = m.limitTasks(request.Limit)
+	case opSilenceDNS, opRestoreDNS:
+		err = h.names.ignore(m.id, request.Op == opSilenceDNS)
 	default:
 		return m.responsiveInit()
 	}

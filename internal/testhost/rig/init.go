@@ -84,7 +84,12 @@ func (c *child) wait(timeout time.Duration) (int, error) {
 }
 
 func (in *hostInit) Boot(request bootRequest, _ noReply) error {
-	return errors.Join(unix.Sethostname([]byte(request.Name)), mountHostFiles(request.Cgroups))
+	reserveThreads()
+	err := errors.Join(unix.Sethostname([]byte(request.Name)), mountHostFiles(request.Cgroups))
+	if err == nil && request.DNS {
+		err = mountResolvConf()
+	}
+	return err
 }
 
 func (in *hostInit) Do(request hostRequest, reply *hostReply) (err error) {
@@ -97,6 +102,8 @@ func (in *hostInit) Do(request hostRequest, reply *hostReply) (err error) {
 		reply.Result.Code, err = in.wait(request.PID, request.Timeout)
 	case opSignal:
 		err = signalProcess(request.PID, request.Signal)
+	case opLimitDescriptors:
+		err = limitDescriptors(request.PID, request.Limit)
 	default:
 		err = errors.New("unknown operation")
 	}

@@ -3,13 +3,16 @@ package rig
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"net/rpc"
 	"os/exec"
 	"runtime"
+	"slices"
 	"syscall"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -30,7 +33,8 @@ type boot struct {
 	process *exec.Cmd
 	init    *rpc.Client
 	cgroup  cgroup
-	cable   cable
+	pids    cgroup // as in hub
+	cables  map[Interface]*cable
 	frozen  bool
 }
 
@@ -51,15 +55,31 @@ func (m *machine) powerOn() error {
 	if err != nil {
 		return err
 	}
-	m.boot, b.cable.id = b, m.id
+	m.boot, b.cables = b, map[Interface]*cable{}
 	err = inOrder(
-		func() error { return b.init.Call("init.Boot", bootRequest{m.name, b.cgroup != noCgroup}, nil) },
-		func() error { return b.cable.plug(m.hub.bridge, b.process.Process.Pid, m.boots) })
-	if err == nil && !m.linkDown {
-		err = b.cable.up()
-	}
+		func() error {
+			return b.init.Call("init.Boot", bootRequest{m.name, b.cgroup != noCgroup, m.hub.options.DNS}, nil)
+		},
+		m.joinPidsCgroup,
+		m.plugCables)
 	if err != nil {
 		return errors.Join(err, m.destroy())
+	}
+	return nil
+}
+
+func (m *machine) plugCables() error {
+	// In order, so that the interfaces have the same indexes in every boot.
+	for _, name := range slices.Sorted(maps.Keys(m.hub.bridges)) {
+		c := &cable{id: m.id, name: name}
+		m.boot.cables[name] = c
+		err := c.plug(m.hub.bridges[name], m.boot.process.Process.Pid, m.boots)
+		if err == nil && (name != Eth0 || !m.linkDown) {
+			err = c.up()
+		}
+		if err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -109,8 +129,12 @@ func (m *machine) powerOff() error {
 	if b == nil {
 		return nil
 	}
-	// The cable goes first, or the peers would hear the connections close.
-	err := errors.Join(b.cable.pull(), m.destroy())
+	// The cables go first, or the peers would hear the connections close.
+	var err error
+	for _, c := range b.cables {
+		err = errors.Join(err, c.pull())
+	}
+	err = errors.Join(err, m.destroy())
 	if b.frozen {
 		err = errors.Join(err, m.hub.applyRules())
 	}
@@ -127,8 +151,10 @@ func (m *machine) destroy() error {
 	_ = b.process.Process.Kill()
 	_ = b.process.Wait()
 	_ = b.init.Close()
-	b.cable.release()
-	return b.cgroup.remove()
+	for _, c := range b.cables {
+		c.release()
+	}
+	return errors.Join(b.cgroup.remove(), b.pids.remove())
 }
 
 func (m *machine) freeze() error {
@@ -166,10 +192,29 @@ func (m *machine) setLink(up bool) error {
 	case m.boot == nil:
 		return nil
 	case up:
-		return m.boot.cable.up()
+		return m.boot.cables[Eth0].up()
 	default:
-		return m.boot.cable.down()
+		return m.boot.cables[Eth0].down()
 	}
+}
+
+func (m *machine) setLinkState(name Interface, state LinkState) error {
+	if m.boot == nil {
+		return errOff
+	}
+	c := m.boot.cables[name]
+	if c == nil {
+		return fmt.Errorf("the host has no %s: see Options.SecondSubnet", name)
+	}
+	switch state {
+	case Working:
+		return c.up()
+	case NoCarrier:
+		return netlink.LinkSetDown(c.port)
+	case SetDown:
+		return c.inside.LinkSetDown(c.device)
+	}
+	return fmt.Errorf("%q is not a state of a link", state)
 }
 
 func (m *machine) alive(pid int) bool {
@@ -184,7 +229,7 @@ func (m *machine) addresses() ([]netip.Addr, error) {
 	if m.boot == nil {
 		return nil, nil
 	}
-	return m.boot.cable.addresses()
+	return m.boot.cables[Eth0].addresses()
 }
 
 func (m *machine) responsiveInit() (*rpc.Client, error) {

@@ -32,6 +32,13 @@ var ErrUnsupported = errors.New("test hosts need Linux namespaces, iproute2 and 
 type Options struct {
 	// NoCgroups gives the hosts no cgroup tree even where they could have one.
 	NoCgroups bool
+	// DNS takes the hosts' names out of /etc/hosts. A name server at 192.0.2.253
+	// knows them instead, both bare and with Domain. Cuts and loss do not affect
+	// it: see Host.SilenceDNS.
+	DNS bool
+	// SecondSubnet gives the nth host 198.51.100.n/24 and 2001:db8:1::n/64 on Eth1,
+	// on a bridge of its own. Cuts and loss apply to both bridges.
+	SecondSubnet bool
 }
 
 // Network is a bridge and the hosts on it. It and its hosts may be used concurrently.

@@ -76,18 +76,24 @@ func serveCalls(name string, receiver any) error {
 type operation string
 
 const (
-	opStart     operation = "start"
-	opWait      operation = "wait"
-	opRun       operation = "run"
-	opSignal    operation = "signal"
-	opAlive     operation = "look for a process"
-	opAddresses operation = "list addresses"
-	opPowerOff  operation = "power off"
-	opPowerOn   operation = "power on"
-	opFreeze    operation = "freeze"
-	opThaw      operation = "thaw"
-	opLinkDown  operation = "link down"
-	opLinkUp    operation = "link up"
+	opStart            operation = "start"
+	opWait             operation = "wait"
+	opRun              operation = "run"
+	opSignal           operation = "signal"
+	opAlive            operation = "look for a process"
+	opAddresses        operation = "list addresses"
+	opPowerOff         operation = "power off"
+	opPowerOn          operation = "power on"
+	opFreeze           operation = "freeze"
+	opThaw             operation = "thaw"
+	opLinkDown         operation = "link down"
+	opLinkUp           operation = "link up"
+	opSetLink          operation = "set a link"
+	opCountTasks       operation = "count tasks"
+	opLimitTasks       operation = "limit tasks"
+	opLimitDescriptors operation = "limit descriptors"
+	opSilenceDNS       operation = "silence the name server"
+	opRestoreDNS       operation = "restore the name server"
 )
 
 type program struct {
@@ -105,20 +111,29 @@ type (
 	bootRequest = struct {
 		Name    string
 		Cgroups bool
+		DNS     bool
+	}
+	nameRequest = struct {
+		Name      string
+		Addresses []netip.Addr
 	}
 	hostRequest = struct {
-		Host    hostID
-		Op      operation
-		Program program
-		Log     string
-		Timeout time.Duration
-		PID     int
-		Signal  syscall.Signal
+		Host      hostID
+		Op        operation
+		Program   program
+		Log       string
+		Timeout   time.Duration
+		PID       int
+		Signal    syscall.Signal
+		Limit     int
+		Interface Interface
+		Link      LinkState
 	}
 	hostReply = struct {
 		PID       int
 		Result    Result
 		Alive     bool
+		Count     int
 		Addresses []netip.Addr
 	}
 	noReply = *struct{}

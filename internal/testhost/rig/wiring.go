@@ -13,38 +13,85 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// Interface names a network interface of a host.
+type Interface string
+
+// Every host has Eth0, and with Options.SecondSubnet also Eth1.
+const (
+	Eth0 Interface = "eth0"
+	Eth1 Interface = "eth1"
+)
+
+// LinkState is what Host.SetLink makes of an interface.
+type LinkState string
+
+// The interface keeps its IPv4 addresses in all of these.
+const (
+	Working LinkState = "working"
+	// NoCarrier is a pulled cable: the interface stays up.
+	NoCarrier LinkState = "no carrier"
+	// SetDown is `ip link set down`.
+	SetDown LinkState = "set down"
+)
+
 // hostID counts a network's hosts from 1.
 type hostID int
+
+// hubID gives the hub addresses that no host has.
+const hubID hostID = 253
 
 func (id hostID) ip() netip.Prefix { return netip.MustParsePrefix(fmt.Sprintf("192.0.2.%d/24", id)) }
 
 func (id hostID) ip6() netip.Prefix { return netip.MustParsePrefix(fmt.Sprintf("2001:db8::%d/64", id)) }
 
+// prefixes returns the host's IPv4 and IPv6 address on an interface.
+func (id hostID) prefixes(on Interface) (ip, ip6 netip.Prefix) {
+	if on == Eth0 {
+		return id.ip(), id.ip6()
+	}
+	return netip.MustParsePrefix(fmt.Sprintf("198.51.100.%d/24", id)), netip.MustParsePrefix(fmt.Sprintf("2001:db8:1::%d/64", id))
+}
+
 // mac survives a power cycle, so the peers' caches stay right.
-func (id hostID) mac() net.HardwareAddr { return net.HardwareAddr{2, 0, 0, 0, 0, byte(id)} }
+func (id hostID) mac(on Interface) net.HardwareAddr {
+	if on == Eth0 {
+		return net.HardwareAddr{2, 0, 0, 0, 0, byte(id)}
+	}
+	return net.HardwareAddr{2, 0, 0, 0, 1, byte(id)}
+}
 
 func (id hostID) portPrefix() string { return fmt.Sprintf("h%db", id) }
 
-func (h *hub) makeBridge() error {
+func (h *hub) makeBridges() error {
 	// The bridge itself must send nothing.
 	if err := os.WriteFile("/proc/sys/net/ipv6/conf/default/disable_ipv6", []byte("1"), 0); err != nil {
 		return err
 	}
+	h.bridges = map[Interface]int{}
+	if err := h.makeBridge(Eth0); err != nil || !h.options.SecondSubnet {
+		return err
+	}
+	return h.makeBridge(Eth1)
+}
+
+func (h *hub) makeBridge(joins Interface) error {
 	snooping := false
 	bridge := &netlink.Bridge{LinkAttrs: netlink.NewLinkAttrs(), MulticastSnooping: &snooping}
-	bridge.Name, bridge.Flags = "br0", net.FlagUp
+	// Without an address of its own, a bridge takes that of a port, which comes and goes.
+	bridge.Name, bridge.Flags, bridge.HardwareAddr = "br-"+string(joins), net.FlagUp, hubID.mac(joins)
 	if err := netlink.LinkAdd(bridge); err != nil {
 		return fmt.Errorf("make a bridge: %w", err)
 	}
-	h.bridge = bridge.Index
+	h.bridges[joins] = bridge.Index
 	return nil
 }
 
-// cable joins a port of the bridge to a host's eth0.
+// cable joins a port of a bridge to an interface of a host.
 type cable struct {
-	id         hostID
-	port, eth0 netlink.Link
-	inside     *netlink.Handle
+	id           hostID
+	name         Interface
+	port, device netlink.Link
+	inside       *netlink.Handle
 }
 
 // plug names the port after the boot, because the kernel takes its time to
@@ -59,14 +106,14 @@ func (c *cable) plug(bridge, initPID, boot int) error {
 		return err
 	}
 	attributes := netlink.NewLinkAttrs()
-	attributes.Name, attributes.MasterIndex, attributes.Flags = fmt.Sprint(c.id.portPrefix(), boot), bridge, net.FlagUp
+	attributes.Name, attributes.MasterIndex, attributes.Flags = fmt.Sprint(c.id.portPrefix(), boot, c.name), bridge, net.FlagUp
 	port := netlink.NewVeth(attributes)
-	port.PeerName, port.PeerHardwareAddr, port.PeerNamespace = "eth0", c.id.mac(), netlink.NsFd(namespace)
+	port.PeerName, port.PeerHardwareAddr, port.PeerNamespace = string(c.name), c.id.mac(c.name), netlink.NsFd(namespace)
 	if err := netlink.LinkAdd(port); err != nil {
 		return fmt.Errorf("make a veth pair: %w", err)
 	}
 	c.port = port
-	if c.eth0, err = c.inside.LinkByName("eth0"); err != nil {
+	if c.device, err = c.inside.LinkByName(string(c.name)); err != nil {
 		return err
 	}
 	loopback, err := c.inside.LinkByName("lo")
@@ -78,42 +125,43 @@ func (c *cable) plug(bridge, initPID, boot int) error {
 
 // up returns once frames pass.
 func (c *cable) up() error {
-	if err := c.inside.LinkSetUp(c.eth0); err != nil {
+	if err := errors.Join(netlink.LinkSetUp(c.port), c.inside.LinkSetUp(c.device)); err != nil {
 		return err
 	}
 	err := await("the link to come up", func() (bool, error) {
 		port, portErr := netlink.LinkByIndex(c.port.Attrs().Index)
-		eth0, eth0Err := c.inside.LinkByIndex(c.eth0.Attrs().Index)
-		if err := errors.Join(portErr, eth0Err); err != nil {
+		device, deviceErr := c.inside.LinkByIndex(c.device.Attrs().Index)
+		if err := errors.Join(portErr, deviceErr); err != nil {
 			return false, err
 		}
-		return port.Attrs().OperState == netlink.OperUp && eth0.Attrs().OperState == netlink.OperUp, nil
+		return port.Attrs().OperState == netlink.OperUp && device.Attrs().OperState == netlink.OperUp, nil
 	})
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(c.add(c.id.ip(), 0), c.add(c.id.ip6(), unix.IFA_F_NODAD)); err != nil {
+	ip, ip6 := c.id.prefixes(c.name)
+	if err := errors.Join(c.add(ip, 0), c.add(ip6, unix.IFA_F_NODAD)); err != nil {
 		return err
 	}
 	return await("the IPv6 address to take packets", func() (bool, error) {
-		routes, err := c.inside.RouteGet(c.id.ip6().Addr().AsSlice())
+		routes, err := c.inside.RouteGet(ip6.Addr().AsSlice())
 		return len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL, err
 	})
 }
 
 func (c *cable) add(prefix netip.Prefix, flags int) error {
 	subnet := &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())}
-	return c.inside.AddrReplace(c.eth0, &netlink.Addr{IPNet: subnet, Flags: flags})
+	return c.inside.AddrReplace(c.device, &netlink.Addr{IPNet: subnet, Flags: flags})
 }
 
 func (c *cable) down() error {
-	if err := c.inside.LinkSetDown(c.eth0); err != nil {
+	if err := c.inside.LinkSetDown(c.device); err != nil {
 		return err
 	}
 	// The kernel has removed the IPv6 addresses, and removes secondary ones with their primary.
-	left, err := c.list(c.eth0)
+	left, err := c.list(c.device)
 	for _, address := range left {
-		if failed := c.inside.AddrDel(c.eth0, &address); !errors.Is(failed, unix.EADDRNOTAVAIL) {
+		if failed := c.inside.AddrDel(c.device, &address); !errors.Is(failed, unix.EADDRNOTAVAIL) {
 			err = errors.Join(err, failed)
 		}
 	}
