@@ -9,40 +9,43 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"os"
 	"os/signal"
-	"slices"
-	"time"
 
 	"golang.org/x/sys/unix"
-)
 
-// Announcements can be lost, so they are repeated after these pauses.
-var announcePauses = [...]time.Duration{50 * time.Millisecond, 200 * time.Millisecond, 750 * time.Millisecond, 2 * time.Second}
+	"coppice/internal/hostnet"
+)
 
 // Hold adds the address to iface or, if that is empty, to the interface that is
 // on its subnet. It tells the neighbours, calls ready and waits. On SIGTERM or
-// SIGINT it removes the address and returns nil; if the address disappears it
-// returns an error. An address left by a holder that was killed is adopted.
+// SIGINT it removes the address and returns nil; if the address disappears, or
+// would work only after a new start, it returns an error. An address left by a
+// holder that was killed is adopted.
 func Hold(prefix netip.Prefix, iface string, ready func()) error {
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGTERM, unix.SIGINT)
 	defer stop()
 	if ip := prefix.Addr(); !prefix.IsValid() || prefix.Bits() == 0 || ip.IsUnspecified() || ip.IsMulticast() || ip.Is4In6() {
 		return fmt.Errorf("%s cannot be a virtual address: give a unicast address and its prefix length, such as 192.0.2.50/24", prefix)
 	}
-	// Subscribe first, so that no removal goes unseen.
-	changes, err := subscribe()
-	if err != nil {
-		return fmt.Errorf("watch the host's addresses: %w", err)
-	}
-	defer changes.Close()
-	link, err := acquire(prefix, iface)
+	// Connect first, so that no removal goes unseen.
+	kernel, err := hostnet.Open()
 	if err != nil {
 		return err
 	}
-	return errors.Join(keep(ctx, changes, prefix, link, ready), Remove(prefix))
+	defer kernel.Close()
+	view, err := kernel.Look()
+	if err != nil {
+		return err
+	}
+	need := hostnet.Need{Address: prefix, Interface: iface}
+	link, err := acquire(view, need)
+	if err != nil {
+		return err
+	}
+	k := keeper{kernel: kernel, need: need, link: link, connected: view.Fault(link) == ""}
+	return errors.Join(k.keep(ctx, ready), Remove(prefix))
 }
 
 // Remove takes the virtual address off this host, whatever interface and prefix
@@ -61,103 +64,31 @@ func Remove(prefix netip.Prefix) error {
 }
 
 // acquire makes sure that the address is on the right interface, and only there.
-func acquire(prefix netip.Prefix, iface string) (*net.Interface, error) {
-	present, err := listAddresses()
-	if err != nil {
-		return nil, err
-	}
-	for _, a := range present {
-		if !a.marked && a.prefix.Addr() == prefix.Addr() {
-			return nil, fmt.Errorf("%s is already an address of this host, and Coppice did not add it: choose an unused address, or take this one out of the host's network configuration", prefix.Addr())
-		}
-	}
-	link, err := chooseInterface(prefix, iface, present)
-	if err != nil {
-		return nil, err
+func acquire(view *hostnet.View, need hostnet.Need) (hostnet.Link, error) {
+	prefix := need.Address
+	link, found := view.Choose(need)
+	switch {
+	case view.Owns(prefix.Addr()):
+		return link, fmt.Errorf("%s is already an address of this host, and Coppice did not add it: choose an unused address, or take this one out of the host's network configuration", prefix.Addr())
+	case !found && need.Interface != "":
+		return link, fmt.Errorf("interface %q for %s is missing; `ip link` lists this host's interfaces", need.Interface, prefix)
+	case !found:
+		return link, fmt.Errorf("no interface of this host has an address on the subnet of %s: correct the address, or name the interface", prefix)
 	}
 	adopted := false
-	for _, a := range present {
-		if a.prefix == prefix && a.link == link.Index {
+	for _, a := range view.Addresses {
+		if a.Prefix == prefix && a.Link == link.Index {
 			adopted = true
-		} else if a.prefix.Addr() == prefix.Addr() {
-			if err := a.remove(); err != nil {
-				return nil, err
+		} else if a.Prefix.Addr() == prefix.Addr() {
+			if err := (address{prefix: a.Prefix, link: a.Link}).remove(); err != nil {
+				return link, err
 			}
 		}
 	}
 	if adopted {
 		return link, nil
 	}
-	onSubnet := slices.ContainsFunc(present, func(a address) bool {
-		return !a.marked && a.link == link.Index && a.prefix.Overlaps(prefix)
-	})
-	return link, address{prefix: prefix, link: link.Index}.add(!onSubnet)
-}
-
-// chooseInterface prefers the narrowest subnet, as routing does.
-func chooseInterface(prefix netip.Prefix, iface string, present []address) (*net.Interface, error) {
-	if iface != "" {
-		link, err := net.InterfaceByName(iface)
-		if err != nil {
-			return nil, fmt.Errorf("interface %q for %s: %w; `ip link` lists this host's interfaces", iface, prefix, err)
-		}
-		return link, nil
-	}
-	var best address
-	for _, a := range present {
-		if !a.marked && a.prefix.Overlaps(prefix) && a.prefix.Bits() > best.prefix.Bits() {
-			best = a
-		}
-	}
-	if !best.prefix.IsValid() {
-		return nil, fmt.Errorf("no interface of this host has an address on the subnet of %s: correct the address, or name the interface", prefix)
-	}
-	return net.InterfaceByIndex(best.link)
-}
-
-// keep announces the address and watches it until ctx ends.
-func keep(ctx context.Context, changes *subscription, prefix netip.Prefix, link *net.Interface, ready func()) error {
-	neighbours, err := newAnnouncer(prefix.Addr(), link)
-	if err != nil {
-		return fmt.Errorf("announce %s on %s: %w%s", prefix.Addr(), link.Name, err, privilegeHint(err))
-	}
-	defer func() { _ = neighbours.close() }()
-	announce := func() {
-		// The link may be coming up; neighbours that ask are answered anyway.
-		if err := neighbours.send(); err != nil {
-			fmt.Fprintf(os.Stderr, "could not announce %s on %s: %v\n", prefix.Addr(), link.Name, err)
-		}
-	}
-	announce()
-	ready()
-
-	pauses := announcePauses[:]
-	repeat := time.After(pauses[0])
-	for {
-		due := false
-		select {
-		case <-ctx.Done():
-			return nil
-		case err := <-changes.failed:
-			return fmt.Errorf("watch %s: %w", prefix, err)
-		case <-changes.changed:
-		case <-repeat:
-			due = true
-		}
-		// Checked before announcing too: a lost address may be another host's by now.
-		switch a, err := (address{prefix: prefix, link: link.Index}).lookUp(); {
-		case err != nil:
-			return err
-		case !a.marked:
-			return fmt.Errorf("%s was removed from %s", prefix, link.Name)
-		}
-		if due {
-			announce()
-			if pauses = pauses[1:]; len(pauses) > 0 {
-				repeat = time.After(pauses[0])
-			}
-		}
-	}
+	return link, address{prefix: prefix, link: link.Index}.add(!view.OnSubnet(link, prefix))
 }
 
 func privilegeHint(err error) string {
