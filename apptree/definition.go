@@ -49,6 +49,8 @@ type Definition struct {
 	digest string
 	// decidersAt is the place that CheckFounding blames.
 	decidersAt Error
+	// contradictions is the answer of CheckTimeouts.
+	contradictions Errors
 }
 
 // Node returns the application or process of that name, or nil.

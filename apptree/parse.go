@@ -28,10 +28,9 @@ func Parse(filename string, data []byte) (*Definition, error) {
 	}
 	r.read(data)
 	if len(r.errors) > 0 {
-		slices.SortStableFunc(r.errors, func(a, b Error) int { return cmp.Compare(a.Line, b.Line) })
-		return nil, r.errors
+		return nil, r.sortedErrors()
 	}
-	r.def.digest = r.def.hashMeaning()
+	r.def.digest, r.def.contradictions = r.def.hashMeaning(), r.contradictions()
 	return r.def, nil
 }
 
@@ -99,6 +98,11 @@ func (r *reader) read(data []byte) {
 
 func (r *reader) fail(line int, format string, args ...any) {
 	r.errors = append(r.errors, Error{File: r.file, Line: line, Message: fmt.Sprintf(format, args...)})
+}
+
+func (r *reader) sortedErrors() Errors {
+	slices.SortStableFunc(r.errors, func(a, b Error) int { return cmp.Compare(a.Line, b.Line) })
+	return r.errors
 }
 
 func (r *reader) atMost(entries []value, limit int, what string) bool {
