@@ -11,18 +11,13 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
-	"time"
 
 	"coppice/apptree"
+	"coppice/internal/spawn"
 )
 
-const (
-	// agentDir is where distributions install agents. It is often not on PATH.
-	agentDir = "/usr/sbin"
-	// outputGrace bounds the wait for children that keep the agent's output open.
-	outputGrace = 200 * time.Millisecond
-)
+// agentDir is where distributions install agents. It is often not on PATH.
+const agentDir = "/usr/sbin"
 
 // Run asks the agent to switch the host off or reboot it. Nil is the agent's
 // word that it has. An error is one line, free of secrets. Nothing in the agent's
@@ -46,29 +41,21 @@ func run(ctx context.Context, host apptree.HostName, f apptree.Fence) error {
 	if err != nil {
 		return err
 	}
-	group, err := newProcessGroup()
+	ctx, cancel := context.WithTimeoutCause(ctx, f.Timeout, fmt.Errorf("no result within %s", f.Timeout))
+	defer cancel()
+	group, err := newProcessGroup(ctx)
 	if err != nil {
 		return fmt.Errorf("make a process group: %w", err)
 	}
 	defer group.close()
 
-	ctx, cancel := context.WithTimeoutCause(ctx, f.Timeout, fmt.Errorf("no result within %s", f.Timeout))
-	defer cancel()
+	defer context.AfterFunc(ctx, group.leader.Kill)()
 	output := newTranscript(f.Params)
-	agent := exec.CommandContext(ctx, path)
-	agent.Env = slices.DeleteFunc(os.Environ(), isForServiceManager)
-	agent.Stdin, agent.Stdout, agent.Stderr = strings.NewReader(input), output, output
-	agent.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: group.id()}
-	agent.WaitDelay = outputGrace
-	agent.Cancel = func() error {
-		group.kill()
-		return agent.Process.Kill() // It may have left the group.
-	}
-	err = agent.Run()
-	if agent.ProcessState != nil && agent.ProcessState.Success() {
+	agent := spawn.Program{Path: path, Args: []string{path}, Env: slices.DeleteFunc(os.Environ(), isForServiceManager), Group: group.leader.PID}
+	if err = agent.Run(ctx, spawn.Streams{Input: []byte(input), Output: output, Errors: output}); err == nil {
 		return nil
 	}
-	if ctx.Err() != nil {
+	if ctx.Err() != nil && !errors.Is(err, spawn.ErrHangs) {
 		err = context.Cause(ctx)
 	}
 	if said := output.lastWords(); said != "" {

@@ -1,40 +1,40 @@
 package fence
 
 import (
-	"io"
-	"os/exec"
-	"syscall"
+	"context"
+	"os"
+
+	"coppice/internal/spawn"
 )
 
 // processGroup is a process group that is killed when this process ends. A
 // parent-death signal would spare the agent's children, and one of those could
 // switch off a host that has since been readmitted.
 type processGroup struct {
-	leader   *exec.Cmd
-	lifeline io.Closer
+	// leader's pid is the group's id, which cannot be reused before close reaps it.
+	leader   *spawn.Child
+	lifeline *os.File
 }
 
-func newProcessGroup() (*processGroup, error) {
-	leader := exec.Command("/bin/sh", "-c", "trap '' HUP INT TERM; read -r _; kill -s KILL 0")
-	leader.Env = []string{}
-	leader.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	lifeline, err := leader.StdinPipe()
+func newProcessGroup(ctx context.Context) (*processGroup, error) {
+	input, lifeline, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
-	if err := leader.Start(); err != nil {
+	defer input.Close()
+	leader, err := spawn.Program{
+		Path: "/bin/sh", Args: []string{"/bin/sh", "-c", "trap '' HUP INT TERM; read -r _; kill -s KILL 0"},
+		Env: []string{}, Files: []*os.File{input},
+	}.Start(ctx)
+	if err != nil {
+		lifeline.Close()
 		return nil, err
 	}
 	return &processGroup{leader, lifeline}, nil
 }
 
-// id cannot be reused before close reaps the leader.
-func (g *processGroup) id() int { return g.leader.Process.Pid }
-
-func (g *processGroup) kill() { _ = syscall.Kill(-g.id(), syscall.SIGKILL) }
-
 func (g *processGroup) close() {
-	g.kill()
+	g.leader.Kill()
 	_ = g.lifeline.Close()
-	_ = g.leader.Wait()
+	_ = g.leader.Wait() // it was killed
 }

@@ -1,13 +1,20 @@
 package gate
 
 import (
+	"context"
 	"errors"
 	"io"
 	"os"
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
+
+	"coppice/internal/spawn"
 )
+
+// execPatience bounds the exec of a gate, which hangs with the disk under this binary.
+const execPatience = 10 * time.Second
 
 // ErrDied says that a gate ended without a word.
 var ErrDied = errors.New("it ended before its command could start")
@@ -37,39 +44,29 @@ type Gate struct {
 
 // Start forks a gate in a session of its own.
 func Start(f Fork) (*Gate, error) {
-	null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0)
-	if err != nil {
-		return nil, err
-	}
-	defer null.Close()
-	if f.Output == nil {
-		f.Output = null
-	}
 	ends, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, err
 	}
-	defer syscall.Close(ends[1])
-	g := &Gate{stay: f.Stay}
-	sys := &syscall.SysProcAttr{Setsid: true, PidFD: &g.Pidfd}
-	if f.Cgroup != nil {
-		sys.UseCgroupFD, sys.CgroupFD = true, int(f.Cgroup.Fd())
-	}
+	childEnd := os.NewFile(uintptr(ends[1]), "gate")
+	defer childEnd.Close()
+	ctx, cancel := context.WithTimeout(context.Background(), execPatience)
+	defer cancel()
+	var child *spawn.Child
 	if err = syscall.SetNonblock(ends[0], true); err == nil {
 		// This is our own release, even after an upgrade has replaced the file.
-		g.PID, err = syscall.ForkExec("/proc/self/exe", []string{argvName, f.Label}, &syscall.ProcAttr{
-			Dir:   "/",
-			Env:   append([]string{"GOMAXPROCS=1"}, f.Env...),
-			Files: []uintptr{null.Fd(), f.Output.Fd(), f.Output.Fd(), uintptr(ends[1])},
-			Sys:   sys,
-		})
+		child, err = spawn.Program{
+			Path: "/proc/self/exe", Args: []string{argvName, f.Label}, Dir: "/",
+			Env:     append([]string{"GOMAXPROCS=1"}, f.Env...),
+			Files:   []*os.File{nil, f.Output, f.Output, childEnd},
+			Session: true, Cgroup: f.Cgroup,
+		}.Start(ctx)
 	}
 	if err != nil {
 		syscall.Close(ends[0])
 		return nil, err
 	}
-	g.line = os.NewFile(uintptr(ends[0]), "gate")
-	return g, nil
+	return &Gate{PID: child.PID, Pidfd: child.Pidfd, line: os.NewFile(uintptr(ends[0]), "gate"), stay: f.Stay}, nil
 }
 
 // Release lets the gate go, and returns once its exec has succeeded. A gate
