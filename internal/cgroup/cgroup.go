@@ -17,6 +17,21 @@ import (
 // Group is the folder of a cgroup. One that does not exist counts as empty.
 type Group string
 
+// turns has a token for each call into the kernel that is under way. All of them
+// queue for one lock there, and each holds a thread meanwhile, so a crowd of jobs
+// that end together would use up the daemon's reserve of threads.
+var turns = make(chan struct{}, 3)
+
+func takeTurn() (done func()) {
+	turns <- struct{}{}
+	return func() { <-turns }
+}
+
+func (g Group) read(name string) ([]byte, error) {
+	defer takeTurn()()
+	return os.ReadFile(g.file(name))
+}
+
 // Child names a group inside g.
 func (g Group) Child(name string) Group { return Group(g.file(name)) }
 
@@ -25,6 +40,7 @@ func (g Group) file(name string) string { return filepath.Join(string(g), name) 
 // Create makes the group, and its parent if need be, and opens it for a fork.
 // It must be new: a child born into a group that was once killed dies at once.
 func (g Group) Create() (*os.File, error) {
+	defer takeTurn()()
 	if err := os.Mkdir(filepath.Dir(string(g)), 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, err
 	}
@@ -36,6 +52,7 @@ func (g Group) Create() (*os.File, error) {
 
 // Children returns the groups directly inside g.
 func (g Group) Children() ([]Group, error) {
+	defer takeTurn()()
 	entries, err := os.ReadDir(string(g))
 	var children []Group
 	for _, entry := range entries {
@@ -48,13 +65,13 @@ func (g Group) Children() ([]Group, error) {
 
 // Populated reports whether any process lives in g or below it.
 func (g Group) Populated() (bool, error) {
-	events, err := os.ReadFile(g.file("cgroup.events"))
+	events, err := g.read("cgroup.events")
 	return bytes.Contains(events, []byte("populated 1")), unlessGone(err)
 }
 
 // PIDs returns the processes in g and below it that this pid namespace can see.
 func (g Group) PIDs() ([]int, error) {
-	list, err := os.ReadFile(g.file("cgroup.procs"))
+	list, err := g.read("cgroup.procs")
 	// The processes of a threaded group are listed by its parent.
 	if unlessGone(err) != nil && !errors.Is(err, unix.EOPNOTSUPP) {
 		return nil, err
@@ -76,6 +93,12 @@ func (g Group) PIDs() ([]int, error) {
 // Kill sends SIGKILL to all of g at once. It fails before Linux 5.14.
 func (g Group) Kill() error { return g.write("cgroup.kill", "1") }
 
+// KillSwitch opens the file to which Kill writes "1". It is nil if there is none.
+func (g Group) KillSwitch() (*os.File, error) {
+	file, err := os.OpenFile(g.file("cgroup.kill"), os.O_WRONLY, 0)
+	return file, unlessGone(err)
+}
+
 // Freeze keeps all of g from running, and so from forking. SIGKILL still works.
 func (g Group) Freeze() error { return g.write("cgroup.freeze", "1") }
 
@@ -83,6 +106,7 @@ func (g Group) Freeze() error { return g.write("cgroup.freeze", "1") }
 func (g Group) Thaw() error { return g.write("cgroup.freeze", "0") }
 
 func (g Group) write(name, value string) error {
+	defer takeTurn()()
 	file, err := os.OpenFile(g.file(name), os.O_WRONLY, 0)
 	if err != nil {
 		return err
@@ -106,6 +130,7 @@ func (g Group) Remove() error {
 
 // RemoveLeaf deletes g if it holds neither processes nor groups.
 func (g Group) RemoveLeaf() error {
+	defer takeTurn()()
 	if err := unlessGone(unix.Rmdir(string(g))); err != nil {
 		return fmt.Errorf("remove cgroup %s: %w", g, err)
 	}

@@ -5,6 +5,7 @@ import (
 	"os"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -12,8 +13,16 @@ import (
 // a process keeps for as long as it hangs on a disk. That may be any stranger.
 const environPatience = 2 * time.Second
 
-// hungReads holds the paths whose read was given up and has not returned.
-var hungReads sync.Map
+// maxReads bounds the threads that reads take from the reserve while they hang.
+const maxReads = 6
+
+var (
+	// reads has a token for each read that has not returned.
+	reads = make(chan struct{}, maxReads)
+	// hungReads holds the paths whose read was given up and has not returned, and hung counts them.
+	hungReads sync.Map
+	hung      atomic.Int32
+)
 
 // Variable returns a variable of the environment that a process started with,
 // or "" if it has none or cannot be read.
@@ -29,12 +38,14 @@ func Variable(pid int, name string) string {
 
 // readWithin returns nil for a file that hangs, and at once while it still does.
 func readWithin(path string, patience time.Duration) []byte {
-	if _, hung := hungReads.Load(path); hung {
+	if _, hangs := hungReads.Load(path); hangs || hung.Load() >= maxReads {
 		return nil
 	}
 	read := make(chan []byte, 1)
 	go func() {
+		reads <- struct{}{}
 		data, _ := os.ReadFile(path) // it has ended, or is another user's
+		<-reads
 		read <- data
 	}()
 	// After a stall of this process, the first wait ends before the read has had its time.
@@ -46,8 +57,10 @@ func readWithin(path string, patience time.Duration) []byte {
 		}
 	}
 	hungReads.Store(path, true)
+	hung.Add(1)
 	go func() {
 		<-read
+		hung.Add(-1)
 		hungReads.Delete(path)
 	}()
 	return nil

@@ -28,7 +28,7 @@ type Set struct {
 
 // Of returns the set that a handle describes.
 func Of(h job.Handle) *Set {
-	s := &Set{since: cmp.Or(h.Since, h.Main.StartTicks), group: cgroup.Group(h.Cgroup), marker: h.Marker}
+	s := &Set{since: cmp.Or(h.Since, h.Main.StartTicks), group: cgroup.Group(h.Cgroup), marker: h.Marker, known: map[detector.Identity]bool{}}
 	s.Follow(h.Main)
 	return s
 }
@@ -39,8 +39,11 @@ func (s *Set) Follow(main detector.Identity) { s.leader.Store(&main) }
 func (s *Set) main() detector.Identity { return *s.leader.Load() }
 
 // Members returns the processes that are alive.
-func (s *Set) Members() ([]detector.Entry, error) {
-	find := s.inTree
+func (s *Set) Members() ([]detector.Entry, error) { return s.membersIn(scan) }
+
+// membersIn asks for the table only if the job has no cgroup.
+func (s *Set) membersIn(table func() (*snapshot, error)) ([]detector.Entry, error) {
+	find := func() ([]detector.Entry, error) { return s.inTree(table) }
 	if s.group != "" {
 		find = s.inCgroup
 	}
@@ -114,7 +117,7 @@ func (s *Set) inCgroup() ([]detector.Entry, error) {
 	return members, errors.Join(err, listErr)
 }
 
-func (s *Set) inTree() ([]detector.Entry, error) {
+func (s *Set) inTree(scan func() (*snapshot, error)) ([]detector.Entry, error) {
 	main := s.main()
 	if main.Boot != "" && main.Boot != detector.BootID() {
 		return nil, nil

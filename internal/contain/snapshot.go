@@ -10,12 +10,16 @@ import (
 // snapshot is the process table at one time.
 type snapshot struct {
 	entries  []detector.Entry
+	byPID    map[int]detector.Entry
 	children map[int][]detector.Entry
 	sessions map[int][]detector.Entry
 	err      error
 
+	// skipsEnvironments has marker find none.
+	skipsEnvironments bool
+
 	mu      sync.Mutex
-	markers map[int]string
+	markers map[int]func() string
 }
 
 // scans lets jobs that stop together share a scan of the table.
@@ -46,32 +50,37 @@ func scan() (*snapshot, error) {
 
 func readSnapshot() *snapshot {
 	table, err := detector.Table()
-	s := &snapshot{err: err, children: map[int][]detector.Entry{}, sessions: map[int][]detector.Entry{}, markers: map[int]string{}}
+	s := &snapshot{
+		err: err, byPID: map[int]detector.Entry{}, children: map[int][]detector.Entry{}, sessions: map[int][]detector.Entry{},
+		markers: map[int]func() string{},
+	}
 	self := os.Getpid()
 	for _, entry := range table {
 		if entry.PID == self || entry.PID == 1 {
 			continue // never part of a job, whatever they inherited
 		}
-		s.entries = append(s.entries, entry)
+		s.entries, s.byPID[entry.PID] = append(s.entries, entry), entry
 		s.children[entry.Parent] = append(s.children[entry.Parent], entry)
 		s.sessions[entry.Session] = append(s.sessions[entry.Session], entry)
 	}
 	return s
 }
 
-// marker returns the marker in a process's environment, or "".
+// marker returns the marker in a process's environment, or "". All who ask share
+// one read, or each would hold a thread while that hangs.
 func (s *snapshot) marker(entry detector.Entry) string {
-	s.mu.Lock()
-	marker, known := s.markers[entry.PID]
-	s.mu.Unlock()
-	if known || entry.Zombie {
-		return marker
+	if entry.Zombie || s.skipsEnvironments {
+		return ""
 	}
-	marker = Variable(entry.PID, MarkerVariable)
 	s.mu.Lock()
-	s.markers[entry.PID] = marker
+	read := s.markers[entry.PID]
+	if read == nil {
+		pid := entry.PID
+		read = sync.OnceValue(func() string { return Variable(pid, MarkerVariable) })
+		s.markers[pid] = read
+	}
 	s.mu.Unlock()
-	return marker
+	return read()
 }
 
 // family returns roots, their descendants, and the sessions that any of those

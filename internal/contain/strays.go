@@ -35,9 +35,6 @@ func (s *Set) strays(members []detector.Entry) ([]detector.Entry, error) {
 	}
 	for i := 0; i < len(family); i++ {
 		for _, child := range childrenOf(family[i].Identity, seen) {
-			if s.known == nil {
-				s.known = map[detector.Identity]bool{}
-			}
 			seen[child.PID], s.known[child.Identity], family = true, true, append(family, child)
 		}
 	}

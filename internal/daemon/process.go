@@ -16,7 +16,9 @@ import (
 	"coppice/internal/logging"
 	"coppice/internal/priority"
 	"coppice/internal/reserve"
+	"coppice/internal/revive"
 	"coppice/internal/runner"
+	"coppice/internal/spawn"
 	"coppice/internal/statedir"
 )
 
@@ -35,6 +37,12 @@ func Reexec() {
 // fewProcessors is one for the loop, and one for all else.
 const fewProcessors = 2
 
+// The OOM killer takes a daemon only if that has most of the memory itself, and never the guard.
+const (
+	daemonOOMScore = -900
+	guardOOMScore  = -1000
+)
+
 // spareThreads leaves room for the system calls that block at one time.
 const spareThreads = 14
 
@@ -47,6 +55,11 @@ func useProcessors(count int) {
 }
 
 func run(name string, format logging.Format, serve func(context.Context, *zap.Logger) error) int {
+	oomScore := daemonOOMScore
+	if os.Args[0] == guard.Argv0 {
+		oomScore = guardOOMScore
+	}
+	spawn.AvoidOOMKiller(oomScore, revive.Managed())
 	// Handled, not ignored: an ignored signal would be passed on to children.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE, syscall.SIGHUP)
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)

@@ -2,19 +2,23 @@ package guard
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
 
+	"coppice/internal/clock"
 	"coppice/internal/job"
 	"coppice/internal/lease"
 	"coppice/internal/monitor"
 	"coppice/internal/revive"
+	"coppice/internal/spawn"
 	"coppice/internal/statedir"
 	"coppice/internal/wait"
 )
@@ -23,8 +27,12 @@ import (
 // one argument is its statedir.Files.
 const Argv0 = "coppice-guard"
 
-// maxQueued bounds the orders that wait for the guard.
-const maxQueued = 1 << 16
+const (
+	// maxQueued bounds the orders that wait for the guard.
+	maxQueued = 1 << 16
+	// termWait is how long a new guard waits for a newer term than one that has ended.
+	termWait = 20 * time.Millisecond
+)
 
 // Greeting is what a guard knows when a monitor attaches to it.
 type Greeting struct {
@@ -40,7 +48,7 @@ type News struct {
 	Attached  *Greeting
 	Lost      bool
 	Protected *job.ID
-	// Fault is the guard's standing complaint, if any.
+	// Fault is the guard's standing complaint, or why there is no guard.
 	Fault string
 }
 
@@ -56,6 +64,8 @@ type Client struct {
 
 	spawned  bool
 	farewell atomic.Bool
+	// fault is the last that was told as news.
+	fault string
 
 	mu    sync.Mutex
 	queue []order
@@ -68,23 +78,32 @@ type Client struct {
 }
 
 // Attach connects to the host's guard, starting one if need be. With a revival
-// the guard restarts this monitor should it die.
+// the guard restarts this monitor should it die. If there is no guard to be had,
+// the greeting has no PID, the news says why, and the client keeps trying. It
+// fails only if ctx ends first.
 func Attach(ctx context.Context, files statedir.Files, revival *revive.Command, log *zap.Logger) (*Client, Greeting, error) {
 	c := &Client{
 		files: files, revival: revival, log: log, kept: sockets{}, wards: map[job.ID]*lease.Ward{},
 		news: make(chan News, 64), wake: make(chan struct{}, 1), done: make(chan struct{}),
 	}
+	began := clock.Now()
 	s, err := c.connect(ctx)
-	for attempt := 1; err != nil && attempt < 3; attempt++ {
+	// A guard that was just leaving, or that hung and was killed, is no reason to start without one.
+	for attempt := 1; err != nil && attempt < 3 && !errors.Is(err, spawn.ErrHangs) && clock.Now()-began < 2*patience; attempt++ {
 		s, err = c.connect(ctx)
 	}
-	if err != nil {
+	var greeting Greeting
+	switch {
+	case err == nil:
+		c.spawned, greeting = s.spawned, s.greeting
+	case ctx.Err() != nil:
 		return nil, Greeting{}, fmt.Errorf("cannot start the guard: %w", err)
+	default:
+		c.complain(err)
 	}
-	c.spawned = s.spawned
 	ctx, c.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	go c.run(ctx, s)
-	return c, s.greeting, nil
+	return c, greeting, nil
 }
 
 // News returns what the monitor's core is to be told.
@@ -147,9 +166,16 @@ func (c *Client) enqueue(o order) {
 	wait.Nudge(c.wake)
 }
 
+// run begins without a session if Attach got none.
 func (c *Client) run(ctx context.Context, s *session) {
 	defer close(c.done)
-	for {
+	for ; ; s = nil {
+		if s == nil {
+			if s = c.reconnect(ctx); s == nil {
+				return
+			}
+			c.introduce(ctx, s)
+		}
 		if s.foreign {
 			c.log.Info("the guard runs another binary, and is replaced as soon as no movable process runs here", zap.Int("pid", s.greeting.PID))
 			c.enqueue(order{MakeWay: true})
@@ -161,13 +187,7 @@ func (c *Client) run(ctx context.Context, s *session) {
 		}
 		c.log.Warn("lost the guard; starting another", zap.Int("pid", s.greeting.PID), zap.Error(err))
 		c.tell(ctx, News{Lost: true})
-		c.killIfHung(err)
-		if s = c.reconnect(ctx); s == nil {
-			return
-		}
-		sockets(s.greeting.Kept).closeAll()
-		c.repeatOrders(&s.greeting)
-		c.tell(ctx, News{Attached: &s.greeting})
+		c.killIfHung(err, s.peer)
 	}
 }
 
@@ -178,10 +198,55 @@ func (c *Client) reconnect(ctx context.Context) *session {
 		if err == nil {
 			return s
 		}
-		c.log.Error("cannot start the guard", zap.Error(err))
-		wait.Sleep(ctx, min(revive.Pause(attempt), time.Second))
+		// The first attempt may meet the last moment of the guard that was lost.
+		if attempt > 0 || errors.Is(err, spawn.ErrHangs) {
+			c.complain(err)
+		}
+		wait.Sleep(ctx, min(revive.Pause(attempt), time.Second/2))
 	}
 	return nil
+}
+
+// complain tells why there is no guard. It leaves room in the news, so that
+// the next guard gets its orders even if the monitor's loop hangs.
+func (c *Client) complain(cause error) {
+	fault := "its guard cannot be started: " + cause.Error()
+	switch {
+	case errors.Is(cause, syscall.EMFILE), errors.Is(cause, syscall.ENFILE):
+		fault += "; check the limit on open files"
+	case errors.Is(cause, syscall.EAGAIN), errors.Is(cause, syscall.ENOMEM):
+		fault += "; check the limits on processes, threads and memory"
+	}
+	if fault != c.fault && len(c.news) < cap(c.news)/2 {
+		c.fault = fault
+		c.news <- News{Fault: fault}
+	}
+}
+
+// introduce tells a new guard and the monitor's core of each other.
+func (c *Client) introduce(ctx context.Context, s *session) {
+	sockets(s.greeting.Kept).closeAll()
+	c.repeatOrders(&s.greeting)
+	c.tell(ctx, News{Attached: &s.greeting})
+	if c.fault != "" {
+		c.fault = ""
+		c.tell(ctx, News{})
+	}
+	// A term that has ended would kill every ward. The core answers the news with the
+	// present one at once, unless it hangs, and then the wards must die.
+	for giveUp := time.After(termWait); c.termHasEnded(); {
+		select {
+		case <-c.wake:
+		case <-giveUp:
+			return
+		}
+	}
+}
+
+func (c *Client) termHasEnded() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.wards) > 0 && c.term != nil && c.term.End <= clock.Now()
 }
 
 // repeatOrders queues all that a new guard must know, and adds the wards to its

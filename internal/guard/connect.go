@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,13 +11,17 @@ import (
 	"time"
 
 	"coppice/detector"
-	"coppice/internal/revive"
+	"coppice/internal/spawn"
 	"coppice/internal/statedir"
 )
+
+var errLeft = errors.New("exit status 0")
 
 // session is a monitor's connection to one guard.
 type session struct {
 	receiver[reply]
+	// peer is the guard's pid as the kernel tells it, which needs no greeting.
+	peer     int
 	greeting Greeting
 	// version is the newest that both speak. If there is none, fault says so.
 	version int
@@ -34,39 +39,54 @@ func (c *Client) connect(ctx context.Context) (s *session, err error) {
 		s.conn.Close()
 		sockets(s.greeting.Kept).closeAll()
 	}
-	c.killIfHung(err)
+	c.killIfHung(err, s.peer)
 	return nil, err
 }
 
 func (c *Client) dial(ctx context.Context) (conn *net.UnixConn, spawned bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, 5*patience)
 	defer cancel()
-	var ended <-chan struct{}
-	for {
-		conn, err = statedir.Dial(ctx, network, c.files.Socket())
-		if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			err = fmt.Errorf("it does not listen on %s: %w", c.files.Socket(), os.ErrDeadlineExceeded)
+	var child *spawn.Child
+	ended := make(chan error, 1)
+	for pause := time.Millisecond; ; pause = min(pause+pause/8, 50*time.Millisecond) {
+		conn, err = knock(ctx, c.files)
+		switch {
+		case err == nil, errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
+			return conn, child != nil, err
+		case errors.Is(ctx.Err(), context.DeadlineExceeded):
+			if child != nil {
+				child.Kill()
+			}
+			return nil, false, fmt.Errorf("it does not listen on %s: %w", c.files.Socket(), os.ErrDeadlineExceeded)
+		case ctx.Err() != nil:
+			return nil, false, err
 		}
-		if err == nil || ctx.Err() != nil {
-			return conn, ended != nil, err
-		}
-		if _, held := statedir.Holder(c.files.Lock()); !held && ended == nil {
-			// This is the monitor's own binary, whatever has become of the file.
-			command := revive.Command{Path: "/proc/self/exe", Args: []string{Argv0, string(c.files)}, Dir: "/"}
-			if ended, err = command.Start(); err != nil {
+		if _, held := statedir.Holder(c.files.Lock()); !held && child == nil {
+			if child, err = c.startGuard(ctx); err != nil {
 				return nil, false, err
 			}
+			go func() { ended <- child.Wait() }()
 		}
 		select {
-		case <-ended:
-			return nil, false, errors.New("it ended at once")
-		case <-time.After(time.Millisecond):
+		case how := <-ended:
+			return nil, false, fmt.Errorf("it ended at once (%w); check the limits on threads and open files, and see the monitor's log", cmp.Or(how, errLeft))
+		case <-time.After(pause):
 		}
 	}
 }
 
+func (c *Client) startGuard(ctx context.Context) (*spawn.Child, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	// This is the monitor's own binary, whatever has become of the file.
+	return spawn.Program{
+		Path: "/proc/self/exe", Args: []string{Argv0, string(c.files)}, Dir: "/", Files: []*os.File{2: os.Stderr}, Session: true,
+	}.Start(ctx)
+}
+
 func (c *Client) shakeHands(s *session) error {
-	if uid, _ := statedir.PeerUID(s.conn); uid != os.Geteuid() {
+	var ours bool
+	if s.peer, ours = peerOf(s.conn); !ours {
 		return fmt.Errorf("%s is served by another user; remove it", c.files.Socket())
 	}
 	speaks, err := s.readGreeting()
@@ -121,14 +141,22 @@ func runsAnotherBinary(pid int) bool {
 	return ownErr == nil && err == nil && !os.SameFile(own, its)
 }
 
-// killIfHung ends a guard that holds its lock and does not answer.
-func (c *Client) killIfHung(cause error) {
-	pid, held := statedir.Holder(c.files.Lock())
-	if !errors.Is(cause, os.ErrDeadlineExceeded) || !held || pid <= 1 {
+// killIfHung ends a guard that does not answer: the peer, or if there was no
+// connection, the holder of the lock.
+func (c *Client) killIfHung(cause error, peer int) {
+	if !errors.Is(cause, os.ErrDeadlineExceeded) {
 		return
 	}
+	suspect := func() int {
+		if peer != 0 {
+			return peer
+		}
+		pid, _ := statedir.Holder(c.files.Lock())
+		return pid
+	}
+	pid := suspect()
 	identity, err := detector.Identify(pid)
-	if again, held := statedir.Holder(c.files.Lock()); err != nil || !held || again != pid {
+	if pid <= 1 || err != nil || suspect() != pid {
 		return
 	}
 	if process, err := detector.Open(identity); err == nil {

@@ -6,6 +6,9 @@ import (
 	"errors"
 	"os"
 	"time"
+
+	"coppice/internal/job"
+	"coppice/internal/monitor"
 )
 
 // converse sends each order and awaits its reply, until the guard fails or ctx ends.
@@ -13,7 +16,8 @@ func (c *Client) converse(ctx context.Context, s *session) error {
 	over := make(chan struct{})
 	defer close(over)
 	replies, failed := s.listen(over)
-	fault := ""
+	// refused holds the wards to ask for again once the guard has no fault.
+	refused := map[job.ID]bool{}
 	for leaving := false; ; {
 		o, ok, err := c.sendNext(s)
 		if err != nil {
@@ -39,16 +43,36 @@ func (c *Client) converse(ctx context.Context, s *session) error {
 		if err != nil || o.Goodbye {
 			return err
 		}
+		answer.Fault = cmp.Or(s.fault, answer.Fault)
+		if o.Protect != nil && !o.repeated && answer.Protected == nil && answer.Fault != "" {
+			refused[o.Protect.ID] = true
+		} else if o.Forget != nil {
+			delete(refused, *o.Forget)
+		}
+		if answer.Fault == "" {
+			c.askAgain(refused)
+		}
 		if o.repeated {
 			// News that a hung monitor does not read would hold up the other wards.
 			// A live one asks again when it hears of the new guard.
 			answer.Protected = nil
 		}
-		if answer.Fault = cmp.Or(s.fault, answer.Fault); answer.Protected != nil || answer.Fault != fault || o.Watchdog != nil {
-			fault = answer.Fault
-			c.tell(ctx, News{Protected: answer.Protected, Fault: fault})
+		if answer.Protected != nil || answer.Fault != c.fault || o.Watchdog != nil {
+			c.fault = answer.Fault
+			c.tell(ctx, News{Protected: answer.Protected, Fault: c.fault})
 		}
 	}
+}
+
+func (c *Client) askAgain(refused map[job.ID]bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for id := range refused {
+		if ward := c.wards[id]; ward != nil {
+			c.queue = append(c.queue, order{GuardOrder: monitor.GuardOrder{Protect: ward}})
+		}
+	}
+	clear(refused)
 }
 
 func (s *session) listen(over <-chan struct{}) (<-chan reply, <-chan error) {
@@ -95,6 +119,9 @@ func (c *Client) sendNext(s *session) (o order, ok bool, err error) {
 		return o, false, nil
 	}
 	o, c.queue = c.queue[0], c.queue[1:]
+	if o.Term != nil && o.Term.Epoch == c.term.Epoch {
+		o.Term = c.term // the one that was queued may have ended while it waited
+	}
 	if o.Version = s.version; o.Version == 0 {
 		o.Protect = nil // the guard might misread it; an empty order is answered all the same
 	}

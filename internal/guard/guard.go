@@ -2,15 +2,12 @@ package guard
 
 import (
 	"context"
-	"fmt"
 	"net"
 	"time"
 
 	"go.uber.org/zap"
 
 	"coppice/internal/clock"
-	"coppice/internal/job"
-	"coppice/internal/lease"
 	"coppice/internal/priority"
 	"coppice/internal/statedir"
 )
@@ -20,7 +17,7 @@ const linger = 10 * time.Second
 
 type guard struct {
 	log      *zap.Logger
-	wards    lease.Guard
+	wards    *custody
 	watchdog feeder
 	reviver  reviver
 	kept     sockets
@@ -33,32 +30,29 @@ type guard struct {
 	// makingWay says that the present monitor wants a guard of its own.
 	makingWay bool
 
-	orders     chan incoming
-	destroyed  chan job.ID
-	destroying map[job.ID]context.CancelFunc
+	orders chan incoming
 }
 
 // Run guards until there is no monitor and nothing movable remains. When ctx
 // ends it leaves only as soon as nothing movable remains.
 func Run(ctx context.Context, files statedir.Files, log *zap.Logger) error {
-	lock, err := statedir.Lock(files.Lock())
-	if err != nil {
-		return fmt.Errorf("another guard runs: %w", err)
-	}
-	defer lock.Release()
-	listener, err := statedir.Listen(network, files.Socket())
+	wards, err := newCustody(log)
 	if err != nil {
 		return err
 	}
-	defer listener.Close()
+	defer wards.close()
+	door, err := openDoor(files, wards.spare.Release)
+	if err != nil {
+		return err
+	}
+	defer door.close()
 	g := &guard{
-		log: log, watchdog: feeder{log: log}, reviver: reviver{log: log, ended: make(chan struct{}, 1)},
-		kept: sockets{}, aloneSince: clock.Now(),
-		orders: make(chan incoming), destroyed: make(chan job.ID), destroying: map[job.ID]context.CancelFunc{},
+		log: log, wards: wards, watchdog: feeder{log: log}, reviver: reviver{log: log, ended: make(chan struct{}, 1)},
+		kept: sockets{}, aloneSince: clock.Now(), orders: make(chan incoming),
 	}
 	helpers, stopHelpers := context.WithCancel(context.Background())
 	defer stopHelpers()
-	g.loop(helpers, ctx.Done(), accept(helpers, listener))
+	g.loop(helpers, ctx.Done(), door.conns)
 	g.kept.closeAll()
 	if g.monitor != nil {
 		g.monitor.Close()
@@ -66,6 +60,7 @@ func Run(ctx context.Context, files statedir.Files, log *zap.Logger) error {
 	return nil
 }
 
+// loop does all but the kills, which must not wait for it: a watchdog's driver can block.
 func (g *guard) loop(ctx context.Context, stop <-chan struct{}, conns <-chan *net.UnixConn) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
@@ -78,15 +73,14 @@ func (g *guard) loop(ctx context.Context, stop <-chan struct{}, conns <-chan *ne
 			g.attach(ctx, conn)
 		case in := <-g.orders:
 			g.obey(in)
-		case id := <-g.destroyed:
-			g.forget(id)
+		case <-g.wards.changed:
 		case <-g.reviver.ended:
 			g.reviver.attemptEnded(clock.Now())
 		}
 		now := clock.Now()
-		due := g.tend(ctx, now)
+		due := g.tend(now)
 		needed := !stopping && !g.makingWay && (g.monitor != nil || g.reviver.command != nil || now < g.waitsUntil())
-		if !needed && g.wards.Idle() && g.watchdog.release() {
+		if !needed && g.wards.idle() && g.watchdog.release() {
 			return
 		}
 		priority.Keep()
@@ -94,17 +88,9 @@ func (g *guard) loop(ctx context.Context, stop <-chan struct{}, conns <-chan *ne
 	}
 }
 
-// tend does what is due, the kills first, and returns when to look again.
-func (g *guard) tend(ctx context.Context, now time.Duration) time.Duration {
-	for _, ward := range g.wards.Doom(now) {
-		ctx, cancel := context.WithCancel(ctx)
-		g.destroying[ward.ID] = cancel
-		go g.destroy(ctx, ward)
-	}
-	due := g.watchdog.tend(now, g.wards.MayFeed(now))
-	if at, ok := g.wards.Deadline(); ok {
-		due = min(due, at)
-	}
+// tend does what is due, and returns when to look again.
+func (g *guard) tend(now time.Duration) time.Duration {
+	due := g.watchdog.tend(now, g.wards.mayFeed(now))
 	if g.monitor == nil {
 		due = min(due, g.reviver.tend(now))
 		if until := g.waitsUntil(); now < until {

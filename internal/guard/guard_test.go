@@ -7,11 +7,13 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
 
 	"coppice/detector"
 	"coppice/internal/clock"
@@ -217,28 +219,108 @@ func TestNewGuardHearsOfMoreWardsThanThereIsRoomForNews(t *testing.T) {
 	}
 }
 
-func TestGuardWithoutItsSocketIsReplaced(t *testing.T) {
+func TestGuardIsFoundWithoutItsFilesAndPutsThemBack(t *testing.T) {
 	files := newFiles(t)
-	first, err := (&Client{files: files}).connect(t.Context())
-	must(t, err)
-	defer first.conn.Close()
-	must(t, os.Remove(files.Socket()))
-	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
-	defer cancel()
-	if _, err := (&Client{files: files}).connect(ctx); err == nil {
-		t.Fatal("a guard answers")
+	first, before := attach(t, files, nil)
+	ward, _ := newWard(t)
+	term := extend(first, 1, time.Hour)
+	protect(t, first, ward)
+	folder := filepath.Dir(string(files))
+	must(t, os.RemoveAll(folder))
+	first.Close()
+	if _, after := attach(t, files, nil); after.PID != before.PID || after.Term != term {
+		t.Errorf("guard %d is followed by %+v", before.PID, after)
 	}
-	if _, next := attach(t, files, nil); next.PID == first.greeting.PID {
-		t.Error("the guard is the same")
+	must(t, os.Mkdir(folder, 0o700))
+	eventually(t, "its lock and socket are back", func() bool {
+		_, err := os.Stat(files.Socket())
+		pid, _ := statedir.Holder(files.Lock())
+		return err == nil && pid == before.PID
+	})
+}
+
+func TestGuardStartsWithoutAStateFolder(t *testing.T) {
+	files := newFiles(t)
+	must(t, os.Remove(filepath.Dir(string(files))))
+	if _, greeting := attach(t, files, nil); greeting.PID == 0 {
+		t.Error("there is no guard")
+	}
+}
+
+func TestMonitorRunsOnWithoutAGuardAndIsToldWhy(t *testing.T) {
+	files := newFiles(t)
+	// With its name taken and a folder in place of its socket, a guard ends at once.
+	must(t, os.Mkdir(files.Socket(), 0o700))
+	name, err := unix.Socket(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+	must(t, err)
+	defer unix.Close(name)
+	must(t, unix.Bind(name, &unix.SockaddrUnix{Name: abstractName(files).Name}))
+
+	client, greeting := attach(t, files, nil)
+	if news := <-client.News(); greeting.PID != 0 || !strings.Contains(news.Fault, "its guard cannot be started: it ended at once (exit status 1)") {
+		t.Fatalf("the greeting is %+v, and the news %+v", greeting, news)
+	}
+	extend(client, 1, time.Hour)
+	must(t, os.Remove(files.Socket()))
+	awaitNews(t, client, func(n News) bool { return n.Attached != nil })
+	if news := <-client.News(); news != (News{}) {
+		t.Errorf("the news is %+v, want the end of the fault", news)
+	}
+	ward, _ := newWard(t)
+	protect(t, client, ward)
+}
+
+func limitFiles(t *testing.T, pid int, soft, hard uint64) {
+	must(t, unix.Prlimit(pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: soft, Max: hard}, nil))
+}
+
+func TestKillNeedsNoDescriptor(t *testing.T) {
+	client, guard := attach(t, newFiles(t), nil)
+	ward, died := newWard(t)
+	extend(client, 1, time.Hour)
+	protect(t, client, ward)
+	limitFiles(t, guard.PID, 0, 0)
+	extend(client, 1, 0)
+	if _, killed := <-died; !killed {
+		t.Error("the ward ran to its end")
+	}
+}
+
+func TestWardIsRefusedUntilItsKillCanBePrepared(t *testing.T) {
+	client, guard := attach(t, newFiles(t), nil)
+	ward, _ := newWard(t)
+	extend(client, 1, time.Hour)
+	limitFiles(t, guard.PID, 0, 200)
+	client.Order(monitor.GuardOrder{Protect: &ward})
+	if news := <-client.News(); news.Protected != nil || !strings.Contains(news.Fault, "too many open files") {
+		t.Fatalf("the news is %+v", news)
+	}
+	limitFiles(t, guard.PID, 200, 200)
+	extend(client, 1, time.Hour)
+	if news := awaitNews(t, client, func(n News) bool { return n.Protected != nil }); news.Fault != "" {
+		t.Errorf("the news is %+v", news)
+	}
+}
+
+func TestTermThatEndedInTheQueueIsNotSent(t *testing.T) {
+	files := newFiles(t)
+	client := &Client{files: files}
+	s, err := client.connect(t.Context())
+	must(t, err)
+	defer s.conn.Close()
+	extend(client, 1, 0)
+	present := extend(client, 1, time.Hour)
+	if o, _, err := client.sendNext(s); err != nil || *o.Term != present {
+		t.Errorf("it sent %+v, %v", o.Term, err)
 	}
 }
 
 // An upgrade has taken the binary away for a moment.
-func TestFailedRevivalIsRepeatedWithinTheLease(t *testing.T) {
+func TestFailedRevivalIsRepeatedWithinTheLeaseAndForEver(t *testing.T) {
 	r := reviver{log: zap.NewNop(), ended: make(chan struct{}, 1), command: &revive.Command{Path: filepath.Join(t.TempDir(), "absent")}}
 	var attempts []time.Duration
 	r.monitorLeft(0, time.Hour)
-	for now := time.Duration(0); r.command != nil; {
+	for now := time.Duration(0); len(attempts) < 20; {
 		if due := r.tend(now); r.running {
 			attempts = append(attempts, now)
 			<-r.ended
@@ -247,7 +329,7 @@ func TestFailedRevivalIsRepeatedWithinTheLease(t *testing.T) {
 			now = due
 		}
 	}
-	if got := fmt.Sprint(attempts); got != "[100ms 300ms 700ms 1.5s 3.1s 6.3s 12.7s 25.5s]" {
+	if got := fmt.Sprint(attempts[:7], attempts[19]-attempts[18]); got != "[100ms 300ms 700ms 1.5s 3.1s 5.1s 7.1s] 2s" {
 		t.Errorf("the attempts came at %s", got)
 	}
 }

@@ -1,15 +1,13 @@
 package guard
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"os"
-	"time"
 
 	"coppice/internal/clock"
 	"coppice/internal/lease"
-	"coppice/internal/statedir"
-	"coppice/internal/wait"
 )
 
 // incoming is an order, or with err the end of its connection.
@@ -18,29 +16,6 @@ type incoming struct {
 	order order
 	file  *os.File
 	err   error
-}
-
-func accept(ctx context.Context, listener *net.UnixListener) <-chan *net.UnixConn {
-	conns := make(chan *net.UnixConn)
-	go func() {
-		for ctx.Err() == nil {
-			conn, err := listener.AcceptUnix()
-			if err != nil {
-				wait.Sleep(ctx, 10*time.Millisecond)
-				continue
-			}
-			if uid, _ := statedir.PeerUID(conn); uid != os.Geteuid() {
-				conn.Close()
-				continue
-			}
-			select {
-			case conns <- conn:
-			case <-ctx.Done():
-				conn.Close()
-			}
-		}
-	}()
-	return conns
 }
 
 // attach greets a monitor. All writing is left to a goroutine, since a monitor
@@ -52,7 +27,7 @@ func (g *guard) attach(ctx context.Context, conn *net.UnixConn) {
 	}
 	g.monitor, g.everAttached, g.attachedAt, g.makingWay = conn, true, clock.Now(), false
 	g.replies = make(chan reply, 1)
-	go greet(ctx, conn, g.wards.Wards(), g.kept, hello{PID: os.Getpid(), Term: g.wards.Term(), Speaks: spoken}, g.orders, g.replies)
+	go greet(ctx, conn, g.wards.list(), g.kept, hello{PID: os.Getpid(), Term: g.wards.term(), Speaks: spoken}, g.orders, g.replies)
 	g.kept = sockets{}
 }
 
@@ -103,24 +78,25 @@ func (g *guard) obey(in incoming) {
 }
 
 func (g *guard) carryOut(o order, file *os.File) (answer reply) {
-	now, term := clock.Now(), g.wards.Term()
+	now, term := clock.Now(), g.wards.term()
 	switch {
 	case o.Term != nil:
-		g.wards.Extend(*o.Term)
+		g.wards.extend(*o.Term)
 	case o.Watchdog != nil:
-		g.watchdog.configure(now, *o.Watchdog, term.Epoch != 0 && now >= term.End || !g.wards.MayFeed(now))
+		g.watchdog.configure(now, *o.Watchdog, term.Epoch != 0 && now >= term.End || !g.wards.mayFeed(now))
 	case o.Protect != nil && spoken.common(versions{o.Version, o.Version}) == 0:
 		return reply{Fault: mismatch(spoken, versions{o.Version, o.Version})}
 	case o.Protect != nil:
-		g.wards.Protect(*o.Protect)
-		if g.watchdog.postponed && g.wards.MayFeed(now) {
+		ready := g.wards.protect(*o.Protect)
+		// Past the lease's end, one ward's reprieve says nothing of those yet to be named.
+		if g.watchdog.postponed && now < term.End && g.wards.mayFeed(now) {
 			g.watchdog.reopen(now)
 		}
-		if g.watchdog.fault == "" {
+		if ready && g.watchdog.fault == "" {
 			answer.Protected = &o.Protect.ID
 		}
 	case o.Forget != nil:
-		g.forget(*o.Forget)
+		g.wards.forget(*o.Forget)
 	case o.Keep != nil:
 		g.kept.put(*o.Keep, file)
 	case o.Drop != nil:
@@ -130,6 +106,6 @@ func (g *guard) carryOut(o order, file *os.File) (answer reply) {
 	case o.MakeWay:
 		g.makingWay = true
 	}
-	answer.Fault = g.watchdog.fault
+	answer.Fault = cmp.Or(g.watchdog.fault, g.wards.mend())
 	return answer
 }

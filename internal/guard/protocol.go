@@ -3,6 +3,10 @@
 // It also feeds the watchdog, keeps sd_notify sockets open between two monitors,
 // and restarts a monitor that no service manager does.
 //
+// It must do so on a host that has run out of everything. So it takes its threads
+// at its start and a grip on each ward before that may run, keeps its program in
+// memory, and kills on a goroutine that waits for no disk, log, device or exec.
+//
 // A guard outlives an upgrade or downgrade of its monitor. So only the order
 // Protect has a version, and every other packet keeps its meaning for good: with
 // no version in common a guard still follows the lease for the wards that it has,

@@ -8,12 +8,9 @@ import (
 	"coppice/internal/revive"
 )
 
-// maxRevivals bounds the attempts in a row at a monitor that does not start.
-const maxRevivals = 8
-
-// reviver starts a monitor that has died, one attempt at a time. The next follows
-// soon on one that fails, since the lease is running: a dying monitor may still
-// hold its lock, or an upgrade may be writing the binary.
+// reviver starts a monitor that has died, one attempt at a time, and never gives
+// up. The next follows soon on one that fails, since the lease is running: a dying
+// monitor may still hold its lock, or an upgrade may be writing the binary.
 type reviver struct {
 	log *zap.Logger
 	// command is nil if no monitor is to be started.
@@ -40,16 +37,13 @@ func (r *reviver) attemptEnded(now time.Duration) {
 func (r *reviver) tend(now time.Duration) time.Duration {
 	switch {
 	case r.command == nil, r.running:
-	case r.attempts >= maxRevivals:
-		r.log.Error("the monitor does not stay up; start it by hand once the cause is mended")
-		r.command, r.attempts = nil, 0
 	case now < r.due:
 		return r.due
 	default:
 		r.log.Warn("the monitor has died; starting it again")
 		r.running = true
 		r.attempts++
-		// An exec can wait for a disk, and the deadline cannot.
+		// An exec can wait for a disk, and the watchdog cannot.
 		go r.attempt(r.command)
 	}
 	return now + time.Hour

@@ -103,9 +103,9 @@ func TestWithNoCommonVersionOldWardsStayGuardedAndNewOnesAreRefused(t *testing.T
 }
 
 func TestWardOfAnUnknownVersionIsRefused(t *testing.T) {
-	var g guard
+	g := newGuard(t)
 	answer := g.carryOut(order{GuardOrder: monitor.GuardOrder{Protect: &lease.Ward{}}, Version: spoken.Newest + 1}, nil)
-	if answer.Protected != nil || !strings.Contains(answer.Fault, "drain the host") || !g.wards.Idle() {
+	if answer.Protected != nil || !strings.Contains(answer.Fault, "drain the host") || !g.wards.idle() {
 		t.Errorf("the answer is %+v", answer)
 	}
 }

@@ -15,6 +15,21 @@ import (
 	"coppice/internal/monitor"
 )
 
+// stuck is a ward that cannot be ended, since its agent cannot be called.
+var stuck = lease.Ward{ID: job.ID{Name: "stuck"}, Epoch: 1, Handle: job.Handle{Agent: job.Agent{Plan: "unreadable"}}}
+
+// newGuard returns a guard whose loop does not run.
+func newGuard(t *testing.T) *guard {
+	wards, err := newCustody(zap.NewNop())
+	must(t, err)
+	g := &guard{wards: wards, watchdog: feeder{log: zap.NewNop()}}
+	t.Cleanup(func() {
+		wards.close()
+		g.watchdog.release()
+	})
+	return g
+}
+
 func TestUnusableWatchdogProtectsNothing(t *testing.T) {
 	client, _ := attach(t, newFiles(t), nil)
 	ward, _ := newWard(t)
@@ -66,17 +81,15 @@ func TestWatchdogIsFedOnlyWhileAllowed(t *testing.T) {
 func TestNewGuardDoesNotPutOffAReset(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "dog")
 	must(t, os.WriteFile(path, nil, 0o600))
-	g := guard{watchdog: feeder{log: zap.NewNop()}}
-	defer g.watchdog.release()
-	ward := lease.Ward{ID: job.ID{Name: "stuck"}, Epoch: 1}
+	g := newGuard(t)
 	fed := func(at time.Duration) bool {
-		g.watchdog.tend(at, g.wards.MayFeed(at))
+		g.watchdog.tend(at, g.wards.mayFeed(at))
 		got, _ := os.ReadFile(path)
 		return len(got) > 0
 	}
 	began := clock.Now()
 	for _, o := range []monitor.GuardOrder{
-		{Term: &lease.Term{Epoch: 1, End: began}}, {Watchdog: &monitor.Watchdog{Path: path, Timeout: time.Second}}, {Protect: &ward},
+		{Term: &lease.Term{Epoch: 1, End: began}}, {Watchdog: &monitor.Watchdog{Path: path, Timeout: time.Second}}, {Protect: &stuck},
 	} {
 		if g.carryOut(order{GuardOrder: o, Version: 1}, nil); fed(began) {
 			t.Fatalf("it was fed after %+v", o)
@@ -85,7 +98,7 @@ func TestNewGuardDoesNotPutOffAReset(t *testing.T) {
 	if fed(began + time.Hour) {
 		t.Fatal("it was fed while a ward remains")
 	}
-	if g.wards.Forget(ward.ID); !fed(began + time.Hour) {
+	if g.wards.forget(stuck.ID); !fed(began + time.Hour) {
 		t.Error("it is not fed although nothing remains")
 	}
 }
@@ -93,8 +106,7 @@ func TestNewGuardDoesNotPutOffAReset(t *testing.T) {
 func TestNewSettingsNeverStopTheCountdown(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "dog")
 	must(t, os.WriteFile(path, nil, 0o600))
-	g := guard{watchdog: feeder{log: zap.NewNop()}}
-	defer g.watchdog.release()
+	g := newGuard(t)
 	end := clock.Now() + time.Hour
 	for _, step := range []struct {
 		order monitor.GuardOrder
@@ -102,16 +114,52 @@ func TestNewSettingsNeverStopTheCountdown(t *testing.T) {
 	}{
 		{monitor.GuardOrder{Term: &lease.Term{Epoch: 1, End: end}}, ""},
 		{monitor.GuardOrder{Watchdog: &monitor.Watchdog{Path: path, Timeout: time.Second}}, "."},
-		{monitor.GuardOrder{Protect: &lease.Ward{ID: job.ID{Name: "stuck"}, Epoch: 1}}, "."},
+		{monitor.GuardOrder{Protect: &stuck}, "."},
 		{monitor.GuardOrder{Watchdog: &monitor.Watchdog{Path: path, Timeout: time.Minute}}, ".."},
 		// The ward is doomed from here on, though a lease holds.
 		{monitor.GuardOrder{Term: &lease.Term{Epoch: 2, End: end}}, ".."},
 		{monitor.GuardOrder{Watchdog: &monitor.Watchdog{}}, ".."},
 	} {
 		g.carryOut(order{GuardOrder: step.order, Version: 1}, nil)
-		g.wards.Doom(clock.Now())
 		if got, _ := os.ReadFile(path); string(got) != step.want {
 			t.Fatalf("after %+v the stand-in holds %q", step, got)
 		}
+	}
+}
+
+func TestWatchdogIsFedThroughAReprieveAndNoLonger(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "dog")
+	must(t, os.WriteFile(path, nil, 0o600))
+	g, slow, end := newGuard(t), stuck, clock.Now()
+	slow.Reprieve = time.Hour
+	for _, o := range []monitor.GuardOrder{
+		{Term: &lease.Term{Epoch: 1, End: end + time.Hour}}, {Watchdog: &monitor.Watchdog{Path: path, Timeout: 40 * time.Minute}},
+		{Protect: &slow}, {Term: &lease.Term{Epoch: 1, End: end}},
+	} {
+		g.carryOut(order{GuardOrder: o, Version: 1}, nil)
+	}
+	// The loop sleeps until whatever time it is told.
+	for now := end + time.Minute; now < end+3*time.Hour; {
+		now = g.tend(now)
+	}
+	// Once at the opening, and at minutes 1, 11, 21, 31, 41 and 51.
+	if got, _ := os.ReadFile(path); string(got) != "......." {
+		t.Errorf("the stand-in holds %q", got)
+	}
+}
+
+func TestReprieveOfTheFirstWardDoesNotPutOffAResetForTheNext(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "dog")
+	must(t, os.WriteFile(path, nil, 0o600))
+	g, slow := newGuard(t), stuck
+	slow.ID.Name, slow.Reprieve = "slow", time.Hour
+	for _, o := range []monitor.GuardOrder{
+		{Term: &lease.Term{Epoch: 1, End: clock.Now()}}, {Watchdog: &monitor.Watchdog{Path: path, Timeout: time.Second}}, {Protect: &slow}, {Protect: &stuck},
+	} {
+		g.carryOut(order{GuardOrder: o, Version: 1}, nil)
+	}
+	g.tend(clock.Now() + time.Minute)
+	if got, _ := os.ReadFile(path); len(got) > 0 {
+		t.Errorf("the stand-in holds %q", got)
 	}
 }

@@ -74,10 +74,7 @@ func (g *Guard) Doom(now time.Duration) (doomed []Ward) {
 	g.sifted = g.term.Epoch
 	for _, ward := range g.Wards() {
 		if _, already := g.doomed[ward.ID]; !already && (ward.Epoch != g.term.Epoch || now >= g.term.End) {
-			// The end of another epoch is not known, so its wards get no reprieve.
-			if g.doomed[ward.ID] = 0; ward.Epoch == g.term.Epoch {
-				g.doomed[ward.ID] = g.term.End
-			}
+			g.doomed[ward.ID] = g.endOf(ward)
 			doomed = append(doomed, ward)
 		}
 	}
@@ -87,20 +84,29 @@ func (g *Guard) Doom(now time.Duration) (doomed []Ward) {
 // Deadline returns when Doom must next be called.
 func (g *Guard) Deadline() (time.Duration, bool) { return g.term.End, len(g.wards) > len(g.doomed) }
 
-// MayFeed reports whether the watchdog may be fed: while the lease holds, or
-// nothing movable remains, or all that remains is within its reprieve.
+// MayFeed reports whether the watchdog may be fed: while every ward is under the
+// lease, or within its reprieve. The answer does not depend on when Doom was last called.
 func (g *Guard) MayFeed(now time.Duration) bool {
-	if len(g.doomed) == 0 && now < g.term.End {
+	if len(g.doomed) == 0 && now < g.term.End && g.sifted == g.term.Epoch && g.sifted != 0 {
 		return true
 	}
 	for id, ward := range g.wards {
 		ended, doomed := g.doomed[id]
 		if !doomed {
-			ended = g.term.End
+			ended = g.endOf(ward)
 		}
-		if doomed && ended == 0 || now >= ended+ward.Reprieve {
+		if ended == 0 || now >= ended+ward.Reprieve {
 			return false
 		}
 	}
 	return true
+}
+
+// endOf returns when a ward's lease ends. It is zero if that is not known, as for
+// another epoch than the present; such a ward gets no reprieve.
+func (g *Guard) endOf(ward Ward) time.Duration {
+	if ward.Epoch != g.term.Epoch {
+		return 0
+	}
+	return g.term.End
 }

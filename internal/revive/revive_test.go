@@ -29,7 +29,9 @@ func must(t *testing.T, err error) {
 }
 
 func newFiles(t *testing.T) statedir.Files {
-	return statedir.FilesOf(t.TempDir(), statedir.Decider, "h1")
+	files := statedir.FilesOf(t.TempDir(), statedir.Decider, "h1")
+	t.Cleanup(func() { Withdraw(files) })
+	return files
 }
 
 func writeRecord(t *testing.T, files statedir.Files, r record) {
@@ -39,7 +41,7 @@ func writeRecord(t *testing.T, files statedir.Files, r record) {
 }
 
 func TestPause(t *testing.T) {
-	for attempt, want := range map[int]time.Duration{0: 100 * time.Millisecond, 3: 800 * time.Millisecond, 9: 30 * time.Second, 1000: 30 * time.Second} {
+	for attempt, want := range map[int]time.Duration{0: 100 * time.Millisecond, 3: 800 * time.Millisecond, 9: 2 * time.Second, 1000: 2 * time.Second} {
 		if got := Pause(attempt); got != want {
 			t.Errorf("Pause(%d) = %s, want %s", attempt, got, want)
 		}
@@ -57,11 +59,11 @@ func TestManagedIsNotInherited(t *testing.T) {
 func TestRequestAndWithdraw(t *testing.T) {
 	files := newFiles(t)
 	must(t, Request(files))
-	if r, err := readRecord(files); err != nil || r.Process.PID != os.Getpid() || !slices.Equal(r.Command.Args, os.Args) {
+	if r, err := (&watcher{files: files}).read(); err != nil || r.Process.PID != os.Getpid() || !slices.Equal(r.Command.Args, os.Args) {
 		t.Errorf("the record is %+v, %v; want this process", r, err)
 	}
 	Withdraw(files)
-	if _, err := readRecord(files); err == nil {
+	if _, err := (&watcher{files: files}).read(); err == nil {
 		t.Error("the record has outlived Withdraw")
 	}
 }
@@ -79,7 +81,7 @@ func TestDoubtfulRecordsAreNotRun(t *testing.T) {
 		files := newFiles(t)
 		must(t, Request(files))
 		spoil(files)
-		if _, err := readRecord(files); err == nil {
+		if _, err := (&watcher{files: files}).read(); err == nil {
 			t.Errorf("a record that is %s is taken", name)
 		}
 	}
@@ -89,12 +91,12 @@ func TestRecordVersions(t *testing.T) {
 	files := newFiles(t)
 	const first = `{"Version":1,"Process":{"boot":%q,"pid":2,"start_ticks":3},"Command":{"Path":"/bin/d","Args":["d","-x"],"Dir":"/"}}`
 	must(t, os.WriteFile(files.Revival(), fmt.Appendf(nil, first, detector.BootID()), 0o600))
-	want := record{1, detector.Identity{Boot: detector.BootID(), PID: 2, StartTicks: 3}, Command{"/bin/d", []string{"d", "-x"}, "/"}}
-	if got, err := readRecord(files); err != nil || !reflect.DeepEqual(got, want) {
+	want := record{1, detector.Identity{Boot: detector.BootID(), PID: 2, StartTicks: 3}, Command{"/bin/d", []string{"d", "-x"}, "/"}, false}
+	if got, err := (&watcher{files: files}).read(); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("version 1 reads as %+v, %v", got, err)
 	}
 	must(t, os.WriteFile(files.Revival(), []byte(`{"Command":"of another shape","Version":2}`), 0o600))
-	if _, err := readRecord(files); !errors.Is(err, errNewer) {
+	if _, err := (&watcher{files: files}).read(); !errors.Is(err, errNewer) {
 		t.Errorf("version 2 gives %v", err)
 	}
 }
@@ -124,7 +126,7 @@ func TestWatchRestartsWhatHasDied(t *testing.T) {
 	must(t, err)
 	// The second run withdraws, as a daemon that is stopped does.
 	script := `test -e first && rm "$0"; touch first`
-	writeRecord(t, files, record{recordVersion, identity, Command{Path: "/bin/sh", Args: []string{"sh", "-c", script, files.Revival()}, Dir: dir}})
+	writeRecord(t, files, record{recordVersion, identity, Command{Path: "/bin/sh", Args: []string{"sh", "-c", script, files.Revival()}, Dir: dir}, false})
 
 	ctx, cancel := context.WithCancel(t.Context())
 	var watching sync.WaitGroup
@@ -143,5 +145,61 @@ func TestWatchRestartsWhatHasDied(t *testing.T) {
 	}
 	if _, err := os.Stat(filepath.Join(dir, "first")); err != nil {
 		t.Errorf("it did not run in its folder: %v", err)
+	}
+}
+
+func TestRemovalIsNoWithdrawal(t *testing.T) {
+	files := newFiles(t)
+	w := &watcher{files: files}
+	defer w.hold(nil)
+	must(t, Request(files))
+	_, err := w.read()
+	must(t, err)
+	must(t, os.RemoveAll(filepath.Dir(files.Revival())))
+	if r, err := w.read(); err != nil || r.Process.PID != os.Getpid() {
+		t.Errorf("once removed, the record is %+v, %v", r, err)
+	}
+	Withdraw(files)
+	if _, err := w.read(); err == nil {
+		t.Error("the record has outlived Withdraw")
+	}
+}
+
+func TestRemovedRecordIsWrittenAgain(t *testing.T) {
+	files := newFiles(t)
+	must(t, Request(files))
+	must(t, os.Remove(files.Revival()))
+	for began := time.Now(); ; time.Sleep(5 * time.Millisecond) {
+		if _, err := os.Stat(files.Revival()); err == nil {
+			return
+		} else if time.Since(began) > 30*time.Second {
+			t.Fatal(err)
+		}
+	}
+}
+
+// A daemon of the first release only removes its record when it stops.
+func TestRemovalWithdrawsAnOlderRecord(t *testing.T) {
+	files := newFiles(t)
+	w := &watcher{files: files}
+	defer w.hold(nil)
+	writeRecord(t, files, record{Version: 1, Process: detector.Identity{Boot: detector.BootID(), PID: 2}})
+	_, err := w.read()
+	must(t, errors.Join(err, os.Remove(files.Revival())))
+	if _, err := w.read(); err == nil {
+		t.Error("the record still stands")
+	}
+}
+
+func TestCommandKeepsItsPathsWithoutItsFolder(t *testing.T) {
+	dir := t.TempDir()
+	ended, err := (&Command{
+		Path: "/bin/sh", Dir: filepath.Join(dir, "gone"),
+		Args: []string{"sh", "-c", `echo "$@" >"$0"`, filepath.Join(dir, "args"), "--host", "h1", "--state", "../state", "--keys=../keys", "--config", "/etc/c"},
+	}).Start()
+	must(t, err)
+	<-ended
+	if got, _ := os.ReadFile(filepath.Join(dir, "args")); string(got) != fmt.Sprintf("--host h1 --state %s/state --keys=%[1]s/keys --config /etc/c\n", dir) {
+		t.Errorf("its arguments were %q", got)
 	}
 }

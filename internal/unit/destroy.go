@@ -30,17 +30,35 @@ func Destroy(ctx context.Context, h job.Handle) error {
 	return destroy(ctx, b, h)
 }
 
-func destroy(ctx context.Context, b *bus, h job.Handle) error {
+// Strike is the first step of Destroy, which waits for nothing and verifies
+// nothing: it keeps the unit from starting again, and kills its cgroup.
+func Strike(h job.Handle) {
+	if isCurrent(h) {
+		strike(h)
+	}
+}
+
+func isCurrent(h job.Handle) bool {
+	return h.Main.Boot == detector.BootID() && !claimOf(h).superseded()
+}
+
+func strike(h job.Handle) (note, *contain.Set) {
 	c := claimOf(h)
-	if h.Main.Boot != detector.BootID() || c.superseded() {
+	c.withdraw()
+	n, _ := c.read() // without a note, Destroy waits for systemd's word
+	members := contain.Of(job.Handle{Cgroup: cmp.Or(n.Cgroup, h.Cgroup)})
+	members.Strike()
+	return n, members
+}
+
+func destroy(ctx context.Context, b *bus, h job.Handle) error {
+	if !isCurrent(h) {
 		return nil
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	c.withdraw()
-	n, _ := c.read() // without a note, it waits for systemd's word
-	members := contain.Of(job.Handle{Cgroup: cmp.Or(n.Cgroup, h.Cgroup)})
-	members.Strike()
+	c := claimOf(h)
+	n, members := strike(h)
 	atRest := make(chan struct{})
 	go func() {
 		if bringToRest(ctx, b, c) == nil {

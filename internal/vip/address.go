@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"sync/atomic"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -31,11 +32,38 @@ type address struct {
 	marked bool
 }
 
+// reserved is the socket of all requests once Reserve has opened it. Until then each opens its own.
+var reserved atomic.Pointer[nl.SocketHandle]
+
+// Reserve sees to it that Remove needs no descriptor from now on.
+func Reserve() error {
+	if reserved.Load() != nil {
+		return nil
+	}
+	socket, err := nl.Subscribe(unix.NETLINK_ROUTE) // to no group, so it hears only answers
+	if err != nil {
+		return fmt.Errorf("open a netlink socket: %w", err)
+	}
+	if err := socket.SetReceiveTimeout(&nl.SocketTimeoutTv); err != nil || !reserved.CompareAndSwap(nil, &nl.SocketHandle{Socket: socket}) {
+		socket.Close()
+		return err
+	}
+	return nil
+}
+
+func newRequest(kind, flags int) *nl.NetlinkRequest {
+	request := nl.NewNetlinkRequest(kind, flags)
+	if socket := reserved.Load(); socket != nil {
+		request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: socket}
+	}
+	return request
+}
+
 func listAddresses() ([]address, error) {
 	var messages [][]byte
 	var err error
 	for range dumpAttempts {
-		request := nl.NewNetlinkRequest(unix.RTM_GETADDR, unix.NLM_F_DUMP)
+		request := newRequest(unix.RTM_GETADDR, unix.NLM_F_DUMP)
 		request.AddData(nl.NewIfAddrmsg(unix.AF_UNSPEC))
 		messages, err = request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWADDR)
 		if !errors.Is(err, nl.ErrDumpInterrupted) {
@@ -98,7 +126,7 @@ func (a address) request(kind, flags int) *nl.NetlinkRequest {
 		header.Scope = unix.RT_SCOPE_HOST
 	}
 	header.Index, header.Prefixlen = uint32(a.link), uint8(a.prefix.Bits())
-	request := nl.NewNetlinkRequest(kind, flags|unix.NLM_F_ACK)
+	request := newRequest(kind, flags|unix.NLM_F_ACK)
 	request.AddData(header)
 	request.AddData(nl.NewRtAttr(unix.IFA_LOCAL, a.prefix.Addr().AsSlice()))
 	request.AddData(nl.NewRtAttr(unix.IFA_ADDRESS, a.prefix.Addr().AsSlice()))
@@ -157,7 +185,7 @@ func (a address) spareSecondaries() error {
 	header.Index = int32(a.link)
 	families := nl.NewRtAttr(unix.IFLA_AF_SPEC, nil)
 	families.AddRtAttr(unix.AF_INET, nil).AddRtAttr(inetConf, nil).AddRtAttr(promoteSecondaries, nl.Uint32Attr(1))
-	request := nl.NewNetlinkRequest(unix.RTM_SETLINK, unix.NLM_F_ACK)
+	request := newRequest(unix.RTM_SETLINK, unix.NLM_F_ACK)
 	request.AddData(header)
 	request.AddData(families)
 	_, err := request.Execute(unix.NETLINK_ROUTE, 0)

@@ -115,8 +115,8 @@ other.hosts = ["h1", "h3"]
 			old := c.Kill("a")
 			c.AwaitEvent(mark, "b", ledger.Stopping)
 			lead := c.Host(c.AwaitStatus("there is a coordinator", func(s *api.Status) bool { return s.Coordinator != "" }).Coordinator)
-			// Without its record, the monitor does not bring the decider back.
-			c.Must(os.Remove(lead.Files(decider).Revival()), lead.EndDaemon(decider, syscall.SIGKILL))
+			// With an empty record, the monitor does not bring the decider back.
+			c.Must(os.Truncate(lead.Files(decider).Revival(), 0), lead.EndDaemon(decider, syscall.SIGKILL))
 			c.Write("may-stop", "")
 			c.Replaced(old)
 			c.Settle()
