@@ -46,6 +46,15 @@ func InTouch(s *api.Status) bool {
 		})
 }
 
+// Current reports whether the status names the daemons that run now.
+func (c *Cluster) Current(s *api.Status) bool {
+	return !slices.ContainsFunc(s.Deciders, func(d api.Decider) bool { return d.PID != c.Host(d.Name).PID(Decider) }) &&
+		!slices.ContainsFunc(s.Hosts, func(in api.Host) bool {
+			h := c.Host(in.Name)
+			return in.MonitorPID != h.PID(Monitor) || in.GuardPID != h.PID(Guard)
+		})
+}
+
 // Summary describes a status for a failed test, in a line for each thing that it lists.
 func Summary(s *api.Status) string {
 	var text strings.Builder

@@ -8,27 +8,31 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"coppice/internal/reserve"
 )
 
 // pollEvery is how often a held step looks for its file.
 const pollEvery = 2 * time.Millisecond
 
 var (
-	ledgerPath = pathFlag("ledger", "append events to this `file`; {name} in any path is the process's name")
-	readyWhen  = pathFlag("ready-when", "become ready only once this `file` exists")
-	stopWhen   = pathFlag("stop-when", "after a stop signal, exit only once this `file` exists")
-	failWhile  = pathFlag("fail-while", "exit 3 at the start while this `file` exists")
-	readyAfter = flag.Duration("ready-after", 0, "become ready after this long")
-	tick       = flag.Duration("tick", 0, "record alive this often")
-	heartbeat  = flag.Duration("heartbeat", 0, "send WATCHDOG=1 this often, until SIGUSR1")
-	printEvery = flag.Duration("print", 0, "print a numbered line this often")
-	ignoreTerm = flag.Bool("ignore-term", false, "record SIGTERM but carry on")
-	orphan     = flag.Bool("orphan", false, "leave a detached grandchild that ignores SIGTERM")
-	httpAddr   = flag.String("http", "", "answer with the host's name at this `address`, until SIGUSR2; with port 0, print the address")
+	ledgerPath   = pathFlag("ledger", "append events to this `file`; {name} in any path is the process's name")
+	readyWhen    = pathFlag("ready-when", "become ready only once this `file` exists")
+	stopWhen     = pathFlag("stop-when", "after a stop signal, exit only once this `file` exists")
+	failWhile    = pathFlag("fail-while", "exit 3 at the start while this `file` exists")
+	readyAfter   = flag.Duration("ready-after", 0, "become ready after this long")
+	tick         = flag.Duration("tick", 0, "record alive this often")
+	heartbeat    = flag.Duration("heartbeat", 0, "send WATCHDOG=1 this often, until SIGUSR1")
+	printEvery   = flag.Duration("print", 0, "print a numbered line this often")
+	ignoreTerm   = flag.Bool("ignore-term", false, "record SIGTERM but carry on")
+	orphan       = flag.Bool("orphan", false, "leave a detached grandchild that ignores SIGTERM")
+	spareThreads = flag.Bool("spare-threads", false, "make threads in advance, and so outlive a task limit")
+	httpAddr     = flag.String("http", "", "answer with the host's name at this `address`, until SIGUSR2; with port 0, print the address")
 
 	host        = os.Getenv("COPPICE_HOST")
 	name        = os.Getenv("COPPICE_NAME")
@@ -53,6 +57,9 @@ func main() {
 	if *ledgerPath == "" || flag.NArg() > 0 {
 		flag.Usage()
 		os.Exit(2)
+	}
+	if *spareThreads {
+		reserve.Threads(runtime.GOMAXPROCS(0) + 6)
 	}
 	var err error
 	ledger, err = os.OpenFile(*ledgerPath, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o666)

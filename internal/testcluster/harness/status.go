@@ -89,19 +89,10 @@ func (c *Cluster) Whole() (status *api.Status) {
 	c.T.Helper()
 	for _, name := range slices.Backward(c.Definition.Cluster.Deciders) {
 		status = c.AwaitStatusAt(c.Host(name), "all is as wanted, and every daemon is up", func(s *api.Status) bool {
-			return s.Quorum && testcluster.InTouch(s) && c.current(s) && c.settled(s)
+			return s.Quorum && testcluster.InTouch(s) && c.Current(s) && c.settled(s)
 		})
 	}
 	return status
-}
-
-// current reports whether the status names the daemons that run now.
-func (c *Cluster) current(s *api.Status) bool {
-	return !slices.ContainsFunc(s.Deciders, func(d api.Decider) bool { return d.PID != c.Host(d.Name).PID(testcluster.Decider) }) &&
-		!slices.ContainsFunc(s.Hosts, func(in api.Host) bool {
-			h := c.Host(in.Name)
-			return in.MonitorPID != h.PID(testcluster.Monitor) || in.GuardPID != h.PID(testcluster.Guard)
-		})
 }
 
 // AwaitWarning waits until a decider, with a quorum or without, warns in these words.

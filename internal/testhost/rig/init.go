@@ -8,12 +8,15 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"sync"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"coppice/internal/reserve"
 )
 
 // maxOutput bounds what Run returns of each stream.
@@ -84,7 +87,7 @@ func (c *child) wait(timeout time.Duration) (int, error) {
 }
 
 func (in *hostInit) Boot(request bootRequest, _ noReply) error {
-	reserveThreads()
+	reserve.Threads(runtime.GOMAXPROCS(0) + 12) // so that init outlives a task limit
 	err := errors.Join(unix.Sethostname([]byte(request.Name)), mountHostFiles(request.Cgroups))
 	if err == nil && request.DNS {
 		err = mountResolvConf()

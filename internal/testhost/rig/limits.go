@@ -4,10 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
 	"strconv"
 	"strings"
-	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -119,23 +117,6 @@ func (m *machine) limitTasks(limit int) error {
 		return m.boot.taskCounter().set("pids.max", "max")
 	}
 	return m.boot.taskCounter().set("pids.max", strconv.Itoa(limit))
-}
-
-// reserveThreads lets init outlive a task limit. A Go program dies if it cannot
-// make a thread, but it keeps the idle ones and uses them first.
-func reserveThreads() {
-	threads := runtime.GOMAXPROCS(0) + 12
-	var locked sync.WaitGroup
-	locked.Add(threads)
-	for range threads {
-		go func() {
-			runtime.LockOSThread()
-			defer runtime.UnlockOSThread()
-			locked.Done()
-			locked.Wait()
-		}()
-	}
-	locked.Wait()
 }
 
 func limitDescriptors(pid, soft int) error {
