@@ -39,6 +39,20 @@ groups:
         annotations:
           summary: "The deciders do not hear host {{ $labels.host }}"
 
+      - alert: CoppiceHostUnguarded
+        expr: max by (cluster, host) (coppice_host_guarded and on (instance) coppice_quorum == 1) == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Host {{ $labels.host }} has no guard, and so runs no movable process"
+
+      - alert: CoppiceHostUnfit
+        expr: max by (cluster, host) (coppice_host_unfit_processes and on (instance) coppice_quorum == 1) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Host {{ $labels.host }} lacks something that its processes need; see `coppice why {{ $labels.host }}`"
+
       - alert: CoppiceFenceFailing
         expr: max by (cluster, host) (coppice_host_fence_failing and on (instance) coppice_quorum == 1) == 1
         labels: {severity: critical}

@@ -84,7 +84,7 @@ func (p *Planner) considerDefinition(command Command) (func(), error) {
 	case command.Replaces != "" && command.Replaces != p.def.Digest():
 		return nil, errors.New("another definition came into force meanwhile; look at `coppice config`, and apply again")
 	}
-	if err := errors.Join(p.checkChangedProcesses(next), p.checkRemovedHosts(next), p.checkSeats(next)); err != nil {
+	if err := errors.Join(p.checkRules(next), p.checkChangedProcesses(next), p.checkRemovedHosts(next), p.checkSeats(next)); err != nil {
 		return nil, err
 	}
 	return func() {

@@ -16,6 +16,14 @@ const (
 	lastBackoff  = 30 * time.Second
 )
 
+// ending is how an incarnation came to its end.
+type ending struct {
+	Observation
+	// wasReady says that it got as far as being up, and ran for how long it was.
+	wasReady bool
+	ran      time.Duration
+}
+
 func (p *Planner) observe(o Observation) {
 	if !p.IsNews(o) {
 		return
@@ -35,10 +43,17 @@ func (p *Planner) observe(o Observation) {
 	case process.Stage == Ready:
 		process.ReadyAt = p.state.Time
 	case process.Stage >= Ended && was < Ended:
-		if was == Ready && p.state.Time-process.ReadyAt >= n.Process.StableAfter {
+		end := ending{Observation: o}
+		if was == Ready {
+			end.wasReady, end.ran = true, p.state.Time-process.ReadyAt
+		}
+		if end.wasReady && end.ran >= n.Process.StableAfter {
 			process.Budget = Budget{Crashes: process.Budget.Crashes}
 		}
-		p.ended(n, o)
+		if end.ran >= max(forgottenAfter, n.Process.RestartWindow) {
+			process.Spell = Spell{}
+		}
+		p.ended(n, end)
 	case o.State == aggregate.Crashed && !o.Blameless && process.Outcome != Unremarkable:
 		process.Evidence = cmp.Or(o.Reason, process.Evidence) // now with its exit and last output
 		if incident := p.ownCrash(n); incident != nil && incident.Event.Incarnation == o.Incarnation && !incident.Blameless {
@@ -51,7 +66,7 @@ func (p *Planner) observe(o Observation) {
 }
 
 // ended judges the end of an incarnation.
-func (p *Planner) ended(n *apptree.Node, o Observation) {
+func (p *Planner) ended(n *apptree.Node, o ending) {
 	process, spec := p.process(n), n.Process
 	clean := o.State != aggregate.Crashed
 	o.Reason = cmp.Or(o.Reason, "it ended")
@@ -60,17 +75,18 @@ func (p *Planner) ended(n *apptree.Node, o Observation) {
 	case p.withheld(process), (clean || o.Unsure) && process.Stopping, clean && mayEnd && p.covering(n) != nil:
 		// It was to stop anyway.
 	case clean && mayEnd:
-		process.Outcome, process.Evidence, process.Cause, process.Budget = Finished, o.Reason, "", Budget{}
+		process.Outcome, process.Evidence, process.Cause = Finished, o.Reason, ""
+		forgive(process)
 		p.orderStop(n) // whatever it left behind
 	default:
 		p.crashed(n, o)
 	}
 }
 
-func (p *Planner) crashed(n *apptree.Node, o Observation) {
+func (p *Planner) crashed(n *apptree.Node, o ending) {
 	process := p.process(n)
 	process.Outcome, process.Evidence = Failed, o.Reason
-	incident := p.noteCrash(n, o)
+	incident := p.noteCrash(n, o.Observation)
 	p.show(n, aggregate.Crashed, o.Reason)
 	if process.Paused {
 		process.Unrecovered = true
@@ -81,7 +97,7 @@ func (p *Planner) crashed(n *apptree.Node, o Observation) {
 
 // climb lets a crash climb the unbroken R-rec edges, and begins the recovery
 // of the highest application that it reaches.
-func (p *Planner) climb(n *apptree.Node, o Observation) {
+func (p *Planner) climb(n *apptree.Node, o ending) {
 	process, root := p.process(n), n.CrashRoot()
 	for app := n; app != root; {
 		app = app.Parent
@@ -94,7 +110,7 @@ func (p *Planner) climb(n *apptree.Node, o Observation) {
 	case o.Blameless:
 	case n.Process.Restart == apptree.RestartNever:
 		process.Outcome = Abandoned
-	case p.charge(n, o.Hopeless):
+	case p.charge(n, o):
 		roots = append(roots, p.group(n)...)
 	}
 	p.beginRecovery(roots, Recovery{Cause: fmt.Sprintf("%s crashed", n.Name), Crashed: n.Name, Settling: true, Tree: n.Top().Name})
@@ -102,8 +118,8 @@ func (p *Planner) climb(n *apptree.Node, o Observation) {
 
 // charge counts a crash against the process's budget, and reports whether the
 // process is to move to another host.
-func (p *Planner) charge(n *apptree.Node, hopeless Reach) (moves bool) {
-	process, spec, now := p.process(n), n.Process, p.state.Time
+func (p *Planner) charge(n *apptree.Node, end ending) (moves bool) {
+	process, spec, now, hopeless := p.process(n), n.Process, p.state.Time, end.Hopeless
 	budget := &process.Budget
 	if budget.Streak == 0 {
 		budget.StreakAt = now
@@ -113,16 +129,17 @@ func (p *Planner) charge(n *apptree.Node, hopeless Reach) (moves bool) {
 	budget.Crashes = append(slices.DeleteFunc(budget.Crashes, func(at time.Duration) bool {
 		return now-at > spec.RestartWindow
 	}), now)
+	failingFor := p.prolongSpell(n, end)
 	if len(budget.Crashes) <= spec.MaxRestarts && hopeless == 0 {
+		if p.leaveFailing(n, failingFor) {
+			return true
+		}
 		if budget.Streak > 1 {
 			budget.NotBefore = now + backoff(n.Name, process.Incarnation, budget.Streak)
 		}
 		return false
 	}
-	*budget, p.incident.Spent = Budget{Spent: budget.Spent, Hopeless: hopeless}, true
-	if !slices.Contains(budget.Spent, process.Host) {
-		budget.Spent = append(budget.Spent, process.Host)
-	}
+	*budget, p.incident.Spent = Budget{Spent: withHost(budget.Spent, process.Host), Hopeless: hopeless}, true
 	if fresh, _ := p.candidates(n); hopeless != Everywhere && p.bestHost(n, fresh).kind <= coming {
 		return true
 	}
@@ -148,7 +165,7 @@ func backoff(name apptree.Name, incarnation uint64, streak int) time.Duration {
 
 // forgive gives a process a fresh budget, and lets it start again.
 func forgive(process *Process) {
-	process.Budget = Budget{}
+	process.Budget, process.Spell = Budget{}, Spell{}
 	if process.Outcome == Abandoned || process.Outcome == Distrusted {
 		process.Outcome = Unremarkable
 	}

@@ -109,6 +109,7 @@ func (p *Planner) advanceDefinition() bool {
 	old, next, incident := p.def, p.next, p.redefinition()
 	p.next, p.state.Next = nil, nil
 	p.install(next)
+	p.grantReprieves()
 	p.during(incident, func() {
 		for _, n := range next.Nodes {
 			if was := old.Processes[n.Name]; n.Process != nil && (was == nil || reconsider(p.process(n), was, n.Process)) {
@@ -222,6 +223,7 @@ func (p *Planner) dropHosts(def *apptree.Definition) {
 		if def.Hosts[name] == nil {
 			delete(p.state.Hosts, name)
 			delete(p.state.Trails, name)
+			delete(p.state.Conditions, name)
 			delete(p.unsettled, name)
 		}
 	}

@@ -45,6 +45,10 @@ func (p *Planner) describeIslands(islands []*island) []Description {
 				d.AsWanted = d.AsWanted && all[member.Position].AsWanted
 			}
 			d.Degraded = d.State == aggregate.Up && s.missing(n) != nil
+			if ailing := s.ailing(n); ailing != nil && s.covering(n) == nil {
+				d.AsWanted, d.Degraded = false, d.Degraded || n.App != nil && d.State == aggregate.Up
+				d.Blocked = d.Blocked || ailing == n && s.lack(n, s.process(n).Host) != ""
+			}
 			all[n.Position] = d
 		}
 	}
@@ -55,6 +59,18 @@ func (s *survey) asWanted(n *apptree.Node) bool {
 	kind := s.standing(n).kind
 	return !s.changing(n) && (kind == ready || kind == withheld && !s.process(n).Live())
 }
+
+// ailing returns a process at or below n that runs, and is not to be relied on all the same.
+func (s *survey) ailing(n *apptree.Node) *apptree.Node {
+	for member := range n.Processes() {
+		if s.ailment(member) != "" {
+			return member
+		}
+	}
+	return nil
+}
+
+func (s *survey) ailment(n *apptree.Node) string { return cmp.Or(s.handicap(n), s.doubt(n)) }
 
 // missing returns a process at or below n that is not ready, the worst first.
 func (s *survey) missing(n *apptree.Node) *apptree.Node {
@@ -80,6 +96,9 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 		}
 		if recovery := s.covering(n); recovery != nil && process.Live() {
 			return fmt.Sprintf("%s, and lets it stop: %s", paused, recovery.Cause)
+		}
+		if ailment := s.ailment(n); ailment != "" {
+			return ailment + "; " + paused
 		}
 		return paused
 	}
@@ -144,6 +163,8 @@ func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
 			return fmt.Sprintf("%s; it stops after %s", s.covering(n).Cause, s.nameRemains(later))
 		}
 		return s.covering(n).Cause + "; it is about to stop"
+	case s.ailment(n) != "":
+		return s.ailment(n)
 	case state == aggregate.Starting && process.Cause != "":
 		return process.Cause
 	case state == aggregate.Starting && n.Process.Oneshot:
@@ -168,6 +189,9 @@ func (s *survey) appReason(n *apptree.Node, state aggregate.State) string {
 	}
 	if missing := s.missing(n); missing != nil {
 		return fmt.Sprintf("degraded: %s is %s", missing.Name, s.processState(missing))
+	}
+	if ailing := s.ailing(n); ailing != nil {
+		return fmt.Sprintf("degraded: %s: %s", ailing.Name, s.ailment(ailing))
 	}
 	if state == aggregate.Down {
 		return "all of its members have finished"

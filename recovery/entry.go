@@ -24,11 +24,16 @@ type Entry struct {
 	Commands  []Command     `cbor:"8,keyasint,omitempty"`
 	Ballot    *Ballot       `cbor:"9,keyasint,omitzero"`
 	Seat      *Seat         `cbor:"10,keyasint,omitzero"`
+	// Rules switches newer ones on, from this entry. Every decider must know them.
+	Rules Rules `cbor:"11,keyasint,omitempty"`
+	// Conditions replace those of the hosts that they name.
+	Conditions map[apptree.HostName]Condition `cbor:"12,keyasint,omitempty"`
 }
 
 // Empty reports whether the entry holds nothing but its time.
 func (e Entry) Empty() bool {
-	return len(e.Hosts)+len(e.Deciders)+len(e.Processes)+len(e.Leases)+len(e.Commands) == 0 && e.Ballot == nil && e.Seat == nil
+	return len(e.Hosts)+len(e.Deciders)+len(e.Processes)+len(e.Leases)+len(e.Commands)+len(e.Conditions) == 0 &&
+		e.Ballot == nil && e.Seat == nil && e.Rules == 0
 }
 
 // Observation is what is known of one incarnation of a process.
@@ -223,4 +228,9 @@ type Goal struct {
 	Seen bool `cbor:"6,keyasint,omitempty"`
 	// Watch says that the process is up, and its checks should run.
 	Watch bool `cbor:"7,keyasint,omitempty"`
+	// Ready says that the log has it as up. Like Seen, it is for a monitor that
+	// has restarted, and a change of it alone is not among a Result's Goals.
+	Ready bool `cbor:"8,keyasint,omitempty"`
+	// Reprieve is how long after the lease's end the watchdog may be fed while it stops.
+	Reprieve time.Duration `cbor:"9,keyasint,omitempty"`
 }

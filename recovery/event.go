@@ -40,7 +40,16 @@ const (
 	HostFenced EventCode = "fenced"
 	// HostReadmitted: it has a new epoch.
 	HostReadmitted EventCode = "readmitted"
+	// HostUnfit: it lacks something that a further process needs. HostFit: it lacks nothing any more.
+	HostUnfit EventCode = "unfit"
+	HostFit   EventCode = "fit"
+	// HostUnguarded: it has no guard. HostGuarded: it has one again.
+	HostUnguarded EventCode = "unguarded"
+	HostGuarded   EventCode = "guarded"
 )
+
+// ProcessEvicted is the code of an event about a process that is taken away from an unfit host.
+const ProcessEvicted EventCode = "evicted"
 
 // The codes of the events, about a command, that end a Define.
 const (

@@ -22,6 +22,9 @@ const (
 func (p *Planner) seeDecider(view DeciderView) {
 	if decider := p.state.Deciders[view.Name]; decider != nil && decider.State != view.State {
 		decider.State = view.State
+		if host := p.state.Hosts[view.Name]; host != nil && view.State == aggregate.Up {
+			host.Off = false
+		}
 		reason := map[aggregate.State]string{
 			aggregate.Crashed:   "the other deciders do not hear it",
 			aggregate.Untrusted: "it casts no vote",
@@ -68,17 +71,13 @@ func (p *Planner) HasWork(host apptree.HostName) bool {
 
 // RunsMovable reports whether a movable process may be running on the host now.
 func (p *Planner) RunsMovable(host apptree.HostName) bool {
-	return slices.ContainsFunc(p.movable[host], func(n *apptree.Node) bool {
-		process := p.process(n)
-		return process.Live() && process.Host == host && process.Epoch != 0
-	})
+	return slices.ContainsFunc(p.movable[host], func(n *apptree.Node) bool { return p.runsLeased(n, host) })
 }
 
 // needsFencing reports whether something waits for the host to be fenced.
 func (p *Planner) needsFencing(name apptree.HostName) bool {
 	return p.state.Hosts[name].Condemned || slices.ContainsFunc(p.movable[name], func(n *apptree.Node) bool {
-		process := p.process(n)
-		return process.Live() && process.Host == name && process.Epoch != 0 && !process.Paused
+		return p.runsLeased(n, name) && !p.process(n).Paused
 	})
 }
 
@@ -99,7 +98,7 @@ func (p *Planner) Takes(event LeaseEvent) bool {
 		return host.Lease == Revoked && spec != nil && (!host.defies() || spec.Fence != nil || spec.Watchdog != "")
 	case CallFence:
 		return host.Lease == Expired && p.def.Hosts[event.Host].Fence != nil && host.Call == nil && host.Due == 0 &&
-			p.needsFencing(event.Host)
+			p.needsFencing(event.Host) && p.whyNotFence(event.Host) == ""
 	case FenceSucceeded, FenceFailed:
 		return host.Call != nil && *host.Call == FenceCall{Number: event.Call, By: event.By}
 	}
@@ -154,21 +153,19 @@ func (p *Planner) expire(name apptree.HostName) {
 	}
 	host.Lease = Expired
 	if spec.Fence == nil {
-		host.Due, host.FenceFailures, host.FenceError = p.state.Time+watchdogWait(spec), 0, ""
+		host.Due, host.FenceFailures, host.FenceError = p.state.Time+p.watchdogWait(name), 0, ""
+	} else if p.follows(SickHostRules) {
+		host.StopBy = p.state.Time + p.longestStop(name)
 	}
 	p.tellOfHost(name, HostExpired, p.HostReason(name))
-}
-
-// watchdogWait allows for a device whose clock is slow.
-func watchdogWait(spec *apptree.Host) time.Duration {
-	return spec.WatchdogTimeout + spec.WatchdogTimeout/10
 }
 
 // fence counts the movable processes of a host as gone, and if it is off the pinned ones too.
 func (p *Planner) fence(name apptree.HostName, how string, off bool) {
 	host := p.state.Hosts[name]
 	host.Lease, host.Call, host.Due, host.FenceFailures, host.FenceError = Fenced, nil, 0, 0, ""
-	host.Condemned = false
+	host.Condemned, host.StopBy = false, 0
+	host.Off = off && p.follows(SickHostRules)
 	p.outcome.Hosts = append(p.outcome.Hosts, name)
 	p.addToTrail(name, Event{Code: HostFenced, Off: off, Reason: "fenced: " + how})
 	p.lose(name, off, Observation{Gone: true, Reason: fmt.Sprintf("host %s was fenced: %s", name, how)})
@@ -203,6 +200,9 @@ func (p *Planner) tendHosts() {
 		if host.LeaseExpected <= now {
 			host.LeaseExpected = 0
 		}
+		if host.StopBy <= now {
+			host.StopBy = 0
+		}
 		if host.Due != 0 && host.Due <= now {
 			p.hostDue(name)
 		}
@@ -215,7 +215,7 @@ func (p *Planner) tendHosts() {
 		if host.Lease != Granted && host.State == aggregate.Up && host.View.Cleared == host.Epoch &&
 			host.Call == nil && !host.Condemned && !p.RunsMovable(name) {
 			host.Epoch, host.Lease, host.Readmitted = host.Epoch+1, Granted, true
-			host.Due, host.FenceFailures, host.FenceError = 0, 0, ""
+			host.Due, host.FenceFailures, host.FenceError, host.StopBy, host.Off = 0, 0, "", 0, false
 			if p.takesMovable(name) {
 				host.LeaseExpected = now + p.def.Cluster.Lease
 			}
@@ -235,7 +235,7 @@ func (p *Planner) hostDue(name apptree.HostName) {
 	case host.Call != nil:
 		p.fenceFailed(name, fmt.Sprintf("decider %s gave no result in time", host.Call.By))
 	case host.Lease == Expired && spec.Fence == nil && host.defies():
-		host.Due = p.state.Time + watchdogWait(spec)
+		host.Due = p.state.Time + p.watchdogWait(name)
 	case host.Lease == Expired && spec.Fence == nil && host.FenceFailures == 0:
 		// A host that is idle does not reset, so this proves nothing about pinned processes.
 		p.fence(name, "its lease is over and its watchdog time has passed", false)
@@ -277,6 +277,8 @@ func (p *Planner) HostReason(name apptree.HostName) string {
 		return fmt.Sprintf("its lease is over; decider %s is running its fence agent", host.Call.By)
 	case host.Lease == Expired && host.FenceError != "" && !p.needsFencing(name):
 		return fmt.Sprintf("its fence agent failed; `coppice fence %s` tries it again (%s)", name, host.FenceError)
+	case host.Lease == Expired && spec.Fence != nil && p.whyNotFence(name) != "":
+		return "its lease is over; " + p.whyNotFence(name)
 	case host.Lease == Expired && host.FenceError != "":
 		return fmt.Sprintf("its fence agent failed, so nothing starts in its place; it is tried again (%s)", host.FenceError)
 	case host.Lease == Expired && spec.Fence != nil:
@@ -284,7 +286,7 @@ func (p *Planner) HostReason(name apptree.HostName) string {
 	case host.Lease == Expired && host.defies():
 		return "its lease is over, but its monitor says that a movable process still runs; waiting for that to end, or for its watchdog"
 	case host.Lease == Expired:
-		return fmt.Sprintf("its lease is over; waiting %s for its watchdog", watchdogWait(spec))
+		return fmt.Sprintf("its lease is over; waiting %s for its watchdog", p.watchdogWait(name))
 	case host.Lease == Revoked && host.State == aggregate.Up && host.View.Lapsed == host.Epoch:
 		return "its lease is revoked; waiting for its monitor to end the movable processes"
 	case host.Lease == Revoked:
@@ -299,8 +301,10 @@ func (p *Planner) HostReason(name apptree.HostName) string {
 		return "it is shutting down"
 	case host.View.Unfit:
 		return "its monitor cannot write to its store, and so starts nothing"
+	case p.state.Conditions[name].Unguarded != "":
+		return p.state.Conditions[name].Unguarded
 	case host.Drained:
 		return fmt.Sprintf("drained; `coppice undrain %s` lets it take movable processes again", name)
 	}
-	return ""
+	return p.unfitness(name)
 }

@@ -137,7 +137,8 @@ func (p *Planner) forgetIncidents() {
 func (p *Planner) closeTrails() {
 	for name := range p.state.Trails {
 		host := p.state.Hosts[name]
-		host.Troubled = host.Troubled && (host.State == aggregate.Crashed || host.Lease != Granted || host.View.Leaving || host.Drained)
+		_, unsound := p.state.Conditions[name]
+		host.Troubled = host.Troubled && (host.State == aggregate.Crashed || host.Lease != Granted || host.View.Leaving || host.Drained || unsound)
 	}
 }
 

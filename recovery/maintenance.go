@@ -38,6 +38,9 @@ func (p *Planner) considerMove(n *apptree.Node, to apptree.HostName) (func(), er
 		if place := p.suits(member, to); place.kind != ready {
 			return nil, fmt.Errorf("%s cannot move to %s: %s", member.Name, to, place.obstacle)
 		}
+		if err := p.checkFit(member, to); err != nil {
+			return nil, fmt.Errorf("%s cannot move: %w", member.Name, err)
+		}
 		if i := slices.IndexFunc(moving, func(other *apptree.Node) bool { return slices.Contains(member.Process.Apart, other.Name) }); i >= 0 {
 			return nil, fmt.Errorf("%s is kept apart from %s, so they cannot both move to %s", member.Name, moving[i].Name, to)
 		}
@@ -107,6 +110,11 @@ func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 		others := slices.DeleteFunc(slices.Clone(n.Process.Hosts), func(host apptree.HostName) bool { return host == name })
 		if place := p.bestHost(n, others); place.kind > coming && !p.withheld(process) {
 			return nil, fmt.Errorf("draining %s would leave %s stopped: %s; stop it first if you mean that", name, n.Name, place.obstacle)
+		}
+		fit := slices.DeleteFunc(slices.Clone(others), func(host apptree.HostName) bool { return p.unfitFor(n, host) != nil })
+		if len(fit) < len(others) && p.unfitFor(n, name) == nil && p.bestHost(n, fit).kind > coming && !p.withheld(process) {
+			unfit := others[slices.IndexFunc(others, func(host apptree.HostName) bool { return !slices.Contains(fit, host) })]
+			return nil, fmt.Errorf("draining %s would put %s where it cannot work: %w; stop it first if you mean that", name, n.Name, p.checkFit(n, unfit))
 		}
 	}
 	return func() {
@@ -183,6 +191,6 @@ func (p *Planner) resume(n *apptree.Node) {
 		// unless the host was at fault.
 		crash := cmp.Or(p.ownCrash(member), p.incident)
 		o := Observation{Blameless: crash.Blameless || member.Process.Restart != apptree.RestartNever}
-		p.during(crash, func() { p.climb(member, o) })
+		p.during(crash, func() { p.climb(member, ending{Observation: o}) })
 	}
 }

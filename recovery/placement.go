@@ -43,18 +43,19 @@ func (p *Planner) place(n *apptree.Node) placement {
 
 // candidates lists the hosts for the group of n: where it was moved or last ran,
 // since nothing moves back by itself, and then the others in order of preference.
-// Those on which a member has spent its restart budget are listed apart.
+// Those on which a member has spent its restart budget are listed apart, and
+// after them those that are unfit for one.
 func (p *Planner) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) {
 	group := p.group(n)
-	latest := p.process(slices.MaxFunc(group, func(a, b *apptree.Node) int {
-		return cmp.Compare(p.process(a).StartedAt, p.process(b).StartedAt)
-	}))
 	hosts := n.Process.Hosts
-	if i := slices.Index(hosts, cmp.Or(p.process(n).Prefer, latest.Host)); i > 0 {
+	if i := slices.Index(hosts, cmp.Or(p.process(n).Prefer, p.latestOf(group).Host)); i > 0 {
 		hosts = slices.Concat(hosts[i:i+1], hosts[:i], hosts[i+1:])
 	}
+	var unfit []apptree.HostName
 	for _, host := range hosts {
-		if slices.ContainsFunc(group, func(member *apptree.Node) bool {
+		if p.unfitFor(n, host) != nil {
+			unfit = append(unfit, host)
+		} else if slices.ContainsFunc(group, func(member *apptree.Node) bool {
 			process := p.process(member)
 			return process.Outcome != Distrusted && slices.Contains(process.Budget.Spent, host)
 		}) {
@@ -63,7 +64,14 @@ func (p *Planner) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) 
 			fresh = append(fresh, host)
 		}
 	}
-	return fresh, spent
+	return fresh, append(spent, unfit...)
+}
+
+// latestOf returns the member of a group that was started last.
+func (p *Planner) latestOf(group []*apptree.Node) *Process {
+	return p.process(slices.MaxFunc(group, func(a, b *apptree.Node) int {
+		return cmp.Compare(p.process(a).StartedAt, p.process(b).StartedAt)
+	}))
 }
 
 // bestHost chooses the first of the hosts that suits the whole group of n. It
@@ -115,6 +123,8 @@ func (p *Planner) suits(n *apptree.Node, name apptree.HostName) placement {
 		return no(blocked, "host %s starts nothing while its monitor's store cannot be written", name)
 	case host.Drained && n.Process.Movable():
 		return no(blocked, "host %s is drained", name)
+	case p.state.Conditions[name].Unguarded != "" && n.Process.Movable():
+		return no(blocked, "host %s has no guard", name)
 	}
 	if rival := p.rival(n, name); rival != "" {
 		return no(blocked, "%s is kept apart from %s, which has %s", n.Name, rival, name)

@@ -67,6 +67,7 @@ func (p *Planner) Definition() *apptree.Definition { return p.def }
 // Apply takes the entry decided at index, which follows the last one applied.
 func (p *Planner) Apply(index uint64, entry Entry) Result {
 	p.begin(index, entry)
+	p.switchOn(entry.Rules)
 	if entry.Seat != nil {
 		p.reseat(*entry.Seat)
 	}
@@ -75,6 +76,9 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 	}
 	for _, view := range entry.Hosts {
 		p.seeHost(view)
+	}
+	for _, name := range slices.Sorted(maps.Keys(entry.Conditions)) {
+		p.seeCondition(name, entry.Conditions[name])
 	}
 	for _, observation := range entry.Processes {
 		p.observe(observation)
@@ -141,6 +145,7 @@ func (p *Planner) Deadline() (time.Duration, bool) {
 		host := p.state.Hosts[name]
 		due.add(host.Due)
 		due.add(host.LeaseExpected)
+		due.add(host.StopBy)
 	}
 	return time.Duration(due), due != 0
 }
@@ -172,7 +177,7 @@ func (p *Planner) Goal(name apptree.Name) (Goal, bool) {
 	run := process.Live() && !process.Stopping
 	return Goal{
 		Name: name, Host: process.Host, Incarnation: process.Incarnation, Run: run, Epoch: process.Epoch,
-		Seen:  process.Stage > Ordered,
+		Seen: process.Stage > Ordered, Ready: process.Stage == Ready, Reprieve: process.Reprieve,
 		Watch: run && process.Stage == Ready && !process.Paused && len(p.def.Processes[name].Checks) > 0,
 	}, true
 }

@@ -26,7 +26,7 @@ func TestObserversWatchAProcessOnceItIsUp(t *testing.T) {
 		t.Errorf("before it is up: %+v", got)
 	}
 	result := p.Apply(2, recovery.Entry{Processes: []recovery.Observation{{Name: "web", Host: "h1", Incarnation: 1, State: aggregate.Up}}})
-	want.Seen, want.Watch = true, true
+	want.Seen, want.Watch, want.Ready = true, true, true
 	for _, got := range [][]recovery.Goal{result.Goals, p.GoalsFor("h1"), p.GoalsFor("h2")} {
 		if !slices.Equal(got, []recovery.Goal{want}) {
 			t.Errorf("got %+v, want %+v", got, want)

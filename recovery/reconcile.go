@@ -14,6 +14,7 @@ func (p *Planner) reconcile() {
 	islands := slices.SortedFunc(maps.Keys(p.dirty), func(a, b *island) int { return a.number - b.number })
 	for _, island := range islands {
 		p.fireTimers(island)
+		p.leaveUnfitHosts(island)
 		p.shutDown(island)
 		p.startUp(island)
 		p.schedule(island)
@@ -40,9 +41,14 @@ func (p *Planner) fireTimers(island *island) {
 		if process := p.process(n); process.Budget.NotBefore != 0 && process.Budget.NotBefore <= now {
 			process.Budget.NotBefore = 0
 			if process.Outcome == Distrusted {
-				forgive(process)
+				// It gets a fresh budget, but has still to prove itself.
+				process.Budget, process.Outcome = Budget{}, Unremarkable
+				process.Spell.Host, process.Spell.Left = "", nil
 				process.Cause = "its time as untrusted is over"
 			}
+		}
+		if proven := p.provenAt(n); proven != 0 && proven <= now {
+			p.process(n).Spell = Spell{}
 		}
 	}
 }
@@ -55,6 +61,7 @@ func (p *Planner) schedule(island *island) {
 		}
 		if n.Process != nil {
 			due.add(p.process(n).Budget.NotBefore)
+			due.add(p.provenAt(n))
 		}
 	}
 	if due == 0 {
@@ -166,5 +173,9 @@ func (p *Planner) orderStart(n *apptree.Node, host apptree.HostName) {
 		process.Epoch = p.state.Hosts[host].Epoch
 	}
 	process.Stage, process.Stopping, process.Outcome = Ordered, false, Unremarkable
+	if p.follows(SickHostRules) {
+		process.OrderedAt, process.Reprieve = p.state.Time, 0
+		p.grantReprieve(n)
+	}
 	p.goals[n.Name] = true
 }

@@ -87,6 +87,7 @@ func (s *State) makeMaps() {
 	makeMap(&s.Recoveries)
 	makeMap(&s.Incidents)
 	makeMap(&s.Trails)
+	makeMap(&s.Conditions)
 	if s.Next != nil {
 		makeMap(&s.Next.Changing)
 	}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -150,6 +151,21 @@ func (s *script) do(verb string, args []string, body string) {
 		s.apply(recovery.Entry{Ballot: &recovery.Ballot{Index: s.voteIndex, Refusal: strings.Join(args, " ")}})
 	case "seat":
 		s.seat()
+	case "rules": // NUMBER
+		s.apply(recovery.Entry{Rules: recovery.Rules(must(strconv.Atoi(args[0])))})
+	case "lacks": // HOST [PROCESS...]
+		s.seeCondition(args[0], recovery.Condition{Lacks: lacking(args[1:])})
+	case "unguarded": // HOST
+		s.seeCondition(args[0], recovery.Condition{Unguarded: "it has no guard"})
+	case "fail-every": // PERIOD TIMES PROCESS
+		s.failEvery(must(time.ParseDuration(args[0])), must(strconv.Atoi(args[1])), args[2])
+	case "reprieve": // PROCESS
+		goal, _ := s.planner.Goal(apptree.Name(args[0]))
+		s.say("reprieve of %s: %s", args[0], goal.Reprieve)
+	case "decider-up": // HOST...
+		for _, name := range args {
+			s.apply(recovery.Entry{Deciders: []recovery.DeciderView{{Name: apptree.HostName(name), State: aggregate.Up}}})
+		}
 	case "decider-lost": // HOST
 		s.apply(recovery.Entry{Deciders: []recovery.DeciderView{{Name: apptree.HostName(args[0]), State: aggregate.Crashed}}})
 	case "receipt":
@@ -321,6 +337,31 @@ func (s *script) seeHosts(how string, names []string) {
 		entry.Hosts = append(entry.Hosts, view)
 	}
 	s.apply(entry)
+}
+
+func lacking(names []string) map[apptree.Name]string {
+	lacks := map[apptree.Name]string{}
+	for _, name := range names {
+		lacks[apptree.Name(name)] = "interface eth1 has no carrier"
+	}
+	return lacks
+}
+
+func (s *script) seeCondition(host string, condition recovery.Condition) {
+	s.apply(recovery.Entry{Conditions: map[apptree.HostName]recovery.Condition{apptree.HostName(host): condition}})
+}
+
+// failEvery has a process crash whenever it has been up for the period, and waits
+// for its next start. It ends early if the process becomes untrusted.
+func (s *script) failEvery(period time.Duration, times int, name string) {
+	process := s.planner.State().Processes[apptree.Name(name)]
+	for ; times > 0 && process.Outcome != recovery.Distrusted; times-- {
+		s.elapse(s.now + period)
+		s.observe("crash", []string{name})
+		for s.letMonitorsAct(); process.Stage != recovery.Ready && process.Outcome != recovery.Distrusted; {
+			s.do("timer", nil, "")
+		}
+	}
 }
 
 func (s *script) elapse(until time.Duration) {

@@ -62,6 +62,11 @@ type State struct {
 	Incidents    map[uint64]*Incident         `cbor:"24,keyasint,omitempty"`
 	LastIncident uint64                       `cbor:"25,keyasint,omitempty"`
 	Trails       map[apptree.HostName][]Event `cbor:"26,keyasint,omitempty"`
+
+	// Rules are those that an entry has switched on.
+	Rules Rules `cbor:"27,keyasint,omitempty"`
+	// Conditions holds those of the hosts that are not sound.
+	Conditions map[apptree.HostName]Condition `cbor:"28,keyasint,omitempty"`
 }
 
 // Stage is how far an incarnation has come. It only ever grows, which is why
@@ -138,6 +143,12 @@ type Process struct {
 	Via      apptree.Name `cbor:"20,keyasint,omitempty"`
 	// PausedAt is the wall time at which it was last paused.
 	PausedAt int64 `cbor:"21,keyasint,omitempty"`
+
+	// These stay zero under FirstRules. OrderedAt is when the incarnation was
+	// ordered, and Reprieve is that of its Goal.
+	OrderedAt time.Duration `cbor:"22,keyasint,omitempty"`
+	Reprieve  time.Duration `cbor:"23,keyasint,omitempty"`
+	Spell     Spell         `cbor:"24,keyasint,omitzero"`
 }
 
 // Live reports whether the newest incarnation may be running.
@@ -221,6 +232,11 @@ type Host struct {
 	Nacked uint64 `cbor:"14,keyasint,omitempty"`
 	// Troubled says that its trail tells of something that is not over.
 	Troubled bool `cbor:"15,keyasint,omitempty"`
+
+	// These stay zero under FirstRules. StopBy is until when its fence agent waits,
+	// if it is heard. Off says that its power was cut, and it has not been back since.
+	StopBy time.Duration `cbor:"16,keyasint,omitempty"`
+	Off    bool          `cbor:"17,keyasint,omitempty"`
 }
 
 // FenceCall is one run of a fence agent.

@@ -1,5 +1,5 @@
-// Package alert tells operators of recoveries, failovers, untrusted processes
-// and the loss of the quorum, through their commands and webhooks.
+// Package alert tells operators of recoveries, failovers, untrusted processes,
+// hosts in trouble and the loss of the quorum, through their commands and webhooks.
 //
 // Every decider derives the same alerts from the log's events, and keeps each
 // until it has sent it or heard that another has. The first decider that can
@@ -11,6 +11,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+	"slices"
 	"time"
 
 	"coppice/aggregate"
@@ -32,7 +33,30 @@ const (
 	Untrusted  State = "untrusted"
 	Lost       State = "lost"
 	Restored   State = "restored"
+	Unguarded  State = "unguarded"
+	Guarded    State = "guarded"
+	Unfit      State = "unfit"
+	Fit        State = "fit"
 )
+
+// hostKind is that of alerts on a host that a failover could not count on, or
+// can again. They go to whoever hears of failovers, and so have no word in `on`.
+const hostKind apptree.AlertKind = "host"
+
+var hostAlerts = map[recovery.EventCode]struct {
+	state State
+	text  string
+}{
+	recovery.HostUnguarded: {Unguarded, "has no guard"},
+	recovery.HostGuarded:   {Guarded, "has a guard again"},
+	recovery.HostUnfit:     {Unfit, "is unfit for some of its processes"},
+	recovery.HostFit:       {Fit, "is fit again"},
+}
+
+// isFor reports whether a destination has asked for this kind of alert.
+func (a Alert) isFor(to apptree.Alert) bool {
+	return slices.Contains(to.On, a.Kind) || a.Kind == hostKind && slices.Contains(to.On, apptree.AlertFailover)
+}
 
 // Alert is the JSON that a destination gets.
 type Alert struct {
@@ -41,7 +65,7 @@ type Alert struct {
 	Kind    apptree.AlertKind `json:"kind"`
 	State   State             `json:"state"`
 	Cluster string            `json:"cluster"`
-	// Name is a process, or the decider that speaks of its quorum.
+	// Name is a process, a host, or the decider that speaks of its quorum.
 	Name         string           `json:"name"`
 	Host         apptree.HostName `json:"host"`
 	PreviousHost apptree.HostName `json:"previous_host,omitempty"`
@@ -69,7 +93,7 @@ func digest(parts ...any) string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// crashes holds each process's last crash, until it is started again.
+// crashes holds each process's last crash or eviction, until it is started again.
 type crashes map[string]recovery.Event
 
 // read takes the events in order, and returns the alert that one calls for.
@@ -83,8 +107,13 @@ func (c crashes) read(e recovery.Event) (a Alert, ok bool) {
 		a.Kind, a.State, a.Text = apptree.AlertRecovery, Recovering, e.Reason
 		a.Name, a.Host, a.Reason = name, crash.Host, crash.Reason
 		return a, crashed
+	case e.Subject == recovery.AboutHost:
+		about, known := hostAlerts[e.Code]
+		a.Kind, a.State, a.Host = hostKind, about.state, apptree.HostName(e.Name)
+		a.Text = fmt.Sprintf("host %s %s", e.Name, about.text)
+		return a, known
 	case e.Subject != recovery.AboutProcess:
-	case e.State == aggregate.Crashed:
+	case e.State == aggregate.Crashed, e.Code == recovery.ProcessEvicted:
 		c[e.Name] = e
 	case e.State == aggregate.Untrusted:
 		a.Kind, a.State = apptree.AlertUntrusted, Untrusted

@@ -123,7 +123,7 @@ func (s *Sender) define(def *apptree.Definition, from uint64) {
 func (s *Sender) raise(a Alert) {
 	a = a.sealed(s.def.Cluster.Name, s.cfg.Self)
 	for _, l := range s.lanes {
-		if slices.Contains(l.to.On, a.Kind) && (a.Seq == 0 || a.Seq > l.resumed) {
+		if a.isFor(l.to) && (a.Seq == 0 || a.Seq > l.resumed) {
 			l.add(a)
 		}
 	}

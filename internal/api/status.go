@@ -22,6 +22,8 @@ type Status struct {
 	// Digest identifies the definition in force. Applying says that another waits.
 	Digest   string `json:"digest"`
 	Applying bool   `json:"applying"`
+	// Rules are those by which the deciders plan. They grow once all have been upgraded.
+	Rules recovery.Rules `json:"rules,omitempty"`
 	// Halted says that `coppice up` has shut everything down.
 	Halted bool `json:"halted"`
 	// Roots are the tops of the trees that Apps and Processes make.
@@ -115,6 +117,8 @@ type Host struct {
 	Epoch   uint64 `json:"epoch"`
 	Lease   Lease  `json:"lease"`
 	Drained bool   `json:"drained"`
+	// UnfitFor says what it lacks for each process that cannot work there.
+	UnfitFor map[apptree.Name]string `json:"unfit_for,omitempty"`
 	// FenceError is why its fence agent last failed.
 	FenceError string    `json:"fence_error"`
 	KeysExpire time.Time `json:"certificate_expires,omitzero"`

@@ -59,7 +59,7 @@ func (d *Decider) collectVote(commit *fscons.Commit, peer wire.Peer, index uint6
 		return
 	}
 	if view := d.heard[host]; view != nil && d.peers.State(host) == aggregate.Up {
-		commit.Vote(member, d.mayJoin(view), "its store belongs to another cluster; stop it, move the store away, and start it")
+		commit.Vote(member, d.whyNotJoin(host) == "", d.whyNotJoin(host))
 	}
 	// A new decider's first connections are refused or replaced as a matter of
 	// course, and each such loss is a suspicion. None may end the vote early.
@@ -67,9 +67,16 @@ func (d *Decider) collectVote(commit *fscons.Commit, peer wire.Peer, index uint6
 	commit.Suspect(member, d.peers.State(host) == aggregate.Crashed && d.now >= d.ballotSince+patience)
 }
 
-// mayJoin also takes a store that was a member before: its votes are for past instances.
-func (d *Decider) mayJoin(view *wire.View) bool {
-	return view.Cluster == "" || view.Cluster == d.cluster
+// whyNotJoin is about a new decider that is heard. It takes a store that was a
+// member before: its votes are for past instances.
+func (d *Decider) whyNotJoin(name apptree.HostName) string {
+	switch cluster := d.heard[name].Cluster; {
+	case cluster != "" && cluster != d.cluster:
+		return "its store belongs to another cluster; stop it, move the store away, and start it"
+	case d.rulesOf(name) < d.planner.Rules():
+		return "its release is too old to read this cluster's log; upgrade it"
+	}
+	return ""
 }
 
 func explainAbort(outcome fscons.Outcome) string {
@@ -97,7 +104,7 @@ func (d *Decider) seat() *recovery.Seat {
 	}
 	if !seat.Remove {
 		view := d.heard[seat.Host]
-		if view == nil || d.peers.State(seat.Host) != aggregate.Up || !d.mayJoin(view) {
+		if view == nil || d.peers.State(seat.Host) != aggregate.Up || d.whyNotJoin(seat.Host) != "" {
 			return nil
 		}
 		seat.Store = view.Store

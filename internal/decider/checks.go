@@ -37,12 +37,17 @@ func (d *Decider) failedChecks() (news []recovery.Observation) {
 	return news
 }
 
+// observersOf returns who makes a check of a process on that host.
+func observersOf(check apptree.Check, host apptree.HostName) []apptree.HostName {
+	if len(check.Observers) == 0 {
+		return []apptree.HostName{host}
+	}
+	return check.Observers
+}
+
 func (d *Decider) combineCheck(goal recovery.Goal, index int) (state aggregate.State, accusers []string, reason string) {
 	check := d.Definition().Processes[goal.Name].Checks[index]
-	observers := check.Observers
-	if len(observers) == 0 {
-		observers = []apptree.HostName{goal.Host}
-	}
+	observers := observersOf(check, goal.Host)
 	views := make([]aggregate.State, len(observers))
 	for i, observer := range observers {
 		row := d.row(observer)

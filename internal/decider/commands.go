@@ -61,6 +61,10 @@ func (d *Decider) admit(command *recovery.Command) *api.Error {
 		return refuse(api.Refused, "%d commands are waiting already; try again shortly", len(d.commands))
 	case d.misnamed(*command) != nil:
 		return refuse(api.NoSuchName, "%v", d.misnamed(*command))
+	case command.Verb == recovery.Define:
+		if err := d.checkMonitorsCanRead(command.Source); err != nil {
+			return &api.Error{Failure: api.Refused, Message: err.Error(), Vetoed: true}
+		}
 	case command.Verb == recovery.Readmit && d.isMember(command.Host):
 		view := d.heard[command.Host]
 		switch {

@@ -34,6 +34,8 @@ type Config struct {
 	PID   int
 	// Release is the version of the program, and is only shown.
 	Release string
+	// Rules are the newest that it may switch on; zero for those of this release.
+	Rules recovery.Rules
 	// CompactAfter is the number of entries between snapshots; zero for the default.
 	CompactAfter uint64
 }

@@ -33,6 +33,7 @@ type leases struct {
 	// announcements goes into the view. It is replaced, never changed.
 	announcements []recovery.LeaseEvent
 	leaseAlarm    alarm
+	quorate       quorumClock
 }
 
 func newLeases() leases {
@@ -83,6 +84,7 @@ func (d *Decider) tendLeases() {
 	d.tendLongest()
 	d.leaseAlarm, d.announcements = 0, nil
 	d.tendSeats()
+	d.quorate.note(d.now, d.hasQuorum())
 	unsettled := d.planner.Unsettled()
 	maps.DeleteFunc(d.calls, func(host apptree.HostName, call *fenceCall) bool {
 		return !call.running && !slices.Contains(unsettled, host)
@@ -130,7 +132,7 @@ func (d *Decider) tendCall(host apptree.HostName, logged *recovery.Host) *fenceC
 	case ours:
 		request.Step, request.Call, request.Reason = recovery.FenceFailed, logged.Call.Number, "its decider was restarted or held up"
 		d.calls[host] = &fenceCall{event: request}
-	case !d.planner.Takes(request) || d.fencer(host, logged) != d.cfg.Self:
+	case !d.planner.Takes(request) || d.fencer(host, logged) != d.cfg.Self || !logged.Condemned && !d.hostsHadTimeToReturn():
 		delete(d.calls, host)
 	case !fresh:
 		request.Call = uint64(d.cfg.Boot) + uint64(d.now)

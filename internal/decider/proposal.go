@@ -96,6 +96,7 @@ func (d *Decider) draft(whole bool) (entry recovery.Entry, due bool) {
 		}
 		d.mergedSuspects, d.toldVector = nil, nil
 	}
+	entry.Rules, entry.Conditions = d.rulesToSwitchOn(), d.conditions()
 	entry.Hosts, entry.Leases, entry.Commands = d.hostViews(), d.leaseEvents(), d.draftCommands()
 	entry.Ballot, entry.Seat = d.ballot(), d.seat()
 	timer := d.timerDue()

@@ -172,6 +172,14 @@ func (d *Decider) apply(decided fscons.Entry) error {
 	for _, view := range entry.Hosts {
 		d.hostChanged(view.Name)
 	}
+	for name := range entry.Conditions {
+		d.hostNews[name] = true
+	}
+	if entry.Rules != 0 {
+		for _, name := range d.hostNames {
+			d.hostNews[name] = true
+		}
+	}
 	for _, name := range result.Hosts {
 		d.leaseChanged(name)
 	}

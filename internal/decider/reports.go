@@ -225,6 +225,9 @@ func (d *Decider) hostViews() (news []recovery.HostView) {
 		if row := d.row(name); row != nil {
 			view.Lease, view.Run = row.Monitor.Lease, row.Run
 		}
+		if _, changed := d.condition(name); changed && view == was {
+			continue // it stays among the news until the log has its condition
+		}
 		if view != was {
 			if view.State == aggregate.Crashed && was.State != aggregate.Crashed {
 				view.UnheardBy = d.deafTo(name)
@@ -235,6 +238,30 @@ func (d *Decider) hostViews() (news []recovery.HostView) {
 		}
 	}
 	return news
+}
+
+// conditions returns those that the log lacks, and can take.
+func (d *Decider) conditions() (news map[apptree.HostName]recovery.Condition) {
+	for name := range d.hostNews {
+		if condition, changed := d.condition(name); changed {
+			if news == nil {
+				news = map[apptree.HostName]recovery.Condition{}
+			}
+			news[name] = condition
+		}
+	}
+	return news
+}
+
+func (d *Decider) condition(name apptree.HostName) (condition recovery.Condition, changed bool) {
+	row := d.row(name)
+	if row == nil || d.planner.Rules() < recovery.SickHostRules {
+		return condition, false
+	}
+	if row.Monitor.Condition != nil {
+		condition = *row.Monitor.Condition
+	}
+	return condition, !condition.Equal(d.planner.State().Conditions[name])
 }
 
 func (d *Decider) deafTo(host apptree.HostName) string {

@@ -29,6 +29,7 @@ func (d *Decider) Status(name apptree.Name) api.Response {
 	state, s := planner.State(), api.NewStatus()
 	s.Cluster, s.From, s.Digest = planner.Definition().Cluster.Name, string(wire.DeciderOn(d.cfg.Self)), d.definedDigest
 	s.Quorum, s.Index, s.Applying, s.Halted = d.hasQuorum(), state.Index, state.Next != nil, state.Halted
+	s.Rules = planner.Rules()
 	if s.Quorum {
 		s.Coordinator = d.coordinator()
 	} else {
@@ -48,6 +49,9 @@ func (d *Decider) Status(name apptree.Name) api.Response {
 	d.describeHosts(s, planner)
 	d.describeDeciders(s)
 	d.warnOfFiles(s)
+	if why := d.whyOldRules(); why != "" {
+		s.Warnings = append(s.Warnings, why)
+	}
 	return api.Response{Status: s}
 }
 
@@ -69,6 +73,7 @@ func (d *Decider) describe(s *api.Status, state *recovery.State, all []recovery.
 		}
 		if record.Live() {
 			d.overlay(&process, record)
+			d.showUnmadeChecks(s, &process, n.Process)
 		}
 		s.Processes = append(s.Processes, process)
 		return process.AsWanted
@@ -101,5 +106,28 @@ func (d *Decider) overlay(node *api.Process, record *recovery.Process) {
 		node.PID, node.Said = o.PID, o.Note
 	case o.Note != "":
 		node.Reason += "; " + o.Note
+	}
+}
+
+// showUnmadeChecks tells of the observers that cannot probe a process. That is
+// no miss, but a hang would go unnoticed.
+func (d *Decider) showUnmadeChecks(s *api.Status, node *api.Process, spec *apptree.Process) {
+	for i, check := range spec.Checks {
+		for _, observer := range observersOf(check, node.Host) {
+			row := d.row(observer)
+			if row == nil || d.hostState(observer) != aggregate.Up {
+				continue
+			}
+			verdict := row.Verdicts[wire.CheckID{Name: node.Name, Check: i}]
+			if verdict.Incarnation != node.Incarnation || verdict.State != aggregate.Unknown || verdict.Reason == "" {
+				continue
+			}
+			unmade := fmt.Sprintf("host %s cannot make its check: %s", observer, verdict.Reason)
+			node.Reason = strings.TrimPrefix(node.Reason+"; "+unmade, "; ")
+			if len(s.Warnings) < maxWarnings {
+				s.Warnings = append(s.Warnings, fmt.Sprintf("%s: %s", node.Name, unmade))
+			}
+			return
+		}
 	}
 }

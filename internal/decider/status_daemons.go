@@ -40,6 +40,12 @@ func (d *Decider) describeHosts(s *api.Status, planner *recovery.Planner) {
 			if row.Monitor.Fault != "" {
 				host.Reason = row.Monitor.Fault
 			}
+			if condition := row.Monitor.Condition; condition != nil {
+				host.UnfitFor = condition.Lacks
+				if condition.Unguarded != "" && len(s.Warnings) < maxWarnings {
+					s.Warnings = append(s.Warnings, fmt.Sprintf("host %s: %s", name, condition.Unguarded))
+				}
+			}
 			warnOfTrouble(s, wire.MonitorOn(name), row.Monitor.Trouble)
 			host.KeysExpire = d.warnOfKeys(s, wire.MonitorOn(name), row.Monitor.KeysExpire)
 		}

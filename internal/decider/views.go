@@ -176,7 +176,7 @@ func (d *Decider) ownView() *wire.View {
 		Standing: wire.Standing{
 			Store: d.cfg.Store, Cluster: d.cluster, FileDigest: d.digest, PID: d.cfg.PID, Release: d.cfg.Release, Abstains: d.abstains(),
 			Failing: d.journal.Err() != nil, Slow: d.journal.Waited(d.now) > d.Timing().Lease()/2, Settled: d.settled, KeysExpire: d.keysExpire,
-			Trouble: d.trouble,
+			Trouble: d.trouble, Rules: d.ownRules(),
 		},
 		Deciders: make(map[apptree.HostName]aggregate.State, len(d.members)), Hosts: d.unheard, Leases: d.announcements,
 	}

@@ -116,8 +116,14 @@ func (m families) hosts(hosts []api.Host) {
 	epoch := m.gauge("host_epoch", "The epoch of the host's lease, which grows with each re-admission.", "host")
 	drained := m.gauge("host_drained", "Whether the host is drained.", "host")
 	failing := m.gauge("host_fence_failing", "Whether the last call of the host's fence agent failed.", "host")
+	guarded := m.gauge("host_guarded", "Whether the host has a guard; absent unless its monitor is heard.", "host")
+	unfit := m.gauge("host_unfit_processes", "The number of processes for which the host lacks something.", "host")
 	for _, h := range hosts {
 		name := string(h.Name)
+		if h.MonitorPID != 0 {
+			guarded(truth(h.GuardPID != 0), name)
+		}
+		unfit(float64(len(h.UnfitFor)), name)
 		up(truth(h.State == aggregate.Up), name)
 		lease(1, name, string(h.Lease))
 		epoch(float64(h.Epoch), name)

@@ -106,6 +106,11 @@ func (m *Monitor) reconcile(name apptree.Name) (settled bool) {
 	ours := goal.Host == m.cfg.Self
 	current := c != nil && ours && !c.Disowned && c.ID.Incarnation == goal.Incarnation
 	m.reconcileWatch(name, goal)
+	if current && !c.Gone && goal.Reprieve > c.Reprieve {
+		c.Reprieve = goal.Reprieve
+		m.keep(c)
+		m.protect(c)
+	}
 	switch {
 	case c != nil && !c.Gone && (c.Disowned || m.told && (!current || !goal.Run)):
 		m.stop(c, aggregate.Down, "it was stopped")
@@ -149,7 +154,7 @@ func (m *Monitor) start(goal recovery.Goal) (settled bool) {
 		return false
 	}
 	c := &instance{record: record{
-		ID: job.ID{Name: goal.Name, Incarnation: goal.Incarnation}, Epoch: goal.Epoch, Spec: m.def.Processes[goal.Name],
+		ID: job.ID{Name: goal.Name, Incarnation: goal.Incarnation}, Epoch: goal.Epoch, Reprieve: goal.Reprieve, Spec: m.def.Processes[goal.Name],
 	}}
 	m.copies[goal.Name] = c
 	if c.Epoch != 0 {
@@ -170,9 +175,9 @@ func (m *Monitor) release(c *instance) (settled bool) {
 		c.Blameless = true
 		m.stop(c, aggregate.Crashed, "it was not started: "+m.fault())
 		return true
-	case c.Epoch != 0 && m.guardFault != "":
+	case c.Epoch != 0 && m.whyUnprotected() != "":
 		c.Blameless = true
-		m.stop(c, aggregate.Crashed, "it was not started: "+m.guardFault)
+		m.stop(c, aggregate.Crashed, "it was not started: "+m.whyUnprotected())
 		return true
 	case !durable, c.Epoch != 0 && (!c.protected || !m.leased()):
 		return false

@@ -8,13 +8,12 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/job"
 	"coppice/internal/lease"
 	"coppice/internal/wire"
 	"coppice/recovery"
 )
 
-// tenancy is the part of a monitor that holds the lease and keeps the guard told.
+// tenancy is the part of a monitor that holds the lease.
 type tenancy struct {
 	takesMovable bool
 	holder       lease.Holder
@@ -30,26 +29,6 @@ type tenancy struct {
 	evictedFor, cleared uint64
 	// leaseWanted is until when a goal waits for a lease, or zero.
 	leaseWanted time.Duration
-
-	guardPID   int
-	guardFault string
-	guardKnows GuardOrder
-}
-
-// GuardOrder is one message to the guard. Exactly one field is set.
-type GuardOrder struct {
-	Term *lease.Term
-	// Watchdog has the guard feed a device, or none if its Path is empty.
-	Watchdog *Watchdog
-	// Protect is answered with Protected.
-	Protect *lease.Ward
-	Forget  *job.ID
-}
-
-// Watchdog is a host's watchdog device.
-type Watchdog struct {
-	Path    string
-	Timeout time.Duration
 }
 
 func takesMovable(def *apptree.Definition, host apptree.HostName) bool {
@@ -110,6 +89,8 @@ func (m *Monitor) awaitLease() {
 // One that nothing needs may end and be renewed later.
 func (m *Monitor) watchLease() {
 	switch {
+	case len(m.movable) > 0 && m.guardlessFor(guardlessLimit):
+		m.lapse(fmt.Sprintf("the host has had no guard for %s", guardlessLimit))
 	case m.leased():
 		m.leaseWanted = 0
 	case len(m.movable) > 0, m.leaseWanted != 0 && m.now >= m.leaseWanted:
@@ -185,7 +166,7 @@ func (m *Monitor) leaseDeadlines() []time.Duration {
 }
 
 func (m *Monitor) leaseView() (view recovery.LeaseView) {
-	if m.takesMovable && m.leased() && m.guardFault == "" && !m.leaving {
+	if m.takesMovable && m.leased() && m.whyUnprotected() == "" && !m.leaving {
 		view.Holds = m.epoch()
 	}
 	if m.cleared != m.lapsed {
@@ -200,7 +181,7 @@ func (m *Monitor) leaseView() (view recovery.LeaseView) {
 	return view
 }
 
-// renew asks every decider for the lease at each beat, and tells the guard what is new.
+// renew asks every decider for the lease at each beat.
 func (m *Monitor) renew() {
 	if m.now >= m.nextBeat {
 		timing := m.Timing()
@@ -216,70 +197,4 @@ func (m *Monitor) renew() {
 			m.links.Hint(wire.DeciderOn(name), wire.Message{Lamport: m.lamport, Renew: renew})
 		}
 	}
-	if m.guardPID == 0 {
-		return
-	}
-	// The term goes first, or the guard would kill a ward of a new epoch.
-	var news []GuardOrder
-	if term := m.holder.Term(); m.guardKnows.Term == nil || *m.guardKnows.Term != term {
-		m.guardKnows.Term = &term
-		news = append(news, GuardOrder{Term: &term})
-	}
-	var watchdog Watchdog
-	if host := m.def.Hosts[m.cfg.Self]; host != nil && host.Watchdog != "" && (m.takesMovable || len(m.movable) > 0) {
-		watchdog = Watchdog{host.Watchdog, host.WatchdogTimeout}
-	}
-	if m.guardKnows.Watchdog == nil || *m.guardKnows.Watchdog != watchdog {
-		m.guardKnows.Watchdog = &watchdog
-		news = append(news, GuardOrder{Watchdog: &watchdog})
-	}
-	m.out.Guard = append(news, m.out.Guard...)
-}
-
-func (m *Monitor) protect(c *instance) {
-	if c.Epoch != 0 && c.step != preparing && m.guardPID != 0 {
-		m.out.Guard = append(m.out.Guard, GuardOrder{Protect: &lease.Ward{ID: c.ID, Epoch: c.Epoch, Handle: c.Handle, Reprieve: c.Reprieve}})
-	}
-}
-
-// GuardConnected says that a guard listens, and that it has these wards.
-func (m *Monitor) GuardConnected(now time.Duration, pid int, wards []job.ID) {
-	m.advance(now)
-	m.guardPID, m.guardKnows, m.out.Guard = pid, GuardOrder{}, nil
-	for _, id := range wards {
-		// A ward that this monitor has no record of stays until its epoch ends.
-		if c := m.copies[id.Name]; c != nil && (c.ID.Incarnation > id.Incarnation || c.ID == id && c.Gone) {
-			m.out.Guard = append(m.out.Guard, GuardOrder{Forget: &id})
-		}
-	}
-	for _, name := range slices.Sorted(maps.Keys(m.movable)) {
-		m.protect(m.movable[name])
-	}
-}
-
-// GuardLost says that no guard listens. The shell starts another.
-func (m *Monitor) GuardLost(now time.Duration) {
-	m.advance(now)
-	m.guardPID = 0
-	for _, c := range m.movable {
-		c.protected = false
-	}
-}
-
-// Protected answers a Protect order.
-func (m *Monitor) Protected(now time.Duration, id job.ID) {
-	m.advance(now)
-	if c := m.movable[id.Name]; c != nil && c.ID == id {
-		c.protected = true
-	}
-}
-
-// GuardFault says why the guard cannot protect anything, or with an empty
-// reason that it can again.
-func (m *Monitor) GuardFault(now time.Duration, reason string) {
-	m.advance(now)
-	if reason != "" && reason != m.guardFault {
-		m.warn("%s", reason)
-	}
-	m.guardFault = reason
 }

@@ -101,6 +101,7 @@ type Monitor struct {
 	changes wire.RowChanges
 
 	tenancy
+	guardState
 	departure
 	// startOrder is the definition's, once it has been needed.
 	startOrder []apptree.Name
@@ -118,8 +119,9 @@ func New(cfg Config, stored map[string][]byte, now time.Duration) (*Monitor, err
 		cfg: cfg, now: now, startedAt: now, def: cfg.File,
 		goals: map[apptree.Name]recovery.Goal{}, copies: map[apptree.Name]*instance{},
 		unsettled: map[apptree.Name]bool{}, timed: map[apptree.Name]*instance{}, watches: map[apptree.Name]*watch{},
-		adopting: map[job.ID]bool{},
-		tenancy:  tenancy{movable: map[apptree.Name]*instance{}, nextBeat: now},
+		adopting:   map[job.ID]bool{},
+		tenancy:    tenancy{movable: map[apptree.Name]*instance{}, nextBeat: now},
+		guardState: guardState{guardLostAt: now},
 	}
 	m.row.Take(wire.Report{Whole: true})
 	m.row.Host, m.row.Monitor.FileDigest = cfg.Self, cfg.File.Digest()
@@ -297,6 +299,7 @@ func (m *Monitor) Step(now time.Duration) Effects {
 		m.report()
 	}
 	m.renew()
+	m.tellGuard()
 
 	m.out.Write, m.out.Packets = m.journal.Next(now), m.links.Packets()
 	out := m.out
@@ -315,7 +318,7 @@ func (m *Monitor) Deadline() time.Duration {
 	sooner(m.links.Deadline())
 	sooner(m.journal.Deadline())
 	sooner(m.nextDue, len(m.timed) > 0)
-	for _, at := range append(m.leaseDeadlines(), m.aloneAt) {
+	for _, at := range slices.Concat(m.leaseDeadlines(), m.guardDeadlines(), []time.Duration{m.aloneAt, m.fitness.due}) {
 		sooner(at, at > m.now)
 	}
 	return due
@@ -327,6 +330,7 @@ func (m *Monitor) report() {
 		Cluster: m.saved.Cluster, DefinedAt: m.saved.DefinedAt, FileDigest: m.row.Monitor.FileDigest,
 		PID: m.cfg.PID, GuardPID: m.guardPID, Containment: m.cfg.Containment, Release: m.cfg.Release,
 		Lease: m.leaseView(), Fault: m.fault(), Vote: m.vote, KeysExpire: m.keysExpire, Trouble: m.trouble,
+		Rules: recovery.NewestRules(), Condition: m.condition(),
 	}
 	if info != m.row.Monitor {
 		m.row.Monitor, m.changes.Monitor = info, true
@@ -354,7 +358,7 @@ func (m *Monitor) send(peer wire.Peer, report *wire.Report) {
 }
 
 // fault says why the monitor can start nothing, or nothing movable.
-func (m *Monitor) fault() string { return cmp.Or(m.storeFault(), m.guardFault) }
+func (m *Monitor) fault() string { return cmp.Or(m.storeFault(), m.whyUnprotected()) }
 
 func (m *Monitor) storeFault() string {
 	if err := m.journal.Err(); err != nil {

@@ -103,6 +103,8 @@ func (r *run) advanceLease(name apptree.HostName, entry *recovery.Entry) (due ti
 			wait("for its watchdog to reset it, %s more", max(host.Due-r.now, 0).Round(time.Millisecond))
 		}
 		return max(host.Due, r.now+1)
+	case host.StopBy != 0:
+		return max(host.StopBy, r.now+1)
 	}
 	return 0
 }

@@ -53,7 +53,7 @@ func Live(ctx context.Context, snapshot Snapshot, suppose api.Supposition) (*api
 // crash or be lost, what follows from that once all has long been up.
 func Offline(ctx context.Context, def *apptree.Definition, suppose api.Supposition) (*api.Plan, error) {
 	var founders []recovery.Founder
-	var first recovery.Entry
+	first := recovery.Entry{Rules: recovery.NewestRules()}
 	for _, name := range def.Cluster.Deciders {
 		founders = append(founders, recovery.Founder{Name: name, Store: "imaginary"})
 		first.Deciders = append(first.Deciders, recovery.DeciderView{Name: name, State: aggregate.Up})
@@ -205,7 +205,7 @@ func (r *run) sortOutRest() {
 		case d.Node.Process == nil:
 		case undecided:
 			r.plan.Blocked = append(r.plan.Blocked, left)
-		case !d.AsWanted && r.plan.Refusal == "":
+		case !d.AsWanted && r.plan.Refusal == "" && (d.State != aggregate.Up || d.Blocked):
 			r.plan.Blocked = append(r.plan.Blocked, api.Standing{
 				Kind: "process", Name: string(name), State: d.State, Host: r.planner.State().Processes[name].Host, Reason: d.Reason,
 			})

@@ -90,8 +90,10 @@ func (s Spreads) Brief(planner *recovery.Planner, name apptree.Name) string {
 func briefCause(incident *recovery.Incident) string {
 	event := incident.Event
 	switch {
-	case event.Subject == recovery.AboutHost:
+	case event.Code == recovery.HostLeaving:
 		return fmt.Sprintf("host %s shuts down", event.Name)
+	case event.Subject == recovery.AboutHost:
+		return fmt.Sprintf("host %s is unfit, so %s", event.Name, event.Reason)
 	case event.Verb != "":
 		return commandWords(event)
 	case incident.Witness == recovery.TheDeciders:

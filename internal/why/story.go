@@ -113,6 +113,9 @@ func (s *story) origin(incident *recovery.Incident, n, subject *apptree.Node) {
 		}
 	case recovery.AboutHost:
 		lines = []string{fmt.Sprintf("The monitor on %s said that its host is shutting down, so the processes there had to stop.", event.Name)}
+		if event.Code != recovery.HostLeaving {
+			lines = []string{sentence(fmt.Sprintf("The monitor on %s said that its host is unfit, so %s", event.Name, event.Reason))}
+		}
 	default:
 		lines = []string{sentence(commandWords(event))}
 	}

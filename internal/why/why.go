@@ -275,6 +275,11 @@ func (e *explainer) advise(n *apptree.Node) {
 	case process.Outcome == recovery.Abandoned:
 		e.adviseLogs(n.Name)
 		e.suggest("Once the cause is mended, `coppice start %s` starts it.", n.Name)
+	case process.Live() && e.state.Conditions[process.Host].Lacks[n.Name] != "":
+		e.adviseOnHost(process.Host)
+	case process.Spell.Chronic:
+		e.adviseLogs(n.Name)
+		e.suggest("Once the cause is mended, `coppice clear %s` has it count as healthy at once.", n.Name)
 	case process.Shown.State == aggregate.Starting, process.Budget.NotBefore != 0:
 		e.adviseLogs(n.Name)
 	}
@@ -290,6 +295,12 @@ func (e *explainer) adviseOnHost(name apptree.HostName) {
 	host := e.state.Hosts[name]
 	if host.Drained {
 		e.suggest("`coppice undrain %s` lets it take movable processes again.", name)
+	}
+	if len(e.state.Conditions[name].Lacks) > 0 {
+		e.suggest("Mend what %s lacks; Coppice notices that by itself.", name)
+	}
+	if e.state.Conditions[name].Unguarded != "" {
+		e.suggest("See in the log of the monitor on %s why it cannot start a guard; it keeps trying.", name)
 	}
 	if host.FenceError != "" {
 		e.suggest("Mend the fence agent of %s, or what it talks to.", name)

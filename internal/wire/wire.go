@@ -126,6 +126,10 @@ type MonitorInfo struct {
 	Release    string `cbor:"11,keyasint,omitempty"`
 	// Trouble says what ails the monitor itself. It is only shown.
 	Trouble string `cbor:"12,keyasint,omitempty"`
+	// Rules are the newest that its release knows.
+	Rules recovery.Rules `cbor:"13,keyasint,omitempty"`
+	// Condition is nil for a sound host. It is replaced, never changed.
+	Condition *recovery.Condition `cbor:"14,keyasint,omitzero"`
 }
 
 // Proposal is a definition for a monitor to vote on.
@@ -243,6 +247,8 @@ type Standing struct {
 	Release    string `cbor:"11,keyasint,omitempty"`
 	// Trouble says what ails the decider itself. It is only shown.
 	Trouble string `cbor:"12,keyasint,omitempty"`
+	// Rules are the newest that its release knows.
+	Rules recovery.Rules `cbor:"13,keyasint,omitempty"`
 }
 
 // Equal reports whether other says the same.

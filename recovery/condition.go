@@ -1,0 +1,193 @@
+package recovery
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"coppice/aggregate"
+	"coppice/apptree"
+)
+
+// Condition is what a host's monitor says is wrong with the host. The zero
+// value is a sound host.
+type Condition struct {
+	// Lacks says, for each process that cannot work on the host, what is missing.
+	Lacks map[apptree.Name]string `cbor:"1,keyasint,omitempty"`
+	// Unguarded says why the host has no guard, if it has none.
+	Unguarded string `cbor:"2,keyasint,omitempty"`
+}
+
+// Equal reports whether other says the same.
+func (c Condition) Equal(other Condition) bool {
+	return c.Unguarded == other.Unguarded && maps.Equal(c.Lacks, other.Lacks)
+}
+
+func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
+	was := p.state.Conditions[name]
+	if p.state.Hosts[name] == nil || !p.follows(SickHostRules) {
+		return
+	}
+	if p.state.Conditions[name] = is; is.Equal(Condition{}) {
+		delete(p.state.Conditions, name)
+	}
+	switch {
+	case is.Unguarded != "" && was.Unguarded == "":
+		p.tellOfHost(name, HostUnguarded, is.Unguarded)
+	case is.Unguarded == "" && was.Unguarded != "":
+		p.tellOfHost(name, HostGuarded, "it has a guard again")
+	}
+	worse := false
+	for _, n := range p.runnable[name] {
+		had, has := was.Lacks[n.Name] != "", is.Lacks[n.Name] != ""
+		if worse = worse || has && !had; had && !has {
+			p.retryAtOnce(n)
+		}
+	}
+	switch {
+	case worse:
+		p.tellOfHost(name, HostUnfit, p.unfitness(name))
+	case len(is.Lacks) == 0 && len(was.Lacks) > 0:
+		p.tellOfHost(name, HostFit, "it is fit for all its processes again")
+	}
+	p.hostChanged(name)
+}
+
+// retryAtOnce ends the back-off of a process whose crashes may have been its host's fault.
+func (p *Planner) retryAtOnce(n *apptree.Node) {
+	if process := p.process(n); process.Outcome == Failed || process.Outcome == Distrusted && n.Process.Retry != apptree.Never {
+		forgive(process)
+	}
+}
+
+// unfitness says for which processes a host is unfit, and why for the first.
+func (p *Planner) unfitness(host apptree.HostName) string {
+	lacks := p.state.Conditions[host].Lacks
+	if len(lacks) == 0 {
+		return ""
+	}
+	names := slices.Sorted(maps.Keys(lacks))
+	return fmt.Sprintf("it is unfit for %s: %s", listNames(names), lacks[names[0]])
+}
+
+// lack says what a host is missing for a process; empty for nothing.
+func (p *Planner) lack(n *apptree.Node, host apptree.HostName) string {
+	return p.state.Conditions[host].Lacks[n.Name]
+}
+
+// unfitFor returns a member of the group of n that is wanted and cannot work on the host, or nil.
+func (p *Planner) unfitFor(n *apptree.Node, host apptree.HostName) *apptree.Node {
+	if len(p.state.Conditions[host].Lacks) == 0 {
+		return nil
+	}
+	for _, member := range p.group(n) {
+		process := p.process(member)
+		if p.lack(member, host) != "" && !p.withheld(process) && process.Outcome != Finished && process.Outcome != Abandoned {
+			return member
+		}
+	}
+	return nil
+}
+
+// checkFit refuses to send the group of n where it cannot work.
+func (p *Planner) checkFit(n *apptree.Node, host apptree.HostName) error {
+	if member := p.unfitFor(n, host); member != nil {
+		return fmt.Errorf("host %s is unfit for %s: %s", host, member.Name, p.lack(member, host))
+	}
+	return nil
+}
+
+// refuge finds another host on which the group of n could start now and work.
+// A group with a paused member stays where it is.
+func (p *Planner) refuge(n *apptree.Node, from apptree.HostName, except []apptree.HostName) (apptree.HostName, bool) {
+	if slices.ContainsFunc(p.group(n), func(member *apptree.Node) bool { return p.process(member).Paused }) {
+		return "", false
+	}
+	for _, host := range slices.Concat(p.candidates(n)) {
+		if host != from && !slices.Contains(except, host) && p.unfitFor(n, host) == nil && p.bestHost(n, []apptree.HostName{host}).kind == ready {
+			return host, true
+		}
+	}
+	return "", false
+}
+
+// steer has the group of n start next on that host.
+func (p *Planner) steer(n *apptree.Node, to apptree.HostName) {
+	for _, member := range p.group(n) {
+		p.process(member).Prefer = to
+	}
+}
+
+// leaveUnfitHosts moves the groups that cannot work where they are. One for which
+// no host is fit is left as it is, and so works again as soon as its host does.
+func (p *Planner) leaveUnfitHosts(island *island) {
+	if len(p.state.Conditions) == 0 {
+		return
+	}
+	for _, n := range island.nodes {
+		if n.Process == nil || !n.Process.Movable() || p.group(n)[0] != n {
+			continue
+		}
+		from := p.hostOfGroup(n)
+		culprit := p.unfitFor(n, from)
+		if culprit == nil || p.state.Hosts[from].State != aggregate.Up {
+			continue
+		}
+		if to, found := p.refuge(n, from, nil); found {
+			p.leaveUnfit(culprit, from, to)
+		}
+	}
+}
+
+// hostOfGroup returns where the group of n runs, or else where it last ran.
+func (p *Planner) hostOfGroup(n *apptree.Node) apptree.HostName {
+	for _, member := range p.group(n) {
+		if process := p.process(member); process.Live() {
+			return process.Host
+		}
+	}
+	return p.latestOf(p.group(n)).Host
+}
+
+func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
+	var running []*apptree.Node
+	for _, member := range p.group(culprit) {
+		if p.lack(member, from) != "" {
+			p.retryAtOnce(member)
+		}
+		if process := p.process(member); process.Live() && p.covering(member) == nil && process.Outcome != Finished {
+			running = append(running, member)
+		}
+	}
+	if len(running) == 0 {
+		return
+	}
+	lack := p.lack(culprit, from)
+	cause := fmt.Sprintf("host %s is unfit for %s: %s", from, culprit.Name, lack)
+	p.steer(culprit, to)
+	p.tellOfHost(from, "", fmt.Sprintf("%s moves to %s: %s", culprit.Name, to, lack))
+	incident := &Incident{Event: p.newestEvent()}
+	for _, member := range running {
+		process := p.process(member)
+		p.emit(Event{
+			Subject: AboutProcess, Code: ProcessEvicted, Name: string(member.Name), State: process.Shown.State,
+			Host: from, Incarnation: process.Incarnation, PID: process.PID, Reason: cause,
+		})
+	}
+	p.during(incident, func() { p.beginRecovery(p.group(culprit), Recovery{Cause: cause}) })
+}
+
+// handicap says what is wrong with the host of a process that runs, if that bears on it.
+func (p *Planner) handicap(n *apptree.Node) string {
+	process := p.process(n)
+	switch lack, unguarded := p.lack(n, process.Host), p.state.Conditions[process.Host].Unguarded; {
+	case !process.Live():
+	case lack != "" && n.Process.Movable():
+		return fmt.Sprintf("it cannot work on host %s: %s; it moves as soon as another host is fit", process.Host, lack)
+	case lack != "":
+		return fmt.Sprintf("it cannot work on host %s: %s", process.Host, lack)
+	case unguarded != "" && process.Epoch != 0:
+		return fmt.Sprintf("host %s: %s", process.Host, unguarded)
+	}
+	return ""
+}

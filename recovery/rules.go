@@ -1,0 +1,60 @@
+package recovery
+
+import (
+	"errors"
+
+	"coppice/apptree"
+)
+
+// Rules numbers the ways in which releases plan. Every decider replays the log
+// with its own planner, so a release plans as its predecessor did until an entry
+// switches its own rules on. Zero stands for FirstRules.
+type Rules uint8
+
+const (
+	// FirstRules hold until an entry says otherwise.
+	FirstRules Rules = 1
+	// SickHostRules add Condition and Spell, the reprieve of a resource under a
+	// watchdog, and what holds a fence agent back.
+	SickHostRules Rules = 2
+)
+
+// NewestRules returns the newest that this release knows.
+func NewestRules() Rules { return SickHostRules }
+
+// RulesFor returns the oldest rules whose releases can read a definition.
+func RulesFor(def *apptree.Definition) Rules {
+	for _, process := range def.Processes {
+		if process.Kind != apptree.KindAddress && process.Interface != "" {
+			return SickHostRules
+		}
+	}
+	return FirstRules
+}
+
+// Rules returns those in force.
+func (p *Planner) Rules() Rules { return max(p.state.Rules, FirstRules) }
+
+func (p *Planner) follows(rules Rules) bool { return p.Rules() >= rules }
+
+func (p *Planner) switchOn(rules Rules) {
+	if p.follows(rules) {
+		return
+	}
+	p.state.Rules = rules
+	for _, process := range p.state.Processes {
+		if process.Live() {
+			process.OrderedAt = p.state.Time
+		}
+	}
+	p.grantReprieves()
+}
+
+// checkRules refuses what a decider of an earlier release would refuse too.
+func (p *Planner) checkRules(next *apptree.Definition) error {
+	if p.follows(RulesFor(next)) {
+		return nil
+	}
+	return errors.New("the new definition uses a key that not every decider knows yet; " +
+		"upgrade all hosts first, and see in `coppice status` that all deciders are up")
+}
