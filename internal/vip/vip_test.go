@@ -10,7 +10,9 @@ import (
 	"testing"
 	"time"
 
+	"coppice/internal/hostnet"
 	"coppice/internal/testhost"
+	"coppice/internal/testhost/rig"
 )
 
 // TestMain lets the tests run this binary inside test hosts, the only place
@@ -242,5 +244,66 @@ func TestRoutesChangeOnlyForANewSubnet(t *testing.T) {
 		if after := routes(); (during != before) != changes || after != before {
 			t.Errorf("%s: routes before\n%sduring\n%safter\n%s", prefix, before, during, after)
 		}
+	}
+}
+
+func TestAnAddressIsAnnouncedAgainWhenTheCarrierReturns(t *testing.T) {
+	inBothFamilies(t, func(t *testing.T, n *testhost.Network, prefix string) {
+		a, client := n.Add("a"), n.Add("client")
+		const stale = "02:00:00:00:00:99"
+		address := ip(prefix).String()
+		h := hold(t, a, prefix, "")
+		// More often than the announcements of its start could account for.
+		for range len(announcePauses) + 2 {
+			setLink(t, a, rig.NoCarrier)
+			client.MustRun("ip", "neigh", "replace", address, "lladdr", stale, "dev", "eth0", "nud", "stale")
+			setLink(t, a, rig.Working)
+			eventually(t, "the client knows a", func() bool { return !strings.Contains(client.MustRun("ip", "neigh", "show", address), stale) })
+		}
+		h.stop(syscall.SIGTERM)
+	})
+}
+
+func setLink(t *testing.T, host *testhost.Host, state rig.LinkState) {
+	t.Helper()
+	if err := host.Rig.SetLink(rig.Eth0, state); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestOfTwoInterfacesOnTheSubnetOneWithACarrierIsTaken(t *testing.T) {
+	t.Parallel()
+	a := testhost.New(t).Add("a")
+	a.MustRun("sh", "-ec", "ip link add near up type veth peer name far; ip link set far up; ip address add 192.0.2.9/24 dev near")
+	holdOn := func(iface string) holder {
+		h := hold(t, a, "192.0.2.50/24", "")
+		if got := a.MustRun("ip", "-brief", "address", "show", "to", "192.0.2.50"); !strings.HasPrefix(got, iface) {
+			t.Fatalf("want the address on %s, got %s", iface, got)
+		}
+		return h
+	}
+	first := holdOn("eth0")
+	setLink(t, a, rig.NoCarrier)
+	if code := a.Wait(first.pid); code != 1 || !strings.Contains(first.said(), "interface eth0 has no carrier") {
+		t.Errorf("the holder ended with %d: %s", code, first.said())
+	}
+	holdOn("near")
+}
+
+func TestAnAddressThatLosesItsRouteIsAddedAnew(t *testing.T) {
+	t.Parallel()
+	a := testhost.New(t).Add("a")
+	first := hold(t, a, "2001:db8::50/64", "eth0")
+	a.MustRun("ip", "address", "del", "2001:db8::1/64", "dev", "eth0")
+	if code := a.Wait(first.pid); code != 1 || !strings.Contains(first.said(), "has lost its address on the subnet") {
+		t.Errorf("the holder ended with %d: %s", code, first.said())
+	}
+	hold(t, a, "2001:db8::50/64", "eth0")
+	a.MustRun("ip", "route", "get", "2001:db8::2")
+}
+
+func TestTheMarkIsTheOneThatTheMonitorLooksFor(t *testing.T) {
+	if mark != hostnet.VirtualMetric {
+		t.Errorf("addresses carry the metric %d, and are known by %d", mark, hostnet.VirtualMetric)
 	}
 }

@@ -1,0 +1,62 @@
+package hostnet
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+)
+
+const ms = time.Millisecond
+
+// verdictsOn plays stretches of time in which a link works and is down by turns,
+// and returns each change of the verdict.
+func verdictsOn(stretches ...time.Duration) (changes []string) {
+	var now time.Duration
+	v := firstVerdict(now, "")
+	for i, stretch := range stretches {
+		for end := now + stretch; now < end; now += 10 * ms {
+			was := v.lack
+			if v.see(now, []string{"", "down"}[i%2]); v.lack != was {
+				changes = append(changes, fmt.Sprintf("%s %s", now, v.lack))
+			}
+		}
+	}
+	return changes
+}
+
+func TestVerdicts(t *testing.T) {
+	const s = time.Second
+	for name, test := range map[string]struct {
+		stretches []time.Duration
+		want      []string
+	}{
+		"a flicker is ridden out":     {[]time.Duration{s, 200 * ms, 5 * s}, nil},
+		"so is one now and then":      {slices.Repeat([]time.Duration{s, 200 * ms}, 50), nil},
+		"a return counts at once":     {[]time.Duration{s, s, s}, []string{"1.25s down", "2s "}},
+		"and so does a second":        {[]time.Duration{s, s, s, s, s}, []string{"1.25s down", "2s ", "3.25s down", "4s "}},
+		"rare losses are no flapping": {[]time.Duration{s, s, 4 * s, s, 4 * s, s, s}, []string{"1.25s down", "2s ", "6.25s down", "7s ", "11.25s down", "12s "}},
+		"a flapping link must prove itself": {
+			append(slices.Repeat([]time.Duration{s}, 10), 5*s, s, s),
+			[]string{"1.25s down", "2s ", "3.25s down", "4s ", "5.25s down", "6s down from time to time", "13s ", "15.25s down", "16s "},
+		},
+		"flickers add up": {
+			append(slices.Repeat([]time.Duration{50 * ms, 150 * ms}, 20), 5*s),
+			[]string{"1.54s down", "1.6s down from time to time", "7s "},
+		},
+	} {
+		if got := verdictsOn(test.stretches...); !slices.Equal(got, test.want) {
+			t.Errorf("%s: got %q, want %q", name, got, test.want)
+		}
+	}
+}
+
+func TestTheFirstLookCountsAtOnce(t *testing.T) {
+	v := firstVerdict(time.Hour, "down")
+	if v.lack != "down" {
+		t.Errorf("the lack is %q", v.lack)
+	}
+	if v.see(time.Hour+ms, ""); v.lack != "" {
+		t.Errorf("after the return the lack is %q", v.lack)
+	}
+}
