@@ -19,7 +19,7 @@ func (w *world) heal() {
 	clear(w.oracle.brokenUntil)
 	for _, m := range w.machines {
 		for _, k := range []*disk{m.deciderDisk, m.monitorDisk} {
-			k.full, k.slowBy, k.trap = false, 0, nil
+			k.full, k.slowBy, k.stall, k.trap = false, 0, 0, nil
 		}
 		m.thaw()
 		m.powerOn()

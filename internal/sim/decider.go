@@ -16,6 +16,23 @@ type deciderNode struct {
 	core *decider.Decider
 	// applied is the index of the last entry that this run's planner took.
 	applied uint64
+	// asked is the request for a lease that the step under way answers.
+	asked renewal
+	// reached is what the oracle has seen in that step; lease and seatedAt are as of the last.
+	reached  moment
+	lease    time.Duration
+	seatedAt uint64
+}
+
+func (d *deciderNode) receive(from wire.Peer, frame wire.Frame) {
+	if w := d.m.w; frame.Message != nil && frame.Message.Renew != nil {
+		if w.stormy && w.chance(w.plan.outdated) {
+			renew := d.outdate(w.byName[from.Host()], *frame.Message.Renew)
+			frame.Message = &wire.Message{Lamport: frame.Message.Lamport, Renew: &renew}
+		}
+		d.asked = d.weigh(from.Host(), *frame.Message.Renew)
+	}
+	d.core.Receive(d.m.clock(), from, frame)
 }
 
 func (m *machine) startDecider() {
@@ -33,7 +50,7 @@ func (m *machine) startDecider() {
 	}
 	w.logf("%s starts at index %d", d.peer, core.Index())
 	d.core, d.endpoint, d.dials, d.step, d.applied = core, core, core.Endpoints, d.stepCore, core.Index()
-	m.decider = d
+	m.decider, d.deliver = d, d.receive
 	w.oracle.sawStore(d)
 	d.take(func() {})
 	w.net.changed(w)
@@ -56,6 +73,7 @@ func (d *deciderNode) stepCore() time.Duration {
 	}
 	w.hearLog(&d.daemon, out.Notes, out.Warnings)
 	w.oracle.sawStep(d, out)
+	d.ambush(out)
 	if strike := m.onDecision; strike != nil && len(out.Applied) > 0 && w.stormy {
 		m.onDecision = nil
 		if strike(); d.dead {
@@ -93,7 +111,7 @@ func (d *deciderNode) stepCore() time.Duration {
 func (d *deciderNode) runAgent(order decider.FenceOrder) {
 	w := d.m.w
 	w.logf("%s runs the fence agent of %s", d.peer, order.Host)
-	w.oracle.sawFence(order.Host)
+	call := w.oracle.sawFence(d, order)
 	d.m.after(w.upTo(order.Fence.Timeout), func() {
 		if d.dead {
 			return
@@ -107,6 +125,7 @@ func (d *deciderNode) runAgent(order decider.FenceOrder) {
 			w.paths.count(PowerFenced)
 			w.byName[order.Host].powerCycle("its fence agent", w.lease()/4+w.upTo(w.lease()))
 		}
+		call.succeeded = err == nil
 		d.take(func() { d.core.Fenced(d.m.clock(), order, err) })
 	})
 }

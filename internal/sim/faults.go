@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"coppice/internal/lease"
 	"coppice/recovery"
 )
 
@@ -23,13 +22,16 @@ var faults = []fault{
 	applyChange, applyChange, applyChange, applyChange,
 }
 
+// mostAmbushes keeps a run from being nothing but ambushes, each of which may lead to the next.
+const mostAmbushes = 8
+
 // storm throws faults, some in bursts and some far apart.
 func (w *world) storm() {
 	if w.plan.gentle {
 		w.drizzle()
 		return
 	}
-	w.stormy = true
+	w.stormy, w.ambushesLeft = true, mostAmbushes
 	w.runFor(pick(w.rng, w.brief(), w.plan.bootSpread+w.lease()/4, w.plan.bootSpread+w.lease()/2))
 	for range w.plan.faultCount {
 		pick(w.rng, w.plan.faults...)(w, pick(w.rng, w.machines...))
@@ -139,6 +141,11 @@ func (m *machine) hasBackstop() bool {
 	return host != nil && (host.Fence != nil || host.Watchdog != "")
 }
 
+func (m *machine) hasAgent() bool {
+	host := m.w.def.Hosts[m.name]
+	return host != nil && host.Fence != nil
+}
+
 func killDecider(w *world, m *machine) {
 	if index := len(w.oracle.decided); index > 0 && w.chance(50) {
 		m = w.byName[w.oracle.proposer()]
@@ -179,7 +186,7 @@ func wipeDecider(w *world, m *machine) {
 	}
 	w.logf("the decider's disk on %s is wiped", m.name)
 	m.killDecider()
-	m.deciderDisk = newDisk(w)
+	m.deciderDisk = newDisk(m)
 	m.after(w.upTo(w.lease()/2), m.startDecider)
 	w.after(w.span(), w.readmit)
 }
@@ -217,7 +224,7 @@ func wipeMonitor(w *world, m *machine) {
 	if m.monitor != nil && m.guarded() {
 		w.logf("the monitor's disk on %s is wiped", m.name)
 		killMonitor(w, m)
-		m.monitorDisk = newDisk(w)
+		m.monitorDisk = newDisk(m)
 		w.oracle.forgot(m)
 	}
 }
@@ -249,7 +256,7 @@ func freeze(w *world, m *machine) {
 	}
 	length := 2 * w.span()
 	if !m.hasBackstop() {
-		length = w.upTo(lease.Timing(leases[0]).KillMargin() / 2)
+		length = w.upTo(killMargin(leases[0]) / 2)
 		if w.now < m.thawedAt+w.lease() {
 			return
 		}
@@ -266,10 +273,7 @@ func freeze(w *world, m *machine) {
 }
 
 func fillDisk(w *world, m *machine) {
-	k := pick(w.rng, m.deciderDisk, m.monitorDisk)
-	w.logf("a disk on %s is full (the decider's: %v)", m.name, k == m.deciderDisk)
-	k.full = true
-	w.after(w.span(), func() { k.full = false })
+	pick(w.rng, m.deciderDisk, m.monitorDisk).fill(w.span())
 	crashProcess(w, m)
 }
 

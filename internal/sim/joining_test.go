@@ -15,7 +15,7 @@ import (
 func TestJoiningBesideASlowDisk(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, h1, h2, h3 *machine) {
 		h2.killDecider()
-		h2.deciderDisk = newDisk(w)
+		h2.deciderDisk = newDisk(h2)
 		h2.startDecider()
 		w.runFor(w.lease() / 4)
 		h2.decider.pause(w.lease() * 9 / 10)
@@ -63,7 +63,7 @@ func TestNewDeciderThatIsNeverHeardEndsTheVote(t *testing.T) {
 func TestEmptyStoreIsWelcomedOnce(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, h1, h2, h3 *machine) {
 		h2.killDecider()
-		h2.deciderDisk = newDisk(w)
+		h2.deciderDisk = newDisk(h2)
 		h2.startDecider()
 		w.runFor(w.lease() / 4)
 		welcomes := map[uint64]bool{}
@@ -107,7 +107,7 @@ func TestReinstalledFirstDeciderFoundsNoSecondCluster(t *testing.T) {
 		file, err := apptree.Parse("old.toml", []byte(before.source()))
 		w.require(err == nil, "%v", err)
 		h1.killDecider()
-		h1.deciderDisk, h1.file = newDisk(w), file
+		h1.deciderDisk, h1.file = newDisk(h1), file
 		h1.startDecider()
 		w.runFor(10 * w.lease())
 		_, why := h1.decider.core.Quorum()

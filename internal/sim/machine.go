@@ -10,7 +10,6 @@ import (
 	"coppice/apptree"
 	"coppice/internal/job"
 	"coppice/internal/journal"
-	"coppice/internal/lease"
 	"coppice/internal/link"
 	"coppice/internal/wire"
 )
@@ -37,17 +36,21 @@ type machine struct {
 	deciderDisk, monitorDisk *disk
 	processes                map[job.ID]*process
 	watchdog                 watchdog
+	// movable holds those of its processes that need a lease.
+	movable []*process
+	// leaseEnds holds how far a majority has granted each epoch, by the clock of this boot.
+	leaseEnds map[uint64]time.Duration
+	// lastAsked is the last epoch that its monitor has asked for.
+	lastAsked uint64
 	// onDecision, if set, strikes when its decider next applies an entry.
 	onDecision func()
 	// thawed holds what happens when it is no longer frozen.
 	thawed []func()
 }
 
-const maxDrift = 1_000_000 / lease.DriftDivisor
-
 func newMachine(w *world, name apptree.HostName) *machine {
 	m := &machine{w: w, name: name, file: w.def, fastBy: pick[time.Duration](w.rng, 0, maxDrift, w.upTo(maxDrift))}
-	m.deciderDisk, m.monitorDisk, m.processes = newDisk(w), newDisk(w), map[job.ID]*process{}
+	m.deciderDisk, m.monitorDisk, m.processes = newDisk(m), newDisk(m), map[job.ID]*process{}
 	return m
 }
 
@@ -88,7 +91,7 @@ func (m *machine) powerOn() {
 		return
 	}
 	m.w.logf("%s powers on", m.name)
-	m.on, m.onSince = true, m.w.now
+	m.on, m.onSince, m.leaseEnds = true, m.w.now, map[uint64]time.Duration{}
 	m.boots++
 	m.after(m.w.brief(), m.startDecider)
 	m.after(m.w.brief(), m.startMonitor)
@@ -210,11 +213,13 @@ func (d *daemon) running() bool { return !d.dead && !d.paused && !d.m.frozen }
 // disk holds one store. A write is atomic; one that is cut short is either there or not.
 type disk struct {
 	w      *world
+	m      *machine
 	id     string
 	data   map[string][]byte
 	flight journal.Changes
 	full   bool
-	slowBy time.Duration
+	// Each write takes slowBy longer, and the next one stall.
+	slowBy, stall time.Duration
 	// trap, if set, is sprung at the next write: just before or after it lands,
 	// or just after the core has acted on it.
 	trap func()
@@ -222,8 +227,14 @@ type disk struct {
 
 var errDiskFull = errors.New("no space left on device")
 
-func newDisk(w *world) *disk {
-	return &disk{w: w, id: fmt.Sprintf("store-%x", w.rng.Uint64()), data: map[string][]byte{}}
+func newDisk(m *machine) *disk {
+	return &disk{w: m.w, m: m, id: fmt.Sprintf("store-%x", m.w.rng.Uint64()), data: map[string][]byte{}}
+}
+
+func (k *disk) fill(length time.Duration) {
+	k.w.logf("a disk on %s is full (the decider's: %v)", k.m.name, k == k.m.deciderDisk)
+	k.full = true
+	k.w.after(length, func() { k.full = false })
 }
 
 func (k *disk) write(d *daemon, changes journal.Changes, done func(error)) {
@@ -236,7 +247,9 @@ func (k *disk) write(d *daemon, changes journal.Changes, done func(error)) {
 	}
 	k.flight = changes
 	w.meter.writes++
-	d.m.after(w.brief()+k.slowBy, func() {
+	takes := w.brief() + k.slowBy + k.stall
+	k.stall = 0
+	d.m.after(takes, func() {
 		if d.dead {
 			return
 		}
@@ -275,6 +288,9 @@ func (k *disk) land(succeeds bool) {
 		default:
 			k.data[key] = value
 		}
+	}
+	if _, written := k.flight[longestKey]; written {
+		k.w.oracle.checkLongest(k.m)
 	}
 	k.flight = nil
 }

@@ -13,6 +13,7 @@ import (
 
 type monitorNode struct {
 	node
+	tenure
 	core    *monitor.Monitor
 	leaving bool
 	// guard is the one that it is attached to.
@@ -46,7 +47,7 @@ func (m *machine) startMonitor() {
 	}
 	w.logf("%s starts", n.peer)
 	n.core, n.endpoint, n.dials, n.step = core, core, core.Endpoints, n.stepCore
-	m.monitor = n
+	m.monitor, n.deliver, n.promised = n, n.receive, map[hostEpoch]time.Duration{}
 	n.take(n.attach)
 	w.net.changed(w)
 }
@@ -87,6 +88,13 @@ func (n *monitorNode) attach() {
 	n.core.GuardConnected(n.m.clock(), 1, wards)
 }
 
+func (n *monitorNode) receive(from wire.Peer, frame wire.Frame) {
+	if frame.Message != nil && frame.Message.Grant != nil {
+		n.sawGrant(from.Host(), *frame.Message.Grant)
+	}
+	n.core.Receive(n.m.clock(), from, frame)
+}
+
 func (n *monitorNode) stepCore() time.Duration {
 	m := n.m
 	out := n.core.Step(m.clock())
@@ -97,6 +105,8 @@ func (n *monitorNode) stepCore() time.Duration {
 	for _, order := range out.Guard {
 		n.guard.order(n, order)
 	}
+	deadline := n.core.Deadline()
+	n.checkHolder(out, deadline)
 	n.send(out.Packets)
 	m.monitorDisk.write(&n.daemon, out.Write, func(err error) { n.core.Stored(m.clock(), err) })
 	for peer, why := range out.Refused {
@@ -119,7 +129,7 @@ func (n *monitorNode) stepCore() time.Duration {
 		m.killMonitor()
 		m.after(m.w.brief(), m.startMonitor)
 	}
-	return n.core.Deadline()
+	return deadline
 }
 
 // tell gives the monitor an event from its runner.
@@ -134,6 +144,7 @@ func (n *monitorNode) tell(event job.Event) {
 
 type guardNode struct {
 	daemon
+	charge
 	core     lease.Guard
 	watchdog monitor.Watchdog
 	feedAt   time.Duration
@@ -143,7 +154,7 @@ type guardNode struct {
 
 func (m *machine) startGuard() {
 	if m.guard == nil {
-		g := &guardNode{daemon: m.newDaemon(wire.Peer("guard   " + m.name))}
+		g := &guardNode{daemon: m.newDaemon(wire.Peer("guard   " + m.name)), charge: charge{wards: map[job.ID]*ward{}}}
 		g.step, m.guard = g.stepCore, g
 	}
 }
@@ -169,15 +180,16 @@ func (g *guardNode) order(from *monitorNode, order monitor.GuardOrder) {
 		g.unread--
 		switch {
 		case order.Term != nil:
-			g.core.Extend(*order.Term)
+			g.term = *order.Term
+			g.core.Extend(g.term)
 		case order.Watchdog != nil:
 			if g.watchdog, g.feedAt = *order.Watchdog, 0; order.Watchdog.Path == "" {
 				g.m.watchdog = watchdog{}
 			}
 		case order.Forget != nil:
-			g.core.Forget(*order.Forget)
+			g.forget(*order.Forget)
 		case order.Protect != nil:
-			g.core.Protect(*order.Protect)
+			g.protect(*order.Protect)
 			from.after(g.m.w.brief(), func() {
 				if from.guard == g {
 					from.core.Protected(g.m.clock(), order.Protect.ID)
@@ -187,13 +199,33 @@ func (g *guardNode) order(from *monitorNode, order monitor.GuardOrder) {
 	})
 }
 
+func (g *guardNode) protect(told lease.Ward) {
+	g.core.Protect(told)
+	if g.wards[told.ID] == nil {
+		g.wards[told.ID] = &ward{}
+	}
+	g.wards[told.ID].Ward = told
+	if p := g.m.processes[told.ID]; p != nil {
+		p.warded = true
+	}
+}
+
+func (g *guardNode) forget(id job.ID) {
+	g.core.Forget(id)
+	delete(g.wards, id)
+}
+
 func (g *guardNode) stepCore() time.Duration {
 	now := g.m.clock()
-	for _, ward := range g.core.Doom(now) {
+	doomed := g.core.Doom(now)
+	g.checkDoom(doomed, now)
+	for _, ward := range doomed {
 		g.destroy(ward)
 	}
+	feeds := g.core.MayFeed(now)
+	g.checkFeeding(feeds, now)
 	due := now + time.Hour
-	if g.watchdog.Path != "" && (g.core.MayFeed(now) || g.m.watchdog.firesAt == 0) {
+	if g.watchdog.Path != "" && (feeds || g.m.watchdog.firesAt == 0) {
 		if now >= g.feedAt {
 			g.m.feed(g.watchdog.Timeout)
 			g.feedAt = now + g.watchdog.Timeout/4
@@ -209,7 +241,7 @@ func (g *guardNode) stepCore() time.Duration {
 func (g *guardNode) destroy(ward lease.Ward) {
 	w, p := g.m.w, g.m.processes[ward.ID]
 	if p == nil || p.handle != ward.Handle {
-		g.after(0, func() { g.core.Forget(ward.ID) })
+		g.after(0, func() { g.forget(ward.ID) })
 		return
 	}
 	w.logf("%s kills %s", g.peer, ward.ID)

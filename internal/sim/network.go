@@ -14,13 +14,14 @@ import (
 type endpoint interface {
 	Connected(now time.Duration, peer wire.Peer, boot link.Boot)
 	Disconnected(now time.Duration, peer wire.Peer)
-	Receive(now time.Duration, peer wire.Peer, frame wire.Frame)
 }
 
 // node is a daemon on the network.
 type node struct {
 	daemon
 	endpoint endpoint
+	// deliver gives the core a frame, past the oracle.
+	deliver func(from wire.Peer, frame wire.Frame)
 	// dials lists the deciders that it keeps connected to.
 	dials func() map[apptree.HostName]string
 	// tamper, if set, changes the frames that it sends.
@@ -193,7 +194,7 @@ func (from *node) send(packets []wire.Packet) {
 			c.arrival[side] = at
 			to.after(at-w.now, func() {
 				if !c.closed {
-					to.endpoint.Receive(to.m.clock(), from.peer, frame)
+					to.deliver(from.peer, frame)
 				}
 			})
 			if far && n.repeats > 0 && w.chance(n.repeats) {

@@ -42,6 +42,10 @@ type oracle struct {
 	// untouchable says that no application may be disturbed from now on.
 	untouchable bool
 
+	leases leaseHistory
+	books  map[*disk]*grantBook
+	calls  map[callID]*fenceCall
+
 	ledger
 }
 
@@ -50,6 +54,7 @@ func (o *oracle) init(w *world) {
 		w: w, proposed: map[string]bool{}, copies: map[apptree.Name]*process{}, started: map[job.ID]*machine{},
 		wasReady: map[job.ID]bool{}, calledGone: map[job.ID]bool{}, excused: map[job.ID]bool{},
 		brokenUntil: map[apptree.Name]time.Duration{}, agreed: map[vote]bool{}, bootsAtCall: map[apptree.HostName]int{}, ledger: newLedger(),
+		leases: newLeaseHistory(), books: map[*disk]*grantBook{}, calls: map[callID]*fenceCall{},
 	}
 }
 
@@ -73,6 +78,7 @@ func (o *oracle) sawStep(d *deciderNode, out decider.Effects) {
 		d.applied = entry.Index
 		o.sawDecision(d, entry)
 	}
+	o.checkGrantor(d, out)
 	if waiting, bound := d.core.Backlog(); waiting > bound {
 		w.fail("%s has %d things waiting", d.peer, waiting)
 	}
@@ -92,6 +98,7 @@ func (o *oracle) follow(d *deciderNode) {
 		o.w.fail("the state of %s cannot be restored: %v", d.peer, err)
 	}
 	o.base, o.decided = state.Index, nil
+	o.leases.note(&state)
 }
 
 // sawStore takes the decisions that a decider stored, and died before it acted on.
@@ -126,7 +133,9 @@ func (o *oracle) sawDecision(d *deciderNode, entry fscons.Entry) {
 		decoded, _ = wire.Decode[recovery.Entry](value.Data)
 	}
 	w.logf("entry %d is decided, from %s", entry.Index, value.Proposer)
+	o.checkExpiries(decoded)
 	o.replay(entry.Index, decoded)
+	o.leases.note(o.planner.State())
 }
 
 func (o *oracle) excuse(id job.ID) { o.excused[id] = true }
@@ -168,14 +177,6 @@ func (o *oracle) sawSignal(p *process) {
 	}
 	if !o.stopOrdered[p.id] && p.released && !p.spec.Movable() && !leaving {
 		o.w.fail("the monitor on %s stops %s without an order", p.m.name, p.id)
-	}
-}
-
-// sawFence checks that only a revoked host has its power cut.
-func (o *oracle) sawFence(name apptree.HostName) {
-	o.bootsAtCall[name] = o.w.byName[name].boots
-	if host := o.planner.State().Hosts[name]; host.Call == nil {
-		o.w.fail("the fence agent of %s runs while the log has no call outstanding", name)
 	}
 }
 

@@ -18,6 +18,7 @@ const (
 	LeaseChanged       Path = "the lease changes its length"
 	Nacked             Path = "a forced commit shuts a host down"
 	Reseated           Path = "a decider is added or removed"
+	CallHeldUp         Path = "a decider is held up during a fence call"
 	CheckFailed        Path = "observers' checks replace a process"
 	CoordinatorChanged Path = "the coordinator changes during a recovery"
 	CrashDuringWrite   Path = "a daemon dies during a write"
@@ -47,7 +48,7 @@ const (
 
 // allPaths lists the rare paths.
 var allPaths = []Path{
-	Applied, Aborted, LeaseChanged, Nacked, Reseated, HardFault, StopFailed,
+	Applied, Aborted, LeaseChanged, Nacked, Reseated, HardFault, StopFailed, CallHeldUp,
 	Adopted, CheckFailed, CoordinatorChanged, CrashDuringWrite, CrashInRecovery, DiedBeforeExec, DiskFailed, Distrusted,
 	FailedOver, FenceFailed, ForcedShutdown, GuardKilled, HeartbeatMissed, HostReadmitted, Killed, LeaseFenced, LeaseLapsed,
 	NothingRestarted, PowerFenced, SnapshotSent, StoreReadmitted, SurvivedKill, Swept, WatchdogReset,

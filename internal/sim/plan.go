@@ -28,6 +28,9 @@ type plan struct {
 	gentle     bool
 	faults     []fault
 	faultCount int
+	// ambushed is the percentage of the protocol's moments at which a fault strikes, and
+	// outdated that of the requests for a lease that are behind the times.
+	ambushed, outdated int
 	// stubborn is the percentage of processes that ignore TERM.
 	stubborn     int
 	bootSpread   time.Duration
@@ -83,6 +86,11 @@ func drawPlan(rng *rand.Rand) plan {
 	// Each run has a few kinds of fault only, so that they meet each other often.
 	for range 1 + rng.IntN(6) {
 		p.faults = append(p.faults, pick(rng, faults...))
+	}
+	p.ambushed, p.outdated = pick(rng, 0, 0, 30), pick(rng, 0, 5)
+	if rng.IntN(5) < 2 {
+		p.faults, p.ambushed = append(p.faults[:min(len(p.faults), 2)], pick(rng, provocations...), pick(rng, provocations...)), 60
+		p.faultCount = min(p.faultCount, 6)
 	}
 	p.drawTrees(rng, workers)
 	return p

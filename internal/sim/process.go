@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
 	"coppice/apptree"
@@ -17,6 +18,11 @@ type process struct {
 	handle job.Handle
 	// owner is the monitor that hears of it.
 	owner *monitorNode
+	// epoch is the lease that it needs, or zero. warded says that a guard has been told of it.
+	epoch  uint64
+	warded bool
+	// killedBy is the last monitor that has tried to kill it.
+	killedBy *monitorNode
 
 	released, ready bool
 	// exited says that the main process has ended, and clean that it was with code 0.
@@ -47,6 +53,7 @@ func (n *monitorNode) do(action job.Action) {
 		delete(n.watches, action.ID)
 	case p == nil, action.Verb == job.Amend:
 	case action.Verb == job.Release:
+		n.checkRelease(p)
 		m.after(w.brief(), p.exec)
 	case action.Verb == job.Terminate:
 		w.logf("%s terminates %s", n.peer, p.id)
@@ -56,6 +63,7 @@ func (n *monitorNode) do(action job.Action) {
 		}
 	case action.Verb == job.Kill:
 		w.paths.count(Killed)
+		p.killedBy = n
 		w.logf("%s kills %s", n.peer, p.id)
 		w.oracle.sawSignal(p)
 		m.after(w.brief(), p.kill)
@@ -74,6 +82,9 @@ func (n *monitorNode) prepare(action job.Action) {
 		w.fail("%s is forked on %s while it exists there", p.id, m.name)
 	}
 	m.processes[p.id] = p
+	if p.epoch = w.oracle.epochs[p.id]; p.epoch != 0 {
+		m.movable = append(m.movable, p)
+	}
 	n.tell(job.Event{What: job.Prepared, ID: p.id, Handle: p.handle})
 }
 
@@ -197,5 +208,6 @@ func (p *process) vanish() {
 	p.exited, p.gone = true, true
 	p.owner.tell(job.Event{What: job.Empty, ID: p.id})
 	delete(p.m.processes, p.id)
+	p.m.movable = slices.DeleteFunc(p.m.movable, func(other *process) bool { return other == p })
 	p.m.w.oracle.sawEnd(p)
 }

@@ -22,12 +22,15 @@ type ledger struct {
 	// cutOff holds the incarnations whose host had its power cut on the log's order.
 	cutOff   map[job.ID]bool
 	lastHost map[apptree.Name]apptree.HostName
+	// epochs holds the lease under which each incarnation was ordered.
+	epochs map[job.ID]uint64
 }
 
 func newLedger() ledger {
 	return ledger{
 		ordered: map[job.ID]bool{}, stopOrdered: map[job.ID]bool{}, due: map[job.ID]bool{},
 		barrier: map[apptree.Name][]job.ID{}, cutOff: map[job.ID]bool{}, lastHost: map[apptree.Name]apptree.HostName{},
+		epochs: map[job.ID]uint64{},
 	}
 }
 
@@ -189,7 +192,7 @@ func (o *oracle) checkGoal(goal recovery.Goal, entry recovery.Entry) {
 	record := o.planner.State().Processes[goal.Name]
 	switch {
 	case goal.Run && !o.ordered[id]:
-		o.ordered[id] = true
+		o.ordered[id], o.epochs[id] = true, goal.Epoch
 		if last := o.lastHost[goal.Name]; last != "" && last != goal.Host {
 			w.paths.count(FailedOver)
 		}
