@@ -22,11 +22,19 @@ type deciderNode struct {
 	reached  moment
 	lease    time.Duration
 	seatedAt uint64
+	// holdsUp has it paused before the next frame that may decide an entry.
+	holdsUp bool
 }
 
 func (d *deciderNode) receive(from wire.Peer, frame wire.Frame) {
+	if d.holdsUp && d.mayDecide(frame.Message) {
+		d.holdsUp = false
+		d.outwaitSlack()
+		d.take(func() { d.receive(from, frame) })
+		return
+	}
 	if w := d.m.w; frame.Message != nil && frame.Message.Renew != nil {
-		if w.stormy && w.chance(w.plan.outdated) {
+		if w.isOutdated(*frame.Message.Renew) {
 			renew := d.outdate(w.byName[from.Host()], *frame.Message.Renew)
 			frame.Message = &wire.Message{Lamport: frame.Message.Lamport, Renew: &renew}
 		}

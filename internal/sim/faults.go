@@ -22,16 +22,13 @@ var faults = []fault{
 	applyChange, applyChange, applyChange, applyChange,
 }
 
-// mostAmbushes keeps a run from being nothing but ambushes, each of which may lead to the next.
-const mostAmbushes = 8
-
 // storm throws faults, some in bursts and some far apart.
 func (w *world) storm() {
 	if w.plan.gentle {
 		w.drizzle()
 		return
 	}
-	w.stormy, w.ambushesLeft = true, mostAmbushes
+	w.stormy = true
 	w.runFor(pick(w.rng, w.brief(), w.plan.bootSpread+w.lease()/4, w.plan.bootSpread+w.lease()/2))
 	for range w.plan.faultCount {
 		pick(w.rng, w.plan.faults...)(w, pick(w.rng, w.machines...))

@@ -168,7 +168,7 @@ func (d *daemon) take(input func()) {
 		if w := d.m.w; w.plan.vast && d.peer.IsDecider() {
 			defer w.meter.time()()
 		}
-		if input(); !d.dead {
+		if input(); !d.dead && !d.paused {
 			d.sleepUntil(d.step())
 		}
 	}

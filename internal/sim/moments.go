@@ -2,8 +2,8 @@ package sim
 
 import (
 	"slices"
-	"time"
 
+	"coppice/fscons"
 	"coppice/internal/decider"
 	"coppice/internal/wire"
 	"coppice/recovery"
@@ -24,9 +24,14 @@ const (
 	reseated
 	callAsked
 	callLogged
+	moments
 )
 
-var provocations = []fault{provokeRevocation, provokeFenceCall, provokeLeaseChange, provokeLeaseChange, provokeReseating}
+// mostAmbushes, at each kind of moment, keeps a run from being nothing but
+// ambushes, each of which may lead to the next.
+const mostAmbushes = 3
+
+var provocations = []fault{provokeRevocation, provokeFenceCall, provokeFenceCall, provokeLeaseChange, provokeLeaseChange, provokeReseating}
 
 // ambushes returns what may befall a decider at a moment.
 func (d *deciderNode) ambushes(at moment) []func() {
@@ -36,9 +41,7 @@ func (d *deciderNode) ambushes(at moment) []func() {
 	case leaseChanged, reseated:
 		return []func(){d.stallDisk, d.fillDisk, d.restartSoon, d.loseLeaseholder}
 	case callAsked:
-		return []func(){d.holdUp, d.holdUp, d.restartSoon}
-	case callLogged:
-		return []func(){d.holdUpCallers, d.holdUpCallers, d.restartSoon}
+		return []func(){d.holdUp, d.holdUp, d.holdUp, d.restartSoon}
 	}
 	return []func(){d.restartSoon}
 }
@@ -46,8 +49,8 @@ func (d *deciderNode) ambushes(at moment) []func() {
 // ambush comes before a step's write begins, and before its messages leave.
 func (d *deciderNode) ambush(out decider.Effects) {
 	w, at := d.m.w, d.momentOf(out)
-	if at != noMoment && w.stormy && w.ambushesLeft > 0 && w.chance(w.plan.ambushed) {
-		w.ambushesLeft--
+	if at != noMoment && w.stormy && w.ambushes[at] < mostAmbushes && w.chance(w.plan.ambushed) {
+		w.ambushes[at]++
 		pick(w.rng, d.ambushes(at)...)()
 	}
 }
@@ -105,27 +108,28 @@ func (d *deciderNode) loseLeaseholder() {
 	})
 }
 
-// holdUp pauses a decider until its request for a call is stale.
-func (d *deciderNode) holdUp() { d.pauseIn(pick(d.m.w.rng, 0, d.m.w.upTo(3*time.Millisecond))) }
-
-// holdUpCallers has the log's word be the first thing that a caller hears after such a pause.
-func (d *deciderNode) holdUpCallers() {
-	state := d.core.Planner().State()
-	for _, name := range d.core.Planner().HostNames() {
-		if call := state.Hosts[name].Call; call != nil && d.m.w.byName[call.By].decider != nil {
-			d.m.w.byName[call.By].decider.pauseIn(0)
-		}
+// holdUp pauses a decider until its request for a call is stale. Mostly it waits
+// for the input that may decide the call, which is then the first after the pause.
+func (d *deciderNode) holdUp() {
+	w := d.m.w
+	if d.holdsUp = len(d.core.Members()) > 1 && w.chance(80); !d.holdsUp {
+		w.after(0, d.outwaitSlack)
 	}
 }
 
-func (d *deciderNode) pauseIn(delay time.Duration) {
-	w := d.m.w
-	w.after(delay, func() {
-		if !d.paused && !d.dead {
-			w.paths.count(CallHeldUp)
-			d.pause(fenceSlack + w.upTo(fenceSlack/4))
-		}
-	})
+func (d *deciderNode) mayDecide(message *wire.Message) bool {
+	if message == nil || message.Consensus == nil {
+		return false
+	}
+	kind, index := message.Consensus.Kind, message.Consensus.Index
+	return kind == fscons.KindAck && index == d.core.Index() || kind == fscons.KindDecision && index > d.core.Index()
+}
+
+func (d *deciderNode) outwaitSlack() {
+	if w := d.m.w; !d.paused && !d.dead {
+		w.paths.count(CallHeldUp)
+		d.pause(fenceSlack + w.upTo(fenceSlack/8))
+	}
 }
 
 // provokeRevocation takes a lease from a host that is lost, or from one that goes on asking for it.
@@ -167,6 +171,12 @@ func provokeReseating(w *world, _ *machine) {
 }
 
 const strangeCluster wire.ClusterID = "another cluster"
+
+// isOutdated chooses the requests for outdate. A monitor that asks for no lease
+// has mostly just lost one, so that is where it is done most.
+func (w *world) isOutdated(renew wire.Renew) bool {
+	return w.stormy && w.plan.outdated && (w.chance(5) || renew.Epoch == 0 && w.chance(30))
+}
 
 // outdate turns a request into one that a monitor behind the times would send.
 // To the real monitor, a refusal of that is no worse than a lost frame.

@@ -28,9 +28,10 @@ type plan struct {
 	gentle     bool
 	faults     []fault
 	faultCount int
-	// ambushed is the percentage of the protocol's moments at which a fault strikes, and
-	// outdated that of the requests for a lease that are behind the times.
-	ambushed, outdated int
+	// ambushed is the percentage of the protocol's moments at which a fault strikes.
+	ambushed int
+	// outdated has some requests for a lease be behind the times.
+	outdated bool
 	// stubborn is the percentage of processes that ignore TERM.
 	stubborn     int
 	bootSpread   time.Duration
@@ -87,7 +88,7 @@ func drawPlan(rng *rand.Rand) plan {
 	for range 1 + rng.IntN(6) {
 		p.faults = append(p.faults, pick(rng, faults...))
 	}
-	p.ambushed, p.outdated = pick(rng, 0, 0, 30), pick(rng, 0, 5)
+	p.ambushed, p.outdated = pick(rng, 0, 0, 30), rng.IntN(2) == 0
 	if rng.IntN(5) < 2 {
 		p.faults, p.ambushed = append(p.faults[:min(len(p.faults), 2)], pick(rng, provocations...), pick(rng, provocations...)), 60
 		p.faultCount = min(p.faultCount, 6)

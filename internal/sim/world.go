@@ -37,12 +37,12 @@ type world struct {
 	net      network
 	oracle   oracle
 	// stormy says that faults are still being thrown.
-	stormy       bool
-	ambushesLeft int
-	lastBoot     link.Boot
-	lastPID      int
-	commands     int
-	meter        meter
+	stormy   bool
+	ambushes [moments]int
+	lastBoot link.Boot
+	lastPID  int
+	commands int
+	meter    meter
 }
 
 // violation is a broken promise. It ends the run by a panic.
