@@ -1,0 +1,225 @@
+package upgrade
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"coppice/internal/api"
+	"coppice/internal/ledger"
+	"coppice/internal/statedir"
+	"coppice/internal/testbin"
+	"coppice/internal/testcluster"
+	"coppice/internal/testcluster/harness"
+	"coppice/internal/testhost/rig"
+)
+
+var siteIP = netip.MustParseAddr("198.51.100.50")
+
+// processes has a site that runs on h2 and then on a spare host, where a movable
+// worker keeps the first guard in place. The tests crash only the victims.
+const processes = `
+[defaults]
+command = [$APP]
+ready = "notify"
+
+[app.site]
+members = ["web", "ip"]
+together = true
+
+[process]
+web.hosts = ["h2", "$SPARE"]
+ip = { address = "198.51.100.50/24", hosts = ["h2", "$SPARE"] }
+db = { host = "h1", command = [$APP, "-heartbeat", "100ms"], heartbeat = "20s" }
+plain = { host = "h3", ready = "exec" }
+pinned-victim.host = "$SPARE"
+movable-victim.hosts = ["h3", "h1"]
+worker.hosts = ["$SPARE", "h3"]
+`
+
+// newKey, added to processes, makes a definition that the first release refuses.
+const newKey = `worker.interface = "eth1"`
+
+type cluster struct {
+	*harness.Cluster
+	definition string
+	// began is when all was up on the first release, and first the status then.
+	began time.Duration
+	first *api.Status
+}
+
+// startFirstRelease returns a cluster with deciders on h1 to h3, in which all is up.
+func startFirstRelease(t *testing.T, hosts int, spare string) *cluster {
+	t.Helper()
+	old := firstRelease(t)
+	c := &cluster{definition: harness.Head(hosts, "h1 h2 h3", harness.RoomyLease) + strings.ReplaceAll(processes, "$SPARE", spare)}
+	c.Cluster = harness.Prepare(t, testcluster.Options{Definition: c.definition, OwnBinaries: true, Rig: rig.Options{SecondSubnet: true}})
+	for _, h := range c.Hosts {
+		c.Must(h.Install(old))
+	}
+	c.Must(c.Start())
+	c.first, c.began = c.Whole(), ledger.Now()
+	if c.first.Rules != 0 {
+		t.Fatalf("the deciders speak of rules %d, and so are not of the first release", c.first.Rules)
+	}
+	return c
+}
+
+// upgrade does to one host what the manual says.
+func (c *cluster) upgrade(h *harness.Host) {
+	c.T.Helper()
+	c.Must(h.Install(testbin.Dir(c.T)))
+	for _, daemon := range slices.Backward(h.Daemons()) {
+		c.RestartDaemon(h, daemon)
+	}
+	c.Whole()
+}
+
+// pids lists the daemons of a kind, so that one that has exited and was revived shows.
+func (c *cluster) pids(daemon statedir.Daemon) (pids []int) {
+	for _, h := range c.Hosts {
+		pids = append(pids, h.PID(daemon))
+	}
+	return pids
+}
+
+// supervises requires that crashes are recovered, and that no daemon falls over
+// what that and a standby's lost carrier put into reports and the log.
+func (c *cluster) supervises(standby *harness.Host) {
+	c.T.Helper()
+	daemons := func() string { return fmt.Sprint(c.pids(testcluster.Decider), c.pids(testcluster.Monitor)) }
+	before := daemons()
+	c.Must(standby.SetLink(rig.Eth1, rig.NoCarrier))
+	c.awaitLack(standby, true)
+	for _, victim := range []string{"pinned-victim", "movable-victim"} {
+		c.Replaced(c.Kill(victim))
+	}
+	c.Must(standby.SetLink(rig.Eth1, rig.Working))
+	c.awaitLack(standby, false)
+	if c.Whole(); daemons() != before {
+		c.T.Fatalf("the deciders and monitors were %s, and are %s", before, daemons())
+	}
+}
+
+// awaitLack asks the host's own decider, which must be an upgraded one.
+func (c *cluster) awaitLack(h *harness.Host, lacks bool) {
+	c.T.Helper()
+	c.AwaitStatusAt(h, fmt.Sprintf("it is %t that %s is unfit", lacks, h.Name), func(s *api.Status) bool {
+		return (len(harness.HostIn(s, h).UnfitFor) > 0) == lacks
+	})
+}
+
+// nothingRestarted compares all but the victims with what ran on the first release.
+func (c *cluster) nothingRestarted() {
+	c.T.Helper()
+	c.Undisturbed(c.began, 0, "web", "db", "plain", "worker")
+	if was, is := harness.ProcessIn(c.first, "ip"), harness.ProcessIn(c.Settle(), "ip"); is.PID != was.PID || !c.holdsSiteIP(c.Host(was.Host)) {
+		c.T.Fatalf("the address was %+v, and is %+v", was, is)
+	}
+}
+
+func (c *cluster) holdsSiteIP(h *harness.Host) bool {
+	c.T.Helper()
+	addresses, err := h.Addresses()
+	c.Must(err)
+	return slices.Contains(addresses, siteIP)
+}
+
+// rulesShownOn runs the command, so that the name of the JSON field is tested too.
+func (c *cluster) rulesShownOn(h *harness.Host) int {
+	c.T.Helper()
+	var status struct {
+		Rules int `json:"rules"`
+	}
+	result, err := h.Coppice("status", "--json")
+	c.Must(err, json.Unmarshal([]byte(result.Stdout), &status))
+	return status.Rules
+}
+
+func (c *cluster) awaitNewRules() {
+	c.T.Helper()
+	for _, name := range c.Definition.Cluster.Deciders {
+		c.Await(string(name)+" shows the new rules", func() bool { return c.rulesShownOn(c.Host(name)) == 2 })
+	}
+}
+
+func (c *cluster) applyNewKey(from *harness.Host, code int) string {
+	c.T.Helper()
+	c.Write("next.toml", c.Expand(c.definition+newKey))
+	return c.Coppice(from, code, "apply", c.Path("next.toml"))
+}
+
+// siteFollowsTheCarrier is what the first release did not do.
+func (c *cluster) siteFollowsTheCarrier(to *harness.Host) {
+	c.T.Helper()
+	old := c.RunsOn("web", c.H(2))
+	c.Must(c.H(2).SetLink(rig.Eth1, rig.NoCarrier))
+	c.Moved(old)
+	if c.Settle(); !c.holdsSiteIP(to) || c.holdsSiteIP(c.H(2)) {
+		c.T.Fatalf("the address is not on %s alone", to.Name)
+	}
+	c.Must(c.H(2).SetLink(rig.Eth1, rig.Working))
+	c.awaitLack(c.H(2), false)
+}
+
+func TestAClusterIsUpgradedHostByHostWithoutARestart(t *testing.T) {
+	t.Parallel()
+	c := startFirstRelease(t, 3, "h1")
+	spare := c.H(1)
+	oldGuard := spare.PID(testcluster.Guard)
+	for _, h := range c.Hosts[:2] {
+		c.upgrade(h)
+		c.Contains(c.applyNewKey(h, 1), "upgrade")
+		c.supervises(spare)
+		if rules := c.rulesShownOn(h); rules != 1 {
+			t.Fatalf("%s shows rules %d beside a decider of the first release", h.Name, rules)
+		}
+		c.nothingRestarted()
+	}
+	c.upgrade(c.H(3))
+	c.awaitNewRules()
+	c.supervises(spare)
+	c.applyNewKey(c.H(1), 0)
+	c.nothingRestarted()
+	c.siteFollowsTheCarrier(spare)
+
+	// The old guard holds the lease for what it had, and for what a new monitor gave it.
+	if guard := spare.PID(testcluster.Guard); guard != oldGuard {
+		t.Fatalf("the guard of h1 was process %d, and is %d", oldGuard, guard)
+	}
+	worker, web := c.RunsOn("worker", spare), c.RunsOn("web", spare)
+	c.Signal(spare, testcluster.Monitor, syscall.SIGSTOP)
+	c.Moved(worker)
+	c.Moved(web)
+	if c.Alive(worker) || c.Alive(web) || c.holdsSiteIP(spare) {
+		t.Error("the old guard has left something movable on h1")
+	}
+	c.Undisturbed(c.began, 0, "db", "plain")
+}
+
+func TestAnOldMonitorWorksUnderTheNewRules(t *testing.T) {
+	t.Parallel()
+	c := startFirstRelease(t, 4, "h4")
+	old := c.H(4)
+	for _, h := range slices.Backward(c.Hosts[:3]) {
+		c.upgrade(h)
+	}
+	c.awaitNewRules()
+	c.Contains(c.applyNewKey(c.H(1), 1), "h4", "upgrade")
+	c.Replaced(c.Kill("pinned-victim"))
+	// Its store holds nothing that it cannot read.
+	c.RestartDaemon(old, testcluster.Monitor)
+	c.Whole()
+	c.nothingRestarted()
+	c.siteFollowsTheCarrier(old)
+
+	mark := ledger.Now()
+	c.upgrade(old)
+	c.applyNewKey(c.H(1), 0)
+	c.Undisturbed(mark, 0)
+}
