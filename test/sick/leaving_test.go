@@ -1,0 +1,100 @@
+package sick
+
+import (
+	"net/http/httptest"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"coppice/aggregate"
+	"coppice/apptree"
+	"coppice/internal/api"
+	"coppice/internal/ledger"
+	"coppice/internal/metrics"
+	"coppice/internal/statedir"
+	"coppice/internal/testcluster/harness"
+	"coppice/internal/testhost"
+)
+
+const alertsToAFile = `
+[[alert]]
+command = 'echo "$COPPICE_ALERT_KIND $COPPICE_ALERT_STATE $COPPICE_ALERT_NAME" >> $DIR/alerts'
+`
+
+// All but the last fail on h1 alone, each in its own way and all with default settings.
+const failingOnH1 = `
+[defaults]
+hosts = ["h1", "h2"]
+[process.crasher]
+command = '[ $COPPICE_HOST = h2 ] && exec sleep 999; sleep 3; exit 1'
+[process.slow-crasher]
+command = '[ $COPPICE_HOST = h2 ] && exec sleep 999; sleep 16; exit 1'
+[process.checked]
+command = 'exec sleep 999'
+check = [{ command = '[ $COPPICE_HOST = h2 ]' }]
+[process.pinned]
+command = 'sleep 3; exit 1'
+host = "h1"
+`
+
+func TestWhatKeepsFailingOnOneHostMovesAndIsNeverShownAsHealthy(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Head(3, "h1 h2 h3")+failingOnH1+alertsToAFile)
+	movers := []apptree.Name{"crasher", "slow-crasher", "checked"}
+	// The harness's patience is less than the minute, so the wait has two parts.
+	c.AwaitStatus("a chronic crasher is up, and in doubt", func(s *api.Status) bool {
+		pinned := harness.ProcessIn(s, "pinned")
+		return pinned.State == aggregate.Up && strings.Contains(pinned.Reason, "it keeps crashing")
+	})
+	c.Contains(c.Coppice(c.H(3), 1, "status"), "not as wanted")
+	c.AwaitStatus("the movable ones run on h2, and are healthy", func(s *api.Status) bool {
+		if pinned := harness.ProcessIn(s, "pinned"); pinned.AsWanted || s.AsWanted {
+			t.Fatalf("a chronic crasher is shown as healthy: %+v", pinned)
+		}
+		for _, name := range movers {
+			if process := harness.ProcessIn(s, name); process.Host != "h2" || process.State != aggregate.Up {
+				return false
+			}
+		}
+		return true
+	})
+	for _, name := range movers {
+		c.Await("the move of "+string(name)+" is alerted", func() bool { return strings.Contains(c.Read("alerts"), "failover moved "+string(name)) })
+	}
+}
+
+func TestAHostWithoutAGuardSaysSoAndGivesUpItsMovableProcesses(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Head(3, "h2")+alertsToAFile+`
+[process.movable]
+command = [$APP]
+hosts = ["h1", "h2"]
+[process.pinned]
+command = [$APP]
+host = "h1"
+`)
+	h1, old, mark := c.H(1), c.RunsOn("movable", c.H(1)), ledger.Now()
+	testhost.Require(t, h1.ExhaustTasks())
+	c.Signal(h1, statedir.Guard, syscall.SIGKILL)
+
+	status := c.AwaitStatus("the host says that it has no guard", func(s *api.Status) bool {
+		return strings.Contains(harness.ProcessIn(s, "movable").Reason, "it has no guard")
+	})
+	if status.AsWanted || !harness.ProcessIn(status, "pinned").AsWanted {
+		t.Errorf("only the movable process is in danger: %+v", status)
+	}
+	c.Contains(strings.Join(status.Warnings, "\n"), "host h1: it has no guard")
+	scrape := httptest.NewRecorder()
+	metrics.Serve(scrape, httptest.NewRequest("GET", "/metrics", nil), &api.Overview{Status: status})
+	c.Contains(scrape.Body.String(), `coppice_host_guarded{host="h1"} 0`, `coppice_host_guarded{host="h2"} 1`)
+	c.Await("that is alerted", func() bool { return strings.Contains(c.Read("alerts"), "host unguarded h1") })
+
+	if waited := c.Moved(old).Time - mark; waited < 10*time.Second {
+		t.Errorf("it was given up after only %s", waited)
+	}
+	c.Must(h1.RestoreTasks())
+	c.Await("the guard's return is alerted", func() bool { return strings.Contains(c.Read("alerts"), "host guarded h1") })
+	c.Whole()
+	c.Undisturbed(mark, 0, "pinned")
+}
