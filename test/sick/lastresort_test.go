@@ -55,6 +55,7 @@ hosts = ["h%d", "h%d"]
 %s
 [process.beside-%[1]s]
 command = [$APP]
+ready = "notify"
 host = "h%[3]d"
 `, name, stop.Seconds(), i+1, 2-i, keys)
 	}

@@ -69,9 +69,11 @@ func TestAHostWithoutAGuardSaysSoAndGivesUpItsMovableProcesses(t *testing.T) {
 	c := harness.Start(t, harness.Head(3, "h2")+alertsToAFile+`
 [process.movable]
 command = [$APP]
+ready = "notify"
 hosts = ["h1", "h2"]
 [process.pinned]
 command = [$APP]
+ready = "notify"
 host = "h1"
 `)
 	h1, old, mark := c.H(1), c.RunsOn("movable", c.H(1)), ledger.Now()
