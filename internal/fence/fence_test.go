@@ -8,12 +8,14 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"coppice/apptree"
+	"coppice/internal/testcluster"
 )
 
 type params = map[string]string
@@ -225,4 +227,27 @@ func TestNothingOutlivesTheCall(t *testing.T) {
 		_ = caller.Wait()
 		f.awaitEnd()
 	})
+}
+
+func TestAgentWhoseExecHangsTimesOutAndFreezesNothing(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "agent")
+	if err := os.WriteFile(path, []byte("#!/bin/sh\n"), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	release, err := testcluster.HangExecOf(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = release() }() // the test is over
+	ended := make(chan error, 1)
+	go func() {
+		ended <- Run(t.Context(), "h1", apptree.Fence{Agent: path, Action: apptree.FenceOff, Timeout: time.Second})
+	}()
+	for len(ended) == 0 {
+		runtime.GC()
+		time.Sleep(10 * time.Millisecond)
+	}
+	if err := <-ended; err == nil || !strings.Contains(err.Error(), "its exec hangs") {
+		t.Errorf("it gives %v", err)
+	}
 }

@@ -202,7 +202,7 @@ func (c *Client) reconnect(ctx context.Context) *session {
 		if attempt > 0 || errors.Is(err, spawn.ErrHangs) {
 			c.complain(err)
 		}
-		wait.Sleep(ctx, min(revive.Pause(attempt), time.Second/2))
+		wait.Sleep(ctx, min(revive.Pause(attempt), time.Second))
 	}
 	return nil
 }

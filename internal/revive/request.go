@@ -14,16 +14,21 @@ import (
 	"coppice/internal/wait"
 )
 
-// mendEvery is how soon a record is written again that is missing.
-const mendEvery = time.Second
+const (
+	// mendEvery is how soon a record is written again that is missing.
+	mendEvery = time.Second
+	// keptCopies is more than can be written between two looks of a Watch.
+	keptCopies = 8
+)
 
 // request is a standing wish of this process to be started again.
 type request struct {
 	path string
 	data []byte
 	stop context.CancelFunc
-	// file is the record as last written, whatever has become of its name.
-	file *os.File
+	// copies holds the records as last written, whatever has become of their names.
+	// A Watch may hold any of them open.
+	copies []*os.File
 }
 
 // requests holds those that stand. Its lock also covers their files.
@@ -70,7 +75,7 @@ func (r *request) keep(ctx context.Context) {
 }
 
 func (r *request) mend() error {
-	if r.file != nil && isAt(r.file, r.path) {
+	if len(r.copies) > 0 && isAt(r.copies[len(r.copies)-1], r.path) {
 		return nil
 	}
 	draft, err := os.OpenFile(r.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC|syscall.O_NOFOLLOW, 0o600)
@@ -83,16 +88,16 @@ func (r *request) mend() error {
 	if err != nil {
 		return errors.Join(err, draft.Close())
 	}
-	r.empty()
-	r.file = draft
+	r.copies = append(r.copies, draft)
+	r.emptyAllBut(keptCopies)
 	return nil
 }
 
-// empty tells a Watch that holds the file open that it counts no more.
-func (r *request) empty() {
-	if r.file != nil {
-		_ = r.file.Truncate(0) // nothing more can be done on a disk that refuses this
-		r.file.Close()
+// emptyAllBut tells a Watch that holds one of the older copies that it counts no more.
+func (r *request) emptyAllBut(newest int) {
+	for ; len(r.copies) > newest; r.copies = r.copies[1:] {
+		_ = r.copies[0].Truncate(0) // nothing more can be done on a disk that refuses this
+		r.copies[0].Close()
 	}
 }
 
@@ -108,7 +113,7 @@ func Withdraw(files statedir.Files) {
 	defer requests.Unlock()
 	if r := requests.of[files]; r != nil {
 		r.stop()
-		r.empty()
+		r.emptyAllBut(0)
 		delete(requests.of, files)
 	}
 	if earlier, err := os.OpenFile(files.Revival(), os.O_WRONLY|os.O_TRUNC|syscall.O_NOFOLLOW|syscall.O_NONBLOCK, 0); err == nil {

@@ -55,8 +55,12 @@ func readRecord(file *os.File) (r record, err error) {
 	return r, err
 }
 
-// lookAgain is the time between two looks at the record.
-const lookAgain = 500 * time.Millisecond
+// lookAgain is the time between two looks for a record, and refreshAfter that
+// between two looks at the record of a daemon that lives.
+const (
+	lookAgain    = 500 * time.Millisecond
+	refreshAfter = 3 * time.Second
+)
 
 // watcher follows one daemon's record.
 type watcher struct {
@@ -135,7 +139,7 @@ func (w *watcher) awaitSuccessor(ctx context.Context, old record, ended <-chan s
 // diesSoon waits until it is time to look at the record again. It reports false
 // if the process lives, and also if the host has no descriptor with which to tell.
 func diesSoon(ctx context.Context, id detector.Identity) bool {
-	ctx, cancel := context.WithTimeout(ctx, lookAgain)
+	ctx, cancel := context.WithTimeout(ctx, refreshAfter)
 	defer cancel()
 	process, err := detector.Open(id)
 	if err == nil {
@@ -145,6 +149,6 @@ func diesSoon(ctx context.Context, id detector.Identity) bool {
 	if err == nil || errors.Is(err, detector.ErrGone) {
 		return true
 	}
-	<-ctx.Done()
+	wait.Sleep(ctx, lookAgain)
 	return false
 }
