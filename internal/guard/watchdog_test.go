@@ -163,3 +163,15 @@ func TestReprieveOfTheFirstWardDoesNotPutOffAResetForTheNext(t *testing.T) {
 		t.Errorf("the stand-in holds %q", got)
 	}
 }
+
+// The loop can hang in a watchdog's driver. Here it does not run at all.
+func TestKillDoesNotWaitForTheLoop(t *testing.T) {
+	g := newGuard(t)
+	ward, died := newWard(t)
+	term := lease.Term{Epoch: 1, End: clock.Now() + 200*time.Millisecond}
+	g.wards.extend(term)
+	g.wards.protect(ward)
+	if at, killed := <-died; !killed || at < term.End {
+		t.Errorf("killed: %t, at %s; the lease ended at %s", killed, at, term.End)
+	}
+}

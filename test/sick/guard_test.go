@@ -213,3 +213,17 @@ func TestOOMKillerTakesTheDaemonsLast(t *testing.T) {
 		t.Errorf("%s has the score %s", app, score(app.PID))
 	}
 }
+
+func TestMonitorWorksOnWhileTheDecidersExecHangs(t *testing.T) {
+	t.Parallel()
+	c := startGuarded(t, testcluster.Options{OwnBinaries: true}, guardedApp, harness.RoomyLease)
+	h, mark := c.H(1), ledger.Now()
+	release, err := h.HangExec(statedir.Decider)
+	c.Must(err)
+	defer func() { c.Must(release()) }()
+	old := killDaemonOf(c, h, statedir.Decider)
+	c.AwaitLog(h, "its exec hangs")
+	c.Must(release())
+	awaitNextDaemon(c, h, statedir.Decider, old)
+	c.Undisturbed(mark, 0, "app")
+}
