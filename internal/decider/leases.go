@@ -20,7 +20,8 @@ type leases struct {
 	// outwait it, so no more than grantable is granted until it is durable.
 	longest, grantable lease.Timing
 	longestMark        journal.Mark
-	shortenedAt        time.Duration
+	// shortenedAt is when a lease longer than the present one could last be granted.
+	shortenedAt time.Duration
 
 	// settled is the view's Settled; settling is the next, due at settlesAt.
 	settled, settling uint64
@@ -103,9 +104,6 @@ func (d *Decider) tendLeases() {
 
 func (d *Decider) tendLongest() {
 	timing := d.Timing()
-	if timing >= d.longest {
-		d.shortenedAt = d.now
-	}
 	if timing > d.longest || timing < d.longest && d.now > d.shortenedAt+d.longest.Outlast() && d.now > d.started+d.longest.Outlast() {
 		d.longest, d.grantable = timing, min(d.grantable, timing)
 		d.journal.Put(d.now, leaseKey, wire.Encode(timing.Lease()))

@@ -211,6 +211,7 @@ func (d *Decider) isOutdated(fileDigest string) bool {
 func (d *Decider) retime() {
 	timing := d.Timing()
 	if timing < d.timing {
+		d.shortenedAt = d.now
 		// The others beat at the old pace until they have heard of the new.
 		d.peers.Stalled(d.timing.Lease())
 		d.hosts.Stalled(d.timing.Lease())
