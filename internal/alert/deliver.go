@@ -14,9 +14,9 @@ import (
 	"slices"
 	"strings"
 	"syscall"
-	"time"
 
 	"coppice/apptree"
+	"coppice/internal/spawn"
 )
 
 // errRejected marks an answer that a repetition is unlikely to change.
@@ -81,21 +81,19 @@ func withoutAddress(err error) error {
 	return errors.New("the webhook gives no valid HTTP answer")
 }
 
-func run(ctx context.Context, argv []string, dir string, a Alert, body []byte) error {
-	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
-	cmd.Dir, cmd.Env, cmd.Stdin = dir, environment(a), bytes.NewReader(body)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	cmd.WaitDelay = 200 * time.Millisecond
-	cmd.Cancel = func() error {
-		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) // it may have left its group
-		return cmd.Process.Kill()
+func run(ctx context.Context, argv []string, dir string, a Alert, body []byte) (err error) {
+	command := spawn.Program{Path: argv[0], Args: argv, Dir: dir, Env: environment(a)}
+	if !strings.Contains(command.Path, "/") {
+		command.Path, err = exec.LookPath(command.Path)
 	}
-	err := cmd.Run()
+	if err == nil {
+		err = command.Run(ctx, spawn.Streams{Input: body})
+	}
 	switch {
-	case cmd.ProcessState == nil:
+	case errors.As(err, new(*spawn.ExitError)):
+		return fmt.Errorf("the command failed (%w)", err)
+	case err != nil:
 		return fmt.Errorf("the command cannot be started: %w", err)
-	case !cmd.ProcessState.Success():
-		return fmt.Errorf("the command failed (%s)", cmd.ProcessState)
 	}
 	return nil
 }
