@@ -41,6 +41,9 @@ func applyCommand(c *console) *cobra.Command {
 	replaces := textFlag(cmd, "replaces", "", "refuse unless the definition in force has this `DIGEST`, from \"coppice config --json\"")
 	return withCluster(cmd, func(ctx context.Context, cluster *client.Client, args []string) error {
 		def, err := readDefinition(args[0])
+		if err == nil {
+			err = def.CheckTimeouts()
+		}
 		if err != nil {
 			return err
 		}

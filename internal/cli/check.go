@@ -51,6 +51,9 @@ func checkCommand(c *console) *cobra.Command {
 		Args:  arguments(1, 1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			def, err := readFounding(args[0])
+			if err == nil {
+				err = def.CheckTimeouts()
+			}
 			if err != nil {
 				return err
 			}

@@ -52,7 +52,9 @@ func planCommand(c *console) *cobra.Command {
 		}
 		if len(args) > 0 {
 			q.file = args[0]
-			q.def, err = readDefinition(q.file)
+			if q.def, err = readDefinition(q.file); err == nil {
+				err = q.def.CheckTimeouts()
+			}
 		} else if q.offline {
 			err = usageError{errors.New("--offline needs a definition: coppice plan FILE --offline")}
 		}

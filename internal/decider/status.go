@@ -49,6 +49,10 @@ func (d *Decider) Status(name apptree.Name) api.Response {
 	d.describeHosts(s, planner)
 	d.describeDeciders(s)
 	d.warnOfFiles(s)
+	if err := planner.Definition().CheckTimeouts(); err != nil {
+		first, _, _ := strings.Cut(err.Error(), "\n")
+		s.Warnings = append(s.Warnings, first)
+	}
 	if why := d.whyOldRules(); why != "" {
 		s.Warnings = append(s.Warnings, why)
 	}

@@ -106,3 +106,13 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		}
 	}
 }
+
+func TestTimeoutsThatContradictEachOtherAreRefused(t *testing.T) {
+	f := newFolder(t)
+	f.write("slow.toml", "[process.p]\ncommand = \"x\"\nready = { delay = \"30s\" }\nstart_timeout = \"20s\"\n")
+	for _, command := range []string{"check", "plan", "apply"} {
+		if _, errOut := f.run(2, command, "slow.toml"); !strings.HasPrefix(errOut, "slow.toml:4:") || !strings.Contains(errOut, "raise start_timeout") {
+			t.Errorf("%s gave %q", command, errOut)
+		}
+	}
+}
