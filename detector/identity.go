@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -48,18 +48,39 @@ func BootID() string {
 	return id
 }
 
+// knownBoot is set by the first read that succeeds.
+var knownBoot atomic.Pointer[string]
+
 // Identities are stored, so a change to this form would look like a reboot.
-var bootID = sync.OnceValues(func() (string, error) {
+func bootID() (string, error) {
+	if known := knownBoot.Load(); known != nil {
+		return *known, nil
+	}
 	const path = "/proc/sys/kernel/random/boot_id"
 	// Without it, a pid and a start time could name a stranger after a reboot.
-	kernel, _ := os.ReadFile(path)
+	kernel, err := os.ReadFile(path)
+	if exhausted(err) {
+		return "", err
+	}
 	if len(kernel) == 0 {
 		return "", errors.New("cannot read " + path + ", which tells one boot from the next; mount all of /proc")
 	}
 	var namespace unix.Stat_t
-	_ = unix.Stat("/proc/self/ns/pid", &namespace)
+	if err := unix.Stat("/proc/self/ns/pid", &namespace); exhausted(err) {
+		return "", err
+	}
 	// A namespace's inode number is reused, so the start of its init counts
 	// too. Whatever /proc hides from this user stays zero at every start.
-	first, _ := readStat(1)
-	return fmt.Sprintf("%s/%d/%d", strings.TrimSpace(string(kernel)), namespace.Ino, first.StartTicks), nil
-})
+	first, err := readStat(1)
+	if exhausted(err) {
+		return "", err
+	}
+	knownBoot.CompareAndSwap(nil, new(fmt.Sprintf("%s/%d/%d", strings.TrimSpace(string(kernel)), namespace.Ino, first.StartTicks)))
+	return *knownBoot.Load(), nil
+}
+
+// exhausted reports whether a read of /proc has failed for want of descriptors
+// or memory, and so says nothing of what is there.
+func exhausted(err error) bool {
+	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM)
+}

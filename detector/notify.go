@@ -95,9 +95,21 @@ var noticeBuffers = sync.Pool{New: func() any { return new([maxNotice]byte) }}
 // Receive waits for the next datagram. Descriptors sent with it are closed,
 // which is how BARRIER=1 is answered. An oversized one gives an empty Notice.
 // After Close the error is os.ErrClosed.
-func (s *NotifySocket) Receive() (notice Notice, from Sender, err error) {
+func (s *NotifySocket) Receive() (notice Notice, from Sender, err error) { return s.await(0) }
+
+// Peek is Receive, but leaves the datagram in the socket. If the caller dies before
+// it has acted on it, whoever resumes the socket gets it again.
+func (s *NotifySocket) Peek() (notice Notice, from Sender, err error) { return s.await(unix.MSG_PEEK) }
+
+// Pending reports whether a datagram waits to be received.
+func (s *NotifySocket) Pending() (pending bool) {
+	_ = s.conn.Control(func(fd uintptr) { pending = readable(fd) }) // closed: none
+	return pending
+}
+
+func (s *NotifySocket) await(flags int) (notice Notice, from Sender, err error) {
 	closed := s.conn.Read(func(fd uintptr) bool {
-		notice, from, err = receive(int(fd))
+		notice, from, err = receive(int(fd), flags)
 		return !errors.Is(err, unix.EAGAIN)
 	})
 	if closed != nil {
@@ -106,12 +118,12 @@ func (s *NotifySocket) Receive() (notice Notice, from Sender, err error) {
 	return notice, from, err
 }
 
-func receive(fd int) (Notice, Sender, error) {
+func receive(fd, flags int) (Notice, Sender, error) {
 	buf := noticeBuffers.Get().(*[maxNotice]byte)
 	defer noticeBuffers.Put(buf)
 	// With room for the credentials alone, the kernel closes passed descriptors.
 	control := make([]byte, unix.CmsgSpace(unix.SizeofUcred))
-	n, controlLen, flags, _, err := unix.Recvmsg(fd, buf[:], control, unix.MSG_DONTWAIT|unix.MSG_CMSG_CLOEXEC)
+	n, controlLen, flags, _, err := unix.Recvmsg(fd, buf[:], control, flags|unix.MSG_DONTWAIT|unix.MSG_CMSG_CLOEXEC)
 	if err != nil {
 		return Notice{}, Sender{}, err
 	}

@@ -17,32 +17,51 @@ const (
 	quotedBody      = 200
 )
 
-// probeClient asks the target itself, on a fresh connection each time: a proxy,
-// a redirect or an old connection would answer for something else.
-var probeClient = &http.Client{
-	Transport:     &http.Transport{DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: maxProbeHeaders},
-	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-}
+// Dialer opens the connection of a probe, in place of the system's way to reach host:port.
+type Dialer func(ctx context.Context, network, address string) (net.Conn, error)
 
 // ProbeTCP returns nil if host:port accepts a connection before ctx ends.
 func ProbeTCP(ctx context.Context, address string) error {
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
-	if err != nil {
-		return err
-	}
-	return conn.Close()
+	return Dialer(new(net.Dialer).DialContext).ProbeTCP(ctx, address)
 }
 
 // ProbeHTTP returns nil if a GET is answered with a 2xx or 3xx status before
 // ctx ends. The error may quote the server, and leaves out the URL, which may
 // hold a secret.
 func ProbeHTTP(ctx context.Context, target string) error {
+	return Dialer(new(net.Dialer).DialContext).ProbeHTTP(ctx, target)
+}
+
+// ProbeTCP is the function of that name, on a connection from dial.
+func (dial Dialer) ProbeTCP(ctx context.Context, address string) error {
+	conn, err := dial(ctx, "tcp", address)
+	if err != nil {
+		return err
+	}
+	return conn.Close()
+}
+
+// client asks the target itself, on a fresh connection: a proxy, a redirect or an
+// old connection would answer for something else.
+func (dial Dialer) client(ctx context.Context) *http.Client {
+	return &http.Client{
+		Transport: &http.Transport{
+			// The transport's own context would let a dial outlive the probe, and hold its descriptor.
+			DialContext:       func(_ context.Context, network, address string) (net.Conn, error) { return dial(ctx, network, address) },
+			DisableKeepAlives: true, DisableCompression: true, ForceAttemptHTTP2: true, MaxResponseHeaderBytes: maxProbeHeaders,
+		},
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
+}
+
+// ProbeHTTP is the function of that name, on a connection from dial.
+func (dial Dialer) ProbeHTTP(ctx context.Context, target string) error {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, target, nil)
 	if err != nil {
 		return withoutURL(err)
 	}
 	request.Header.Set("User-Agent", "coppice-probe")
-	response, err := probeClient.Do(request)
+	response, err := dial.client(ctx).Do(request)
 	if err != nil {
 		return withoutURL(err)
 	}

@@ -24,7 +24,11 @@ type Process struct {
 // Open takes hold of a process, which may be a zombie. It returns ErrGone if
 // the pid is free, or now belongs to another process.
 func Open(id Identity) (*Process, error) {
-	if id.PID <= 0 || id.Boot != BootID() {
+	boot, err := bootID()
+	if id.PID > 0 && exhausted(err) {
+		return nil, err
+	}
+	if id.PID <= 0 || id.Boot != boot {
 		return nil, ErrGone
 	}
 	fd, err := unix.PidfdOpen(id.PID, 0)
@@ -93,10 +97,20 @@ func (p *Process) Ended() (ended bool) {
 func readable(fd uintptr) bool {
 	for {
 		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+		if errors.Is(err, unix.EINVAL) {
+			n, err = selectOne(fd)
+		}
 		if !errors.Is(err, unix.EINTR) {
 			return n > 0
 		}
 	}
+}
+
+// selectOne stands in for poll, which a limit of zero open files forbids.
+func selectOne(fd uintptr) (int, error) {
+	sets := make([]unix.FdSet, fd/unix.FD_SETSIZE+1) // the kernel reads them as one
+	sets[fd/unix.FD_SETSIZE].Set(int(fd % unix.FD_SETSIZE))
+	return unix.Select(int(fd)+1, &sets[0], nil, nil, &unix.Timeval{})
 }
 
 // Signal sends a signal to the process. It returns ErrGone once that is reaped.

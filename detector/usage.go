@@ -56,6 +56,8 @@ func ProportionalMemory(ctx context.Context, processes []Entry) (bytes uint64) {
 		p := &process.Process{Pid: int32(entry.PID)}
 		if maps, err := p.MemoryMapsWithContext(ctx, true); err == nil && len(*maps) == 1 {
 			bytes += (*maps)[0].Pss << 10
+		} else if exhausted(err) {
+			continue // its resident memory would count shared pages in full
 		} else if memory, err := p.MemoryInfoWithContext(ctx); err == nil {
 			bytes += memory.RSS
 		}
