@@ -59,7 +59,8 @@ type Verb uint8
 // exactly one Empty event. A verb for a job that is unknown or empty does nothing.
 const (
 	// Prepare forks the job and holds it before its exec. It answers with
-	// Prepared, or with Exited and Empty. A held job dies with the monitor.
+	// Prepared, or with Exited and Empty. A held job dies with the monitor. If a
+	// Release is Thwarted, the job is Prepared anew and needs another.
 	Prepare Verb = iota + 1
 	// Release lets a prepared job exec.
 	Release
@@ -161,7 +162,8 @@ type Event struct {
 	// Check and Took go with Probed.
 	Check int
 	Took  time.Duration
-	// Unmade goes with Probed: the host could not make the probe, so it says nothing of the job.
+	// Unmade goes with Probed and Exited: the host could not make the probe or
+	// the start, so the failure says nothing of the job.
 	Unmade bool
 	// Period goes with Extended and Repaced.
 	Period time.Duration

@@ -21,6 +21,7 @@ type watch struct {
 
 func (m *Monitor) reconcileWatch(name apptree.Name, goal recovery.Goal) {
 	id, spec := job.ID{Name: name, Incarnation: goal.Incarnation}, m.def.Processes[name]
+	m.believe(goal)
 	old := m.watches[name]
 	if old != nil && goal.Watch && old.id == id && old.spec == spec {
 		return
@@ -59,16 +60,41 @@ func (m *Monitor) probed(event job.Event) {
 		m.judge(verdict)
 		return
 	}
+	if event.Unmade {
+		m.unmade(verdict, event.Detail)
+		return
+	}
 	w.misses[event.Check]++
 	misses, allowed := w.misses[event.Check], w.spec.Checks[event.Check].Misses
 	if misses <= allowed {
 		m.note("check %d of %s missed (%d of %d, after %s): %s", event.Check+1, w.id, misses, allowed, event.Took, event.Detail)
+	}
+	if standing := m.standing(verdict); standing.State == aggregate.Unknown && standing.Reason != "" {
+		m.judge(wire.Verdict{Name: verdict.Name, Check: verdict.Check}) // it can be made again
 	}
 	if misses == allowed {
 		verdict.State = aggregate.Crashed
 		verdict.Reason = fmt.Sprintf("its check failed %d times in a row: %s", misses, event.Detail)
 		m.judge(verdict)
 	}
+}
+
+// unmade shows why a probe could not be made. That neither accuses a process nor clears it.
+func (m *Monitor) unmade(verdict wire.Verdict, why string) {
+	standing := m.standing(verdict)
+	if standing.State == aggregate.Crashed {
+		return
+	}
+	if standing.Reason != why {
+		m.warn("check %d of %s cannot be made, which is no miss: %s", verdict.Check+1, verdict.Name, why)
+	}
+	verdict.State, verdict.Reason = aggregate.Unknown, why
+	m.judge(verdict)
+}
+
+// standing returns the verdict that another would replace.
+func (m *Monitor) standing(next wire.Verdict) wire.Verdict {
+	return m.row.Verdicts[wire.CheckID{Name: next.Name, Check: next.Check}]
 }
 
 func (m *Monitor) judge(verdict wire.Verdict) {

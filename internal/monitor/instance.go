@@ -1,6 +1,7 @@
 package monitor
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -27,6 +28,26 @@ type instance struct {
 	due time.Duration
 	// note is what it says of itself, or why it will not stop.
 	note string
+	// thwarted is what the host lacks for its start, and unobserved why the runner
+	// cannot look at it. While either lasts its timer stands still, with left to go.
+	thwarted, unobserved string
+	left                 time.Duration
+}
+
+// suspended reports whether its silence would be the host's fault.
+func (c *instance) suspended() bool {
+	return (c.thwarted != "" || c.unobserved != "") && c.step < terminating
+}
+
+// remark is what status shows beside its state.
+func (c *instance) remark() string {
+	switch {
+	case c.Ending != aggregate.Unknown:
+		return c.note
+	case c.thwarted != "":
+		return "it cannot be started yet: " + c.thwarted
+	}
+	return cmp.Or(c.unobserved, c.note)
 }
 
 type step uint8
@@ -83,6 +104,53 @@ func (m *Monitor) adopt(c *instance) {
 	m.tell(c)
 }
 
+// believe takes the log's word that a process is up. An earlier monitor may have
+// reported that, and died before it was on record.
+func (m *Monitor) believe(goal recovery.Goal) {
+	c := m.copies[goal.Name]
+	if c != nil && c.adopted && !c.Ready && !c.Disowned && c.Ending == aggregate.Unknown &&
+		goal.Host == m.cfg.Self && goal.Incarnation == c.ID.Incarnation && (goal.Ready || goal.Watch) {
+		m.ready(c)
+	}
+}
+
+func (m *Monitor) ready(c *instance) {
+	c.Ready = true
+	if !readyByExec(c.Spec) {
+		m.keep(c)
+	}
+	m.expectSign(c)
+	m.tell(c)
+}
+
+// hindered takes what the host lacks to start a process and to look at it.
+func (m *Monitor) hindered(c *instance, thwarted, unobserved string) {
+	left := m.timeLeft(c)
+	if news := cmp.Or(thwarted, unobserved); news != "" && news != cmp.Or(c.thwarted, c.unobserved) {
+		m.warn("%s: %s", c.ID, news)
+	}
+	// Its start begins only now, or the heartbeats that it has sent may be lost.
+	if c.Ready {
+		left = max(left, m.heartbeat(c))
+	} else if c.thwarted != "" {
+		left = m.spec(c).StartTimeout
+	}
+	c.thwarted, c.unobserved = thwarted, unobserved
+	m.setTimer(c, left)
+	m.tell(c)
+}
+
+// timeLeft is zero for a process without a timer.
+func (m *Monitor) timeLeft(c *instance) time.Duration {
+	switch {
+	case c.suspended():
+		return c.left
+	case m.timed[c.ID.Name] == nil:
+		return 0
+	}
+	return max(c.due-m.now, 1)
+}
+
 // expectSign sets the time by which a running process must be ready, or beat.
 func (m *Monitor) expectSign(c *instance) {
 	if c.Ready {
@@ -119,7 +187,7 @@ func (m *Monitor) Happened(now time.Duration, event job.Event) {
 	case job.Moved:
 		m.moved(c, event.Handle)
 	case job.Extended:
-		if m.timed[c.ID.Name] != nil && m.now+event.Period > c.due {
+		if left := m.timeLeft(c); left > 0 && event.Period > left {
 			m.setTimer(c, event.Period)
 		}
 	case job.StopFailed:
@@ -136,16 +204,19 @@ func (m *Monitor) Happened(now time.Duration, event job.Event) {
 var reachOf = map[job.Fault]recovery.Reach{job.NotHere: recovery.OnThisHost, job.Nowhere: recovery.Everywhere}
 
 func (m *Monitor) happenedInLife(c *instance, event job.Event) {
+	if (event.What == job.Started || event.What == job.Ready) && c.thwarted == "" {
+		m.thwart(c.ID.Name, "")
+	}
 	switch {
 	case event.What == job.Started:
 		m.tell(c)
 	case event.What == job.Ready:
-		c.Ready = true
-		if !readyByExec(c.Spec) {
-			m.keep(c)
-		}
-		m.expectSign(c)
-		m.tell(c)
+		m.ready(c)
+	case event.What == job.Thwarted:
+		m.thwart(c.ID.Name, event.Detail)
+		m.hindered(c, event.Detail, c.unobserved)
+	case event.What == job.Unobserved:
+		m.hindered(c, c.thwarted, event.Detail)
 	case event.What == job.Said:
 		c.note = event.Detail
 		m.tell(c)
@@ -160,7 +231,7 @@ func (m *Monitor) happenedInLife(c *instance, event job.Event) {
 	case event.What == job.Exited && event.OK:
 		m.end(c, aggregate.Down, event.Detail)
 	case event.What == job.Exited, event.What == job.Hung:
-		c.Unsure, c.Hopeless = c.adopted && !m.told, reachOf[event.Fault]
+		c.Unsure, c.Hopeless, c.Blameless = c.adopted && !m.told, reachOf[event.Fault], event.Unmade
 		m.end(c, aggregate.Crashed, event.Detail)
 	}
 }
@@ -194,10 +265,11 @@ func (m *Monitor) stopFailed(c *instance, why string) {
 
 func (m *Monitor) prepared(c *instance, handle job.Handle) {
 	c.Handle = handle
-	if c.step != preparing {
+	if c.step >= terminating {
 		return
 	}
-	c.step, m.unsettled[c.ID.Name] = held, true
+	// After a start that was thwarted, this is another process than the guard knows of.
+	c.step, c.protected, m.unsettled[c.ID.Name] = held, false, true
 	m.keep(c)
 	c.recorded = m.journal.Sync()
 	m.protect(c)
@@ -259,7 +331,7 @@ func (m *Monitor) tell(c *instance) {
 	}
 	o := recovery.Observation{
 		Name: c.ID.Name, Host: m.cfg.Self, Incarnation: c.ID.Incarnation, PID: c.Handle.Main.PID,
-		State: c.Ending, Gone: c.Gone, Reason: c.Reason, Blameless: c.Blameless, Unsure: c.Unsure, Hopeless: c.Hopeless, Note: c.note,
+		State: c.Ending, Gone: c.Gone, Reason: c.Reason, Blameless: c.Blameless, Unsure: c.Unsure, Hopeless: c.Hopeless, Note: c.remark(),
 	}
 	switch {
 	case c.Ending != aggregate.Unknown:
@@ -274,7 +346,7 @@ func (m *Monitor) tell(c *instance) {
 
 // setTimer gives a process that long for its next step; zero for no limit.
 func (m *Monitor) setTimer(c *instance, limit time.Duration) {
-	if limit == 0 {
+	if c.left = limit; limit == 0 || c.suspended() {
 		delete(m.timed, c.ID.Name)
 		return
 	}
@@ -297,6 +369,12 @@ func (m *Monitor) fireTimers() {
 		case c.step == terminating:
 			m.warn("%s did not stop within %s, and is killed", c.ID, m.spec(c).StopTimeout)
 			m.kill(c)
+		case c.step < running:
+			// Nothing of it has run, so it is the host that is slow, and is better left.
+			c.Blameless = true
+			reason := fmt.Sprintf("its host did not get as far as running it within its start_timeout of %s; look for a hung disk", m.spec(c).StartTimeout)
+			m.thwart(name, reason)
+			m.end(c, aggregate.Crashed, reason)
 		case c.Ready:
 			m.end(c, aggregate.Crashed, fmt.Sprintf("it sent no heartbeat for %s", m.heartbeat(c)))
 		case c.Spec.Oneshot:

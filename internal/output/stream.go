@@ -15,6 +15,7 @@ import (
 )
 
 const (
+	headSize = 256
 	tailSize = 2048
 	readSize = 64 << 10
 	// MaxPipe is the most that an ordinary user may make a pipe hold.
@@ -34,6 +35,7 @@ type Stream struct {
 
 	// mu is held from a read until its bytes are passed on, to keep them in order.
 	mu     sync.Mutex
+	head   []byte
 	tail   []byte
 	cut    bool
 	closed bool
@@ -133,6 +135,7 @@ func (s *Stream) readOnce(fd uintptr) int {
 	if s.log != nil {
 		s.log.add(buf[:n])
 	}
+	s.head = append(s.head, buf[:min(n, headSize-len(s.head))]...)
 	s.cut = s.cut || len(s.tail)+n > tailSize
 	fresh := buf[max(0, n-tailSize):n]
 	kept := copy(s.tail, s.tail[max(0, len(s.tail)+len(fresh)-tailSize):])
@@ -157,6 +160,14 @@ func (s *Stream) catchUp() {
 			total += n
 		}
 	})
+}
+
+// Head returns the first of all that was written so far.
+func (s *Stream) Head() string {
+	s.catchUp()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return string(s.head)
 }
 
 // Tail returns the last of all that was written so far, and whether there was

@@ -2,6 +2,7 @@ package runner
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -11,11 +12,15 @@ import (
 	"sync"
 	"time"
 
+	"coppice/apptree"
 	"coppice/internal/gate"
+	"coppice/internal/shortage"
+	"coppice/internal/spawn"
 )
 
-// lookupTimeout bounds a question to a name service.
-const lookupTimeout = 30 * time.Second
+// A name service first gets little time, so that its silence is soon shown, and
+// then more and more, so that one that is merely slow gets through.
+const accountPatience, longestAccountPatience = 3 * time.Second, 24 * time.Second
 
 // account is who a job runs as.
 type account struct {
@@ -43,11 +48,12 @@ var ownAccount = sync.OnceValue(func() account {
 })
 
 // lookUpAccount resolves the keys `user` and `group`, each a name, a number or empty.
-func lookUpAccount(ctx context.Context, userName, groupName string) (who account, err error) {
+func lookUpAccount(ctx context.Context, spec *apptree.Process, patience time.Duration) (who account, err error) {
+	userName, groupName := spec.User, spec.Group
 	if who = ownAccount(); userName == "" && groupName == "" {
 		return who, nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	who.credentials = &gate.Credentials{UID: who.uid, GID: os.Getegid()}
 	if userName != "" {
@@ -68,7 +74,10 @@ func lookUpAccount(ctx context.Context, userName, groupName string) (who account
 }
 
 func lookUpUser(ctx context.Context, name string) (account, error) {
-	u, groups := findUser(ctx, name)
+	u, groups, err := findUser(ctx, name)
+	if err != nil {
+		return account{}, err
+	}
 	if u == nil {
 		// A bare number needs no entry, as in a container.
 		u = &user.User{Username: name, Uid: name, Gid: name, HomeDir: "/"}
@@ -87,31 +96,61 @@ func lookUpUser(ctx context.Context, name string) (account, error) {
 	return account{name: u.Username, home: u.HomeDir, uid: uid, credentials: ids}, nil
 }
 
-func findUser(ctx context.Context, name string) (*user.User, []string) {
+// findUser returns nil for a user that the host does not know, and fails if it cannot tell.
+func findUser(ctx context.Context, name string) (*user.User, []string, error) {
 	lookUp := user.Lookup
 	if _, numeric := parseID(name); numeric {
 		lookUp = user.LookupId
 	}
-	if u, err := lookUp(name); err == nil {
-		groups, _ := u.GroupIds() // without a group file there are none
-		return u, groups
+	u, err := lookUp(name)
+	if err == nil {
+		groups, err := u.GroupIds() // without a group file there are none
+		return u, groups, onlyShortage(err)
 	}
-	entry := strings.Split(ask(ctx, "getent", "passwd", "--", name), ":")
+	if err := onlyShortage(err); err != nil {
+		return nil, nil, err
+	}
+	line, err := ask(ctx, "getent", "passwd", "--", name)
+	entry := strings.Split(line, ":")
 	if len(entry) < 6 {
-		return nil, nil
+		return nil, nil, err
 	}
-	u := &user.User{Username: entry[0], Uid: entry[2], Gid: entry[3], HomeDir: entry[5]}
-	return u, strings.Fields(ask(ctx, "id", "-G", "--", u.Username))
+	u = &user.User{Username: entry[0], Uid: entry[2], Gid: entry[3], HomeDir: entry[5]}
+	groups, err := ask(ctx, "id", "-G", "--", u.Username)
+	return u, strings.Fields(groups), err
+}
+
+// findGroup returns a group's number, or "" for one that the host does not know.
+func findGroup(ctx context.Context, name string) (string, error) {
+	if _, numeric := parseID(name); numeric {
+		return name, nil
+	}
+	group, err := user.LookupGroup(name)
+	if err == nil {
+		return group.Gid, nil
+	}
+	if err := onlyShortage(err); err != nil {
+		return "", err
+	}
+	line, err := ask(ctx, "getent", "group", "--", name)
+	if entry := strings.Split(line, ":"); len(entry) > 2 {
+		return entry[2], nil
+	}
+	return "", err
+}
+
+// onlyShortage drops any other error.
+func onlyShortage(err error) error {
+	if lack := shortage.Behind(err); lack != "" {
+		return lack
+	}
+	return nil
 }
 
 func lookUpGroup(ctx context.Context, name string) (int, error) {
-	number := name
-	if _, numeric := parseID(name); !numeric {
-		if group, err := user.LookupGroup(name); err == nil {
-			number = group.Gid
-		} else if entry := strings.Split(ask(ctx, "getent", "group", "--", name), ":"); len(entry) > 2 {
-			number = entry[2]
-		}
+	number, err := findGroup(ctx, name)
+	if err != nil {
+		return 0, err
 	}
 	gid, ok := parseID(number)
 	if !ok {
@@ -128,12 +167,21 @@ func parseID(text string) (int, bool) {
 
 // ask reaches LDAP and the like through the system's tools: without cgo, Go
 // itself reads only the files in /etc.
-func ask(ctx context.Context, program string, args ...string) string {
-	command := exec.CommandContext(ctx, program, args...)
-	command.WaitDelay = time.Second
-	answer, err := command.Output()
+func ask(ctx context.Context, program string, args ...string) (string, error) {
+	path, err := exec.LookPath(program)
 	if err != nil {
-		return ""
+		return "", nil // a host without the tool has no other names
 	}
-	return strings.TrimSpace(string(answer))
+	var answer strings.Builder
+	err = spawn.Program{Path: path, Args: append([]string{program}, args...)}.Run(ctx, spawn.Streams{Output: &answer})
+	exit, ran := errors.AsType[*spawn.ExitError](err)
+	switch {
+	case err == nil:
+		return strings.TrimSpace(answer.String()), nil
+	case errors.Is(ctx.Err(), context.Canceled):
+		return "", ctx.Err()
+	case ctx.Err() != nil, ran && exit.Status.Signaled():
+		return "", shortage.UserService
+	}
+	return "", onlyShortage(err)
 }

@@ -12,6 +12,7 @@ import (
 	"coppice/apptree"
 	"coppice/internal/gate"
 	"coppice/internal/job"
+	"coppice/internal/reserve"
 	"coppice/internal/vip"
 )
 
@@ -20,6 +21,9 @@ const (
 	addressVariable   = "COPPICE_ADDRESS"
 	interfaceVariable = "COPPICE_INTERFACE"
 )
+
+// holderThreads covers an address's one processor, and its calls that block at one time.
+const holderThreads = 5
 
 func addressVariables(spec *apptree.Process) []string {
 	return []string{addressVariable + "=" + spec.Address.String(), interfaceVariable + "=" + spec.Interface}
@@ -34,7 +38,11 @@ func Reexec() {
 	}
 	prefix, err := netip.ParsePrefix(os.Getenv(addressVariable))
 	if err == nil {
-		err = vip.Hold(prefix, os.Getenv(interfaceVariable), gate.Ready)
+		err = vip.Hold(prefix, os.Getenv(interfaceVariable), func() {
+			// A task limit would else end the holder, and take the address from a healthy host.
+			reserve.Threads(holderThreads)
+			gate.Ready()
+		})
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)

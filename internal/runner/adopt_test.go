@@ -59,8 +59,8 @@ func TestJobOutlivesKilledMonitorAndGateDoesNot(t *testing.T) {
 		r.open(r.cfg)
 		r.Do(job.Action{Verb: job.Adopt, ID: heldID, Handle: handles[0]})
 		r.Do(job.Action{Verb: job.Adopt, ID: chattyID, Spec: chatty, Handle: handles[1], WasReady: true})
-		if r.expectEnd(heldID, "ended while no monitor was running").OK || exists(r.path("ran")) {
-			t.Error("the held job ran")
+		if end := r.expectEnd(heldID, "was not started"); end.OK || !end.Unmade || exists(r.path("ran")) {
+			t.Errorf("the held job ran, or is blamed: %+v", end)
 		}
 		r.expect(chattyID, job.Ready)
 		eventually(t, "the old probe to be killed", func() bool { return !running(probe) })

@@ -12,6 +12,7 @@ import (
 	"coppice/internal/gate"
 	"coppice/internal/job"
 	"coppice/internal/ocf"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -50,58 +51,106 @@ func (t *task) monitorResource(every time.Duration) answer {
 	return a
 }
 
+// observeResource asks the agent until it could be asked, or the job is to stop.
+func (t *task) observeResource(every time.Duration) answer {
+	for pause := (backoff{}); ; {
+		a := t.monitorResource(every)
+		if a.unmade == nil && !a.code.Running() && t.stopping.Err() == nil {
+			// An agent that cannot fork need not say so.
+			if lack := shortage.OfRoom(t.stopping); lack != "" {
+				a.unmade = lack
+			}
+		}
+		if a.unmade == nil {
+			t.unobserved(t.stopping, byAgent, "")
+			return a
+		}
+		t.unobserved(t.stopping, byAgent, explainAgent(t.spec, a.unmade).Error())
+		if t.attend(func() { pause.wait(t.stopping) }); t.stopping.Err() != nil {
+			return a
+		}
+	}
+}
+
+// insist repeats a step of the start for as long as the host lacks something for it.
+func (t *task) insist(step func() answer) answer {
+	for pause := (backoff{}); ; {
+		a := step()
+		lack := shortage.Behind(a.unmade)
+		if lack == "" {
+			return a
+		}
+		t.thwarted(lack)
+		if t.attend(func() { pause.wait(t.stopping) }); t.stopping.Err() != nil {
+			return a
+		}
+	}
+}
+
 // startResource takes a released job to its failure, or through its stop.
 func (t *task) startResource(g *gate.Gate, p provisions) ending {
 	t.emit(job.Event{What: job.Started})
 	found, err := t.bringUp(g, p)
 	g.Close()
-	if t.main != nil {
-		t.attend(func() { t.awaitExit() })
-	}
+	var exit detector.Exit
+	t.attend(func() { exit = t.awaitExit() })
 	switch {
 	case t.stopping.Err() != nil:
 		return t.stopOnOrder()
+	case errors.Is(err, gate.ErrDied):
+		return t.gateDied(exit, " before its agent could start")
 	case err != nil:
-		return ending{detail: "could not start: " + explainAgent(t.spec, err).Error(), fault: job.NotHere}
+		return ending{detail: "could not start: " + explainAgent(t.spec, err).Error(), fault: job.NotHere, lack: lackAtExec(p.plan, err)}
 	case !found.code.Running():
 		return found.failure()
 	}
+	t.thwarted("")
 	return t.tendResource(found, t.readiness(func(now fileStamp) bool { return now != p.staleFile || !t.starterRan }))
 }
 
 // bringUp returns a running code if the resource is up.
 func (t *task) bringUp(g *gate.Gate, p provisions) (answer, error) {
-	_, err := interruptible(t.stopping, func() (bool, error) { return true, t.r.rehearse(t.stopping, t.id.Name, p.plan, p.plan.Command) }, func(bool) {})
-	if err != nil {
-		return answer{}, err
+	rehearsed := t.insist(func() answer {
+		_, err := interruptible(t.stopping, func() (bool, error) { return true, t.r.rehearse(t.stopping, t.id.Name, p.plan, p.plan.Command) }, func(bool) {})
+		return answer{unmade: err}
+	})
+	if rehearsed.unmade != nil {
+		return answer{}, rehearsed.unmade
 	}
 	h := t.handle
-	if _, err := interruptible(t.stopping, func() (bool, error) { return true, t.r.noteResource(h) }, func(bool) {}); err != nil {
-		t.log.Warn("if the monitor's store is lost, this resource will have to be stopped by hand", zap.Error(err))
+	noted := t.insist(func() answer {
+		_, err := interruptible(t.stopping, func() (bool, error) { return true, t.r.noteResource(h) }, func(bool) {})
+		return answer{unmade: err}
+	})
+	if noted.unmade != nil {
+		t.log.Warn("if the monitor's store is lost, this resource will have to be stopped by hand", zap.Error(noted.unmade))
 	}
-	// Until the probe says otherwise, the resource may be active.
-	t.active = true
-	switch found := t.monitorResource(0); {
+	found := t.insist(func() answer { return t.monitorResource(0) })
+	// Until the probe says otherwise, the resource may be active. But a host that
+	// cannot call the agent has started nothing, and could never be left if it had to stop it.
+	t.active = shortage.Behind(found.unmade) == ""
+	switch {
 	case found.code.Running(), t.stopping.Err() != nil:
 		return found, nil
 	case found.code.Fault() != job.Soft:
 		t.active = false
 		return found, nil
 	case found.code != ocf.NotRunning:
-		if stopped := t.call(t.stopping, ocf.Call{Action: ocf.Stop, Timeout: t.handle.Agent.StopTimeout}); stopped.code != ocf.Success {
-			return answer{ocf.Failed, stopped.detail}, nil
+		stop := ocf.Call{Action: ocf.Stop, Timeout: t.handle.Agent.StopTimeout}
+		if stopped := t.insist(func() answer { return t.call(t.stopping, stop) }); stopped.code != ocf.Success {
+			return answer{code: ocf.Failed, detail: stopped.detail}, nil
 		}
 	}
 	t.active = false
-	if checked := t.call(t.stopping, ocf.Call{Action: ocf.Validate, Timeout: t.spec.Agent.MonitorTimeout}); !checked.valid() {
+	validate := ocf.Call{Action: ocf.Validate, Timeout: t.spec.Agent.MonitorTimeout}
+	if checked := t.insist(func() answer { return t.call(t.stopping, validate) }); !checked.valid() {
 		return asFailure(checked), nil
 	}
 	if t.stopping.Err() != nil {
 		return answer{}, nil
 	}
 	t.active, t.starterRan = true, true
-	err = g.Release(t.r.marked(planOfCall(p.plan, ocf.Call{Action: ocf.Start, Timeout: t.spec.StartTimeout}), t.marker))
-	if err != nil && !errors.Is(err, gate.ErrDied) {
+	if err := t.release(g, planOfCall(p.plan, ocf.Call{Action: ocf.Start, Timeout: t.spec.StartTimeout})); err != nil {
 		return answer{}, err
 	}
 	started := answerOf(ocf.Start, t.awaitStarter(), t.evidence())
@@ -141,13 +190,16 @@ func (t *task) adoptResource(wasReady bool) ending {
 	if t.main != nil {
 		t.awaitStarter() // the probe says what came of it
 	}
-	found := t.monitorResource(0)
+	found := t.observeResource(0)
 	switch {
 	case t.stopping.Err() != nil:
 		return t.stopOnOrder()
+	case !found.code.Running() && t.remembered().Held:
+		t.active = found.code != ocf.NotRunning
+		return neverReleased
 	case !found.code.Running():
 		return found.failure()
-	case t.ready:
+	case wasReady:
 		return t.tendResource(found, nil)
 	}
 	return t.tendResource(found, t.readiness(t.writtenSinceStart))
@@ -157,6 +209,7 @@ func (t *task) adoptResource(wasReady bool) ending {
 func (t *task) tendResource(found answer, awaitReady func(context.Context) bool) ending {
 	ctx, cancel := context.WithCancel(t.r.ctx)
 	defer cancel()
+	t.remember(func(m *memo) { m.Held = false })
 	if h := t.handle.Main; h.PID != 0 {
 		t.move(nil, detector.Identity{Boot: h.Boot, StartTicks: h.StartTicks})
 	}
@@ -175,7 +228,7 @@ func (t *task) tendResource(found answer, awaitReady func(context.Context) bool)
 		every := max(t.latest.Load().Agent.MonitorEvery, time.Millisecond)
 		t.attend(func() { wait.Sleep(t.stopping, every) })
 		if t.stopping.Err() == nil {
-			found = t.monitorResource(every)
+			found = t.observeResource(every)
 		}
 		if t.stopping.Err() != nil {
 			return t.stopOnOrder()
@@ -210,7 +263,11 @@ func (t *task) stopResource() {
 			return
 		}
 		reason := sentence(fmt.Sprintf("%s; it is tried again", stopped.detail))
-		if earlier := t.obstacle.Swap(&reason); *earlier != reason {
+		earlier := t.obstacle.Swap(&reason)
+		if shortage.Behind(stopped.unmade) != "" {
+			// The stop has not failed, so it is no ground for a fence until its time is up.
+			pause = min(pause, longestRetry)
+		} else if *earlier != reason {
 			t.emit(job.Event{What: job.StopFailed, Detail: reason})
 		}
 		if time.Since(began) >= timeout {

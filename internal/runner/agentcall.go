@@ -55,6 +55,8 @@ func explainAgent(spec *apptree.Process, err error) error {
 type answer struct {
 	code   ocf.Code
 	detail string
+	// unmade is set if the agent did not run, or not with what it needed.
+	unmade error
 }
 
 // valid judges validate-all, which an agent need not have.
@@ -83,13 +85,17 @@ func (r *Runner) callAgent(ctx context.Context, agent gate.Plan, call ocf.Call, 
 		return answerOf(call.Action, exit, quote)
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
-		return answer{ocf.Failed, fmt.Sprintf("its agent's %s timed out after %s%s", call.Action, call.Timeout, quote)}
+		return answer{code: ocf.Failed, detail: fmt.Sprintf("its agent's %s timed out after %s%s", call.Action, call.Timeout, quote)}
 	}
 	return notCalled(call.Action, err)
 }
 
 func notCalled(action ocf.Action, cause error) answer {
-	return answer{ocf.Failed, fmt.Sprintf("its agent's %s failed: %s", action, cause)}
+	a := answer{code: ocf.Failed, detail: fmt.Sprintf("its agent's %s failed: %s", action, cause)}
+	if isUnmade(cause) {
+		a.unmade = cause
+	}
+	return a
 }
 
 // stopByAgent calls an agent's stop without a monitor's runner.

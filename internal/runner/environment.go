@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -39,9 +40,9 @@ type surroundings struct {
 	secrets map[string]string
 }
 
-// surroundings can hang with a disk.
-func (r *Runner) surroundings(ctx context.Context, spec *apptree.Process) (around surroundings, err error) {
-	if around.who, err = lookUpAccount(ctx, spec.User, spec.Group); err != nil {
+// surroundings can hang with a disk. patience is for a name service.
+func (r *Runner) surroundings(ctx context.Context, spec *apptree.Process, patience time.Duration) (around surroundings, err error) {
+	if around.who, err = lookUpAccount(ctx, spec, patience); err != nil {
 		return around, err
 	}
 	around.env = map[string]string{}

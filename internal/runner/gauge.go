@@ -8,6 +8,7 @@ import (
 	"coppice/apptree"
 	"coppice/detector"
 	"coppice/internal/job"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -27,7 +28,9 @@ func (t *task) gauge(ctx context.Context) {
 		if spec.MaxCPU.Percent > 0 {
 			pause = min(pause, spec.MaxCPU.For/4)
 		}
-		if excess := t.excess(ctx, spec, &cpu); excess != "" && t.stopping.Err() == nil {
+		excess, err := t.excess(ctx, spec, &cpu)
+		t.unobserved(ctx, byGauge, string(shortage.Behind(err)))
+		if excess != "" && t.stopping.Err() == nil {
 			t.tell(ctx, job.Event{What: job.Hung, Detail: excess})
 			return
 		}
@@ -38,22 +41,22 @@ func (t *task) gauge(ctx context.Context) {
 }
 
 // excess returns a complaint, or "". What cannot be measured is not held against the job.
-func (t *task) excess(ctx context.Context, spec *apptree.Process, cpu *cpuHistory) string {
+func (t *task) excess(ctx context.Context, spec *apptree.Process, cpu *cpuHistory) (string, error) {
 	members, err := t.members.Members()
 	if err != nil {
-		return ""
+		return "", err
 	}
 	usage, err := detector.Measure(ctx, members)
 	if err != nil {
-		return ""
+		return "", err
 	}
 	if bound := uint64(spec.MaxMemory); bound > 0 && usage.Resident > bound {
 		// The cheap sum counts a shared page once for each process.
 		if used := detector.ProportionalMemory(ctx, members); used > bound {
-			return fmt.Sprintf("used %s of memory, beyond its max_memory of %s", mebibytes(used), mebibytes(bound))
+			return fmt.Sprintf("used %s of memory, beyond its max_memory of %s", mebibytes(used), mebibytes(bound)), nil
 		}
 	}
-	return cpu.excess(time.Now(), usage, spec.MaxCPU)
+	return cpu.excess(time.Now(), usage, spec.MaxCPU), nil
 }
 
 func mebibytes(bytes uint64) string { return fmt.Sprintf("%.1f MiB", float64(bytes)/(1<<20)) }

@@ -7,12 +7,12 @@ import (
 	"strconv"
 	"time"
 
-	"go.uber.org/zap"
-
 	"coppice/apptree"
 	"coppice/detector"
+	"coppice/internal/clock"
 	"coppice/internal/gate"
 	"coppice/internal/job"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -51,57 +51,172 @@ func (r *Runner) takeKept(id job.ID) *os.File {
 	return kept
 }
 
-func (t *task) keepSocket() {
-	if t.socket == nil || t.r.cfg.Keep == nil {
-		return
+// openSocket gives a new job its notify socket, unless an earlier try has.
+func (t *task) openSocket() (err error) {
+	if !t.notifies() || t.socket != nil {
+		return nil
 	}
-	duplicate, err := t.socket.File()
-	if err != nil {
-		t.log.Warn("notices sent while no monitor runs will be lost", zap.Error(err))
-		return
+	if t.socket, err = detector.ListenNotify(t.notifyAddress()); err != nil {
+		return err
 	}
-	t.r.cfg.Keep(t.id, duplicate)
+	if err = t.keepSocket(); err != nil {
+		t.socket.Close()
+		t.socket = nil
+	}
+	return err
 }
 
-// resumeSocket gives an adopted job its notify socket back.
+// keepSocket has the socket held, so that no notice is lost while no monitor runs.
+func (t *task) keepSocket() error {
+	if t.r.cfg.Keep == nil {
+		return nil
+	}
+	duplicate, err := t.socket.File()
+	if err == nil {
+		t.r.cfg.Keep(t.id, duplicate)
+	}
+	return err
+}
+
+// resumeSocket gives an adopted job its notify socket back. It gives up only when
+// the job has ended or is to stop: unheard, a healthy one would be taken for hung.
 func (t *task) resumeSocket(kept *os.File) {
 	if !t.notifies() {
 		return
 	}
-	var err error
-	if kept != nil {
-		t.socket, err = detector.ResumeNotify(t.notifyAddress(), kept)
-	}
 	// The name stays taken for a moment if its last holder is still exiting.
-	for pause := time.Millisecond; t.socket == nil; pause *= 2 {
-		t.socket, err = detector.ListenNotify(t.notifyAddress())
-		if err != nil && (pause > time.Second || !wait.Sleep(t.stopping, pause)) {
+	const moment = 100 * time.Millisecond
+	var pause backoff
+	for err := t.rebind(kept); err != nil; err = t.rebind(kept) {
+		if lack := shortage.Behind(err); lack != "" {
+			t.unobserved(t.stopping, byNotices, string(lack))
+		} else if t.main == nil || t.main.Ended() {
+			break
+		} else if pause.last > moment {
+			t.unobserved(t.stopping, byNotices, err.Error()+"; end the process that holds that socket, or restart this one")
+		}
+		if !pause.wait(t.stopping) {
 			break
 		}
 	}
-	if err != nil {
-		t.log.Warn("cannot hear the job's sd_notify messages until its next start", zap.Error(err))
+	t.unobserved(t.r.ctx, byNotices, "")
+}
+
+func (t *task) rebind(kept *os.File) (err error) {
+	if t.socket == nil && kept != nil {
+		if t.socket, err = detector.ResumeNotify(t.notifyAddress(), kept); shortage.Behind(err) != "" {
+			return err
+		}
 	}
-	t.keepSocket()
+	if t.socket == nil {
+		if t.socket, err = detector.ListenNotify(t.notifyAddress()); err != nil {
+			return err
+		}
+	}
+	return t.keepSocket()
 }
 
 // listen turns notices into news until the socket is closed. It reads on after
 // the main process has ended, so that no sender is left blocked.
 func (t *task) listen(ctx context.Context, socket *detector.NotifySocket) {
 	h := hearing{t: t, period: t.spec.Heartbeat}
-	var last verdict
-	for {
-		notice, from, err := socket.Receive()
-		if err != nil {
-			if errors.Is(err, os.ErrClosed) || !wait.Sleep(ctx, 10*time.Millisecond) {
+	for failing := false; ; {
+		err := h.take(ctx, socket, h.hear)
+		switch {
+		case errors.Is(err, os.ErrClosed):
+			return
+		case err != nil:
+			failing = true
+			if t.unobserved(ctx, byNotices, err.Error()); !wait.Sleep(ctx, 10*time.Millisecond) {
 				return
 			}
-			continue
-		}
-		if notice != (detector.Notice{}) && t.mayNotify(from, &last) {
-			h.hear(ctx, notice)
+		case failing:
+			failing = false
+			t.unobserved(ctx, byNotices, "")
 		}
 	}
+}
+
+// catchUp puts into the memo what a job has said while no monitor was running.
+func (t *task) catchUp() {
+	h := hearing{t: t}
+	for began := time.Now(); t.socket.Pending() && time.Since(began) < time.Second; {
+		_ = h.take(t.stopping, t.socket, func(context.Context, detector.Notice, detector.Identity) {}) // it is tried again
+	}
+}
+
+// awaitHeard returns once listen has gone past all that was sent so far. A
+// member that never falls silent gets a second.
+func (t *task) awaitHeard() {
+	began := time.Now()
+	repeat(t.r.ctx, time.Millisecond, func() bool {
+		if t.placing.Load() {
+			began = time.Now()
+		}
+		return !t.socket.Pending() || time.Since(began) > time.Second
+	})
+}
+
+// take removes a datagram from the socket only when what it says is in the memo,
+// so the monitor's death loses nothing. hear also gets the member that it names.
+func (h *hearing) take(ctx context.Context, socket *detector.NotifySocket, hear func(context.Context, detector.Notice, detector.Identity)) error {
+	notice, from, err := socket.Peek()
+	if err != nil {
+		return err
+	}
+	if named, believed := h.vet(ctx, notice, from); believed {
+		h.note(notice, named)
+		hear(ctx, notice, named)
+	}
+	if err := h.t.r.ctx.Err(); err != nil {
+		return os.ErrClosed // it may not have been vetted, and is the next monitor's
+	}
+	_, _, err = socket.Receive()
+	return err
+}
+
+// vet reports whether a notice is to be believed, and whom its MAINPID names if that is news.
+func (h *hearing) vet(ctx context.Context, notice detector.Notice, from detector.Sender) (named detector.Identity, believed bool) {
+	if notice == (detector.Notice{}) {
+		return named, false
+	}
+	t := h.t
+	check := func() (_ bool, err error) {
+		if believed, err = t.mayNotify(from, &h.last); believed && notice.MainPID != 0 && notice.MainPID != h.mainPID {
+			named, err = t.member(notice.MainPID)
+		}
+		return believed, err
+	}
+	if _, err := check(); err == nil {
+		return named, believed
+	}
+	if !notice.Ready && notice.MainPID == 0 && !notice.HasPeriod {
+		// A sender blocks once the socket is full. A stranger's heartbeat can at worst
+		// put off a restart, and so would waiting to find out whose it is.
+		return named, notice.Heartbeat && !notice.Hung || notice.Extend > 0 && !notice.Hung
+	}
+	t.placing.Store(true)
+	defer t.placing.Store(false)
+	believed, _ = outlast(ctx, t, byNotices, check) // it fails only once the job has ended
+	return named, believed
+}
+
+// note puts the lasting part of a notice into the memo.
+func (h *hearing) note(notice detector.Notice, named detector.Identity) {
+	h.t.remember(func(m *memo) {
+		if notice.Ready && h.t.spec.Ready.Kind == apptree.ReadyNotify && !m.Ready {
+			m.Ready, m.ExtendedTo = true, 0
+		}
+		if named.PID != 0 {
+			m.Named = named
+		}
+		if notice.HasPeriod && (m.Period == nil || *m.Period != notice.Period) {
+			m.Period = &notice.Period
+		}
+		if until := clock.Now() + notice.Extend; notice.Extend > 0 && until-m.ExtendedTo > notice.Extend/100 {
+			m.ExtendedTo = until
+		}
+	})
 }
 
 // hearing keeps a job that sends notices in a tight loop from flooding the monitor.
@@ -111,6 +226,7 @@ type hearing struct {
 	period                time.Duration
 	beat, pace, extension repetition
 	mainPID               int
+	last                  verdict
 	stopping              bool
 	statuses              chan string
 }
@@ -130,14 +246,12 @@ func (r *repetition) isNews(period time.Duration) bool {
 	return true
 }
 
-func (h *hearing) hear(ctx context.Context, notice detector.Notice) {
+func (h *hearing) hear(ctx context.Context, notice detector.Notice, named detector.Identity) {
 	t := h.t
-	if notice.MainPID != 0 && notice.MainPID != h.mainPID {
-		if member, found := t.members.Find(notice.MainPID); found {
-			h.mainPID = notice.MainPID
-			t.naming.Store(true)
-			replace(t.named, member)
-		}
+	if named.PID != 0 {
+		h.mainPID = named.PID
+		t.naming.Store(true)
+		replace(t.named, named)
 	}
 	if notice.HasPeriod && h.pace.isNews(notice.Period) {
 		h.period = notice.Period
@@ -196,20 +310,34 @@ type verdict struct {
 	member bool
 }
 
-func (t *task) mayNotify(from detector.Sender, last *verdict) bool {
-	if from.UID == 0 {
-		return true
-	}
-	if who, err := t.account(); err == nil && from.UID == who.uid {
-		return true
+// mayNotify fails if a shortage keeps it from telling.
+func (t *task) mayNotify(from detector.Sender, last *verdict) (bool, error) {
+	who := t.who.Load()
+	if from.UID == 0 || who != nil && from.UID == who.uid {
+		return true, nil
 	}
 	sender, err := detector.Identify(from.PID)
-	if err != nil {
-		return false
+	if err == nil && sender != last.sender {
+		var member detector.Identity
+		if member, err = t.member(from.PID); err == nil {
+			*last = verdict{sender: sender, member: member.PID != 0}
+		}
 	}
-	if sender != last.sender {
-		_, member := t.members.Find(from.PID)
-		*last = verdict{sender: sender, member: member}
+	switch {
+	case err == nil && last.member:
+		return true, nil
+	case shortage.Behind(err) != "":
+		return false, err
+	case who != nil:
+		return false, nil
 	}
-	return last.member
+	// Only an adopted job gets here, and a name service is asked last since it may hang.
+	found, err := lookUpAccount(t.r.ctx, t.spec, accountPatience)
+	if shortage.Behind(err) != "" {
+		return false, err
+	} else if err != nil {
+		found = account{} // root's, so it lets nobody else in
+	}
+	t.who.Store(&found)
+	return from.UID == found.uid, nil
 }

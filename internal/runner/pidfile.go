@@ -14,6 +14,7 @@ import (
 
 	"coppice/detector"
 	"coppice/internal/job"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -52,12 +53,18 @@ func (t *task) daemon() (detector.Identity, error) {
 		err = errors.New("was not written by this start")
 	}
 	if err == nil {
-		if id, found := t.members.Find(pid); found {
-			return id, nil
+		if id, err := t.member(pid); err != nil || id.PID != 0 {
+			return id, err
 		}
 		err = errors.New("names no running process that its command started")
 	}
 	return detector.Identity{}, fmt.Errorf("its pidfile %s %w", path, err)
+}
+
+// daemonNow returns the member that the pidfile names, or zero.
+func (t *task) daemonNow() detector.Identity {
+	id, _ := outlast(t.stopping, t, byPidfile, func() (detector.Identity, error) { return briefly(t.stopping, t.daemon) })
+	return id
 }
 
 // awaitDaemon waits for the command to exit and for the daemon to be named, and
@@ -101,10 +108,12 @@ func (t *task) pollPidfile() (id detector.Identity, err error) {
 		if ctx.Err() != nil {
 			return true
 		}
+		lack := shortage.Behind(cause)
+		t.unobserved(ctx, byPidfile, string(lack))
 		switch id, err = found, cause; {
 		case err != nil && empty:
 			err = fmt.Errorf("no daemon is running, and %w", err)
-		case err != nil && !said && time.Since(began) > late:
+		case err != nil && lack == "" && !said && time.Since(began) > late:
 			said = true
 			t.tell(ctx, job.Event{What: job.Said, Detail: sentence(err.Error())})
 		}

@@ -8,6 +8,7 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/job"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -50,8 +51,8 @@ func (t *task) readiness(fresh func(fileStamp) bool) func(context.Context) bool 
 }
 
 func (t *task) awaitProbe(ctx context.Context) bool {
-	target := target{id: t.id, spec: t.spec, hostAddress: t.hostAddress}
 	probe := t.spec.Ready.Probe
+	p := prober{r: t.r, of: target{id: t.id, spec: t.spec, hostAddress: t.hostAddress}, probe: probe}
 	shortest := time.Millisecond
 	if len(probe.Command) > 0 {
 		shortest = 10 * time.Millisecond
@@ -60,7 +61,13 @@ func (t *task) awaitProbe(ctx context.Context) bool {
 	// merely slow should get through in the end.
 	timeout := 2 * time.Second
 	return repeat(ctx, shortest, func() bool {
-		result := t.r.probe(ctx, target, probe, timeout)
+		result := p.run(ctx, timeout)
+		// Only a shortage stops the clock: a program or a name that is missing may be the job's to make.
+		cause := ""
+		if shortage.Behind(result.unmade) != "" {
+			cause = result.detail
+		}
+		t.unobserved(ctx, byReadyProbe, cause)
 		if result.took >= timeout {
 			timeout *= 2
 		}

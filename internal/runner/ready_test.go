@@ -55,8 +55,8 @@ func TestOnlyRootTheUserAndMembersMayNotify(t *testing.T) {
 			{PID: outsider, UID: otherUser}:    false,
 			{PID: 0, UID: otherUser}:           false,
 		} {
-			if got := task.mayNotify(from, &last); got != want {
-				t.Errorf("%+v: got %t", from, got)
+			if got, err := task.mayNotify(from, &last); got != want || err != nil {
+				t.Errorf("%+v: got %t, %v", from, got, err)
 			}
 		}
 	})

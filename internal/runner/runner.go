@@ -60,6 +60,7 @@ type Runner struct {
 	cfg    Config
 	events chan job.Event
 	logs   *output.Logs
+	names  addressBook
 	forks  chan struct{}
 	// turns has a token for each job that is being prepared, and preparing also counts those that wait.
 	turns     chan struct{}
@@ -85,7 +86,7 @@ type Runner struct {
 	// stopReaping is nil unless this process takes in orphans.
 	stopReaping func()
 	// lingering holds the errands that have outlasted SIGKILL, until they end.
-	lingering map[string]chan struct{}
+	lingering map[string]*lingerer
 	// reading holds a turn for each env_file.
 	reading map[string]chan struct{}
 }
@@ -105,7 +106,8 @@ func New(cfg Config) (*Runner, error) {
 		turns:         make(chan struct{}, maxTurns),
 		jobOwner:      contain.OwnerOf(place),
 		probeOwner:    contain.OwnerOf(place + "\x00probes"),
-		lingering:     map[string]chan struct{}{},
+		names:         addressBook{names: map[string]*nameEntry{}},
+		lingering:     map[string]*lingerer{},
 		oldProbesGone: make(chan struct{}),
 		tasks:         map[job.ID]*task{},
 		watches:       map[job.ID]*watch{},
@@ -113,6 +115,8 @@ func New(cfg Config) (*Runner, error) {
 		kept:          maps.Clone(cfg.Kept),
 	}
 	r.serial.Store(rand.Uint32())
+	r.dropStaleMemos()
+	ownAccount() // it is read once, so not when descriptors may have run out
 	if err := r.chooseContainment(); err != nil {
 		return nil, err
 	}
@@ -128,7 +132,7 @@ func (cfg *Config) complete() (err error) {
 	if cfg.Dir == "" {
 		return errors.New("the runner needs a folder for its logs")
 	}
-	for _, sub := range []string{fifoFolder, logFolder, resourceFolder} {
+	for _, sub := range []string{fifoFolder, logFolder, memoFolder, resourceFolder} {
 		if err := os.MkdirAll(filepath.Join(cfg.Dir, sub), 0o700); err != nil {
 			return fmt.Errorf("%w; give the monitor a state folder that it can write", err)
 		}
@@ -276,6 +280,7 @@ const (
 	fifoFolder     = "fifos"
 	resourceFolder = "resources"
 	logFolder      = "logs"
+	memoFolder     = "memos"
 )
 
 func (r *Runner) fifoPath(marker string) string {

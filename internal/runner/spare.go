@@ -66,7 +66,7 @@ func (t *task) offerSpare(offer chan<- forked) {
 	case <-time.After(spareLife):
 	case <-t.stopping.Done():
 	}
-	t.r.endErrand(f.child)
+	t.r.endGate(f.child)
 	t.discard(f.out)
 }
 
@@ -84,6 +84,7 @@ func (t *task) takeSpare() (f forked, ok bool) {
 		case f, ok = <-t.spare:
 		case <-t.stopping.Done():
 		}
+		t.spare = nil
 	}
 	return f, ok
 }

@@ -9,12 +9,18 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
+	"coppice/detector"
 	"coppice/internal/job"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
-// killPatience is how long a job may outlast a Kill before that is reported.
-const killPatience = 3 * time.Second
+const (
+	// killPatience is how long a job may outlast a Kill before that is reported.
+	killPatience = 3 * time.Second
+	// searchPatience is how long a kill may look for descendants while their parent lives.
+	searchPatience = 500 * time.Millisecond
+)
 
 // askToStop carries out a Terminate.
 func (t *task) askToStop() {
@@ -43,8 +49,20 @@ func (t *task) sendStopSignal() {
 }
 
 func (t *task) signal(sig unix.Signal) {
-	if err := t.members.Terminate(sig); err != nil {
+	err := t.members.Terminate(sig)
+	if err != nil {
 		t.log.Warn("cannot signal all of the job", zap.Error(err))
+	}
+	if shortage.Behind(err) != "" {
+		signalHeld(t.reach.Load(), sig)
+		signalHeld(t.reach.Load(), unix.SIGCONT)
+	}
+}
+
+// signalHeld reaches a process and its group without the descriptors that a search takes.
+func signalHeld(main *detector.Process, sig unix.Signal) {
+	if main != nil && main.SignalGroup(sig) != nil {
+		_ = main.Signal(sig) // it may be gone
 	}
 }
 
@@ -72,6 +90,7 @@ func (t *task) runStopCommand(command []string, mainPID int) {
 }
 
 func (t *task) killAll(ctx context.Context) {
+	defer time.AfterFunc(searchPatience, func() { signalHeld(t.reach.Load(), unix.SIGKILL) }).Stop()
 	for limit := 5 * time.Second; ; limit = min(2*limit, time.Hour) {
 		round, cancel := context.WithTimeout(ctx, limit)
 		err := t.members.Kill(round)
@@ -89,7 +108,9 @@ func (t *task) reportSurvival(ctx context.Context) {
 		return
 	}
 	detail := "some of its processes have outlived SIGKILL; look for hung I/O or a change of user"
-	if left, _ := t.members.Members(); len(left) > 0 {
+	if left, err := t.members.Members(); shortage.Behind(err) != "" {
+		detail = string(shortage.Behind(err))
+	} else if len(left) > 0 {
 		detail = fmt.Sprintf("process %d has outlived SIGKILL; look for hung I/O or a change of user", left[0].PID)
 	} else if obstacle := t.obstacle.Load(); obstacle != nil {
 		detail = *obstacle
@@ -98,7 +119,7 @@ func (t *task) reportSurvival(ctx context.Context) {
 }
 
 func (t *task) finish(end ending) {
-	exited := job.Event{What: job.Exited, OK: end.ok, Detail: sentence(end.detail), Fault: end.fault}
+	exited := job.Event{What: job.Exited, OK: end.ok, Detail: sentence(end.detail), Fault: end.fault, Unmade: end.unmade}
 	// Exited is held back for the clearing up only where that is quick.
 	if t.members == nil || !t.handle.Address.IsValid() && !t.active && t.stopCommandDone == nil && t.members.Empty() {
 		t.retire()
@@ -110,7 +131,10 @@ func (t *task) finish(end ending) {
 		}
 		t.retire()
 	}
-	if end.crashed && t.stopping.Err() == nil || t.restarting.Load() {
+	if end.unmade && !t.adopted {
+		// The planner does not back off from a failure that costs no budget.
+		wait.Sleep(t.r.ctx, longestRetry)
+	} else if end.crashed && t.stopping.Err() == nil || t.restarting.Load() {
 		t.forkAhead()
 	}
 	t.emit(job.Event{What: job.Empty})

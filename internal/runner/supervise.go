@@ -1,12 +1,16 @@
 package runner
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"time"
 
+	"coppice/apptree"
 	"coppice/detector"
 	"coppice/internal/job"
 	"coppice/internal/poll"
+	"coppice/internal/shortage"
 )
 
 // announce tells of a running job, and leaves its end to awaitEnd. awaitReady
@@ -118,7 +122,7 @@ func (t *task) successor() (next detector.Identity) {
 		return next
 	}
 	if t.socket != nil {
-		t.socket.Flush(time.Second)
+		t.awaitHeard()
 		select {
 		case next = <-t.named:
 			return next
@@ -126,7 +130,7 @@ func (t *task) successor() (next detector.Identity) {
 		}
 	}
 	if t.spec.Pidfile != "" && t.stopping.Err() == nil {
-		next, _ = briefly(t.stopping, t.daemon) // none, then
+		next = t.daemonNow()
 	}
 	return next
 }
@@ -136,12 +140,38 @@ func (t *task) follow(id detector.Identity) bool {
 	if id == t.handle.Main {
 		return false
 	}
-	next, err := detector.Open(id)
-	if err != nil {
-		return false
+	next := t.open(id)
+	if next != nil {
+		t.move(next, id)
 	}
-	t.move(next, id)
-	return true
+	return next != nil
+}
+
+// open returns nil only if the process is gone, or the runner closes.
+func (t *task) open(id detector.Identity) (p *detector.Process) {
+	t.persist("cannot watch the process", func() (err error) {
+		if p, err = detector.Open(id); err == nil || errors.Is(err, detector.ErrGone) {
+			t.unobserved(t.r.ctx, byProcessTable, "")
+			return nil
+		}
+		t.unobserved(t.r.ctx, byProcessTable, cmp.Or(string(shortage.Behind(err)), err.Error()))
+		return err
+	})
+	return p
+}
+
+// member returns the living member that has pid, or zero. It fails if that cannot be told.
+func (t *task) member(pid int) (detector.Identity, error) {
+	members, err := t.members.Members()
+	for _, member := range members {
+		if member.PID == pid {
+			return member.Identity, nil
+		}
+	}
+	if lack := shortage.Behind(err); lack != "" {
+		return detector.Identity{}, lack
+	}
+	return detector.Identity{}, nil
 }
 
 // move replaces the main process; next is nil for none.
@@ -157,7 +187,8 @@ func (t *task) move(next *detector.Process, id detector.Identity) {
 	if t.handle.Since == 0 {
 		t.handle.Since = t.handle.Main.StartTicks
 	}
-	t.main, t.handle.Main = next, id
+	t.handle.Main = id
+	t.watchMain(next)
 	t.members.Follow(id)
 	t.emit(job.Event{What: job.Moved, Handle: t.handle})
 }
@@ -169,5 +200,10 @@ func (t *task) awaitExit() detector.Exit {
 		exit, err = t.main.Wait(t.r.ctx)
 		return err
 	})
+	if spec := t.latest.Load(); !exit.Known && (spec.Oneshot || spec.Restart != apptree.RestartAlways) {
+		// The status of another's child is read from /proc, and here it decides on a restart.
+		_, _ = outlast(t.stopping, t, byProcessTable, func() (detector.Entry, error) { return detector.Inspect(t.handle.Main.PID) })
+		exit, _ = t.main.Wait(t.r.ctx) // it has ended, or the runner closes
+	}
 	return exit
 }

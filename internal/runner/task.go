@@ -15,6 +15,7 @@ import (
 	"coppice/internal/contain"
 	"coppice/internal/job"
 	"coppice/internal/output"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -27,7 +28,13 @@ type task struct {
 	hostAddress string
 	log         *zap.Logger
 	marker      string
-	account     func() (account, error)
+	// who is nil until the job's account has been looked up.
+	who       atomic.Pointer[account]
+	memo      memoLink
+	blindness blindness
+	// lack is what the start has last been said to lack, and tally dates from before it.
+	lack  shortage.Lack
+	tally shortage.Tally
 	// spare is nil unless a gate was forked ahead for this job.
 	spare <-chan forked
 	// restarting says that it was asked to stop so as to start again.
@@ -37,7 +44,7 @@ type task struct {
 	// around is nil until the start or the adoption has read it.
 	around atomic.Pointer[surroundings]
 
-	// Orders. A job is released once and killed for good, so they need no queue.
+	// Orders. Each gate is released once, and a job is killed for good, so they need no queue.
 	released  chan struct{}
 	terminate chan struct{}
 	amended   chan struct{}
@@ -54,8 +61,13 @@ type task struct {
 	named chan detector.Identity
 	// naming holds back Ready until that member is the main process.
 	naming atomic.Bool
+	// placing says that a notice waits until a shortage lets it be checked.
+	placing atomic.Bool
 	// obstacle is what, besides its processes, keeps the job from ending.
 	obstacle atomic.Pointer[string]
+
+	// reach is main, for other goroutines.
+	reach atomic.Pointer[detector.Process]
 
 	handle     job.Handle
 	members    *contain.Set
@@ -93,6 +105,10 @@ type ending struct {
 	crashed bool
 	// pending says that the main process still runs.
 	pending bool
+	// unmade says that its start failed through no fault of its own.
+	unmade bool
+	// lack is set if the host has refused the start something, and none of it has run.
+	lack shortage.Lack
 }
 
 func newTask(r *Runner, a job.Action) *task {
@@ -100,7 +116,7 @@ func newTask(r *Runner, a job.Action) *task {
 		r: r, id: a.ID, spec: a.Spec, hostAddress: a.HostAddress,
 		log:        r.cfg.Log.WithLazy(zap.Stringer("job", a.ID)),
 		marker:     a.Handle.Marker,
-		released:   make(chan struct{}),
+		released:   make(chan struct{}, 1),
 		terminate:  make(chan struct{}, 1),
 		amended:    make(chan struct{}, 1),
 		named:      make(chan detector.Identity, 1),
@@ -116,7 +132,6 @@ func newTask(r *Runner, a job.Action) *task {
 	if a.Verb == job.Prepare {
 		t.marker = r.jobOwner.Marker(r.serial.Add(1))
 	}
-	t.account = sync.OnceValues(func() (account, error) { return lookUpAccount(r.ctx, t.spec.User, t.spec.Group) })
 	t.killed, t.kill = context.WithCancel(context.Background())
 	t.stopping, t.stop = context.WithCancel(r.ctx)
 	return t
@@ -126,8 +141,8 @@ func newTask(r *Runner, a job.Action) *task {
 func (t *task) order(a job.Action) {
 	switch a.Verb {
 	case job.Release:
-		if !wait.IsClosed(t.released) && t.stopping.Err() == nil {
-			close(t.released)
+		if t.stopping.Err() == nil {
+			wait.Nudge(t.released)
 		}
 	case job.Terminate:
 		t.restarting.Store(a.Restarting)
@@ -163,7 +178,7 @@ func (t *task) run(a job.Action) {
 func (t *task) conclude(end ending) {
 	defer t.letGo()
 	if end = t.awaitEnd(end); t.r.ctx.Err() == nil {
-		t.finish(end)
+		t.finish(t.blameHost(end))
 	}
 }
 
@@ -173,7 +188,9 @@ func (t *task) emit(event job.Event) {
 		if t.readyEarly = t.launching || t.naming.Load(); t.readyEarly || t.ready || t.spec.Oneshot {
 			return
 		}
-		t.ready = true
+		if t.ready = true; t.spec.Ready.Kind == apptree.ReadyProbe || t.spec.Ready.Kind == apptree.ReadyFile {
+			t.remember(func(m *memo) { m.Ready = true }) // such a sign need not last
+		}
 	}
 	t.r.emit(t.r.ctx, event)
 }
@@ -236,14 +253,23 @@ func (t *task) attendUntil(done <-chan struct{}) {
 
 // persist retries a step without which nothing true can be said of the job.
 func (t *task) persist(complaint string, step func() error) {
-	for pause := 10 * time.Millisecond; ; pause = min(2*pause, 5*time.Second) {
+	var pause backoff
+	for said := ""; ; pause.wait(t.r.ctx) {
 		err := step()
 		if err == nil || t.r.ctx.Err() != nil {
 			return
 		}
-		t.log.Warn(complaint, zap.Error(err))
-		wait.Sleep(t.r.ctx, pause)
+		if err.Error() != said {
+			said = err.Error()
+			t.log.Warn(complaint, zap.Error(err))
+		}
 	}
+}
+
+// watchMain makes a process the main one; nil for none.
+func (t *task) watchMain(main *detector.Process) {
+	t.main = main
+	t.reach.Store(main)
 }
 
 // retire clears up after a job of which nothing is left.
@@ -286,6 +312,7 @@ func (t *task) letGo() {
 	t.stopKiller()
 	t.closeFiles()
 	if t.retired && t.marker != "" {
+		t.remember(func(m *memo) { *m = memo{} })
 		if err := os.Remove(t.r.fifoPath(t.marker)); err != nil && !errors.Is(err, os.ErrNotExist) {
 			t.log.Warn("cannot remove the job's FIFO", zap.Error(err))
 		}

@@ -23,7 +23,7 @@ func (r *Runner) Verify(ctx context.Context, spec *apptree.Process, lenient bool
 		bare.Dir, bare.EnvFiles, bare.StopCommand, bare.Command = "/", nil, nil, nil
 		spec = &bare
 	}
-	around, err := interruptible(ctx, func() (surroundings, error) { return r.surroundings(ctx, spec) }, func(surroundings) {})
+	around, err := interruptible(ctx, func() (surroundings, error) { return r.surroundings(ctx, spec, longestAccountPatience) }, func(surroundings) {})
 	if err != nil {
 		return err
 	}

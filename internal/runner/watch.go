@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"coppice/internal/job"
+	"coppice/internal/shortage"
 )
 
 // stall: a timeout that comes this late means that the monitor itself stood still.
@@ -56,6 +57,7 @@ func (r *Runner) unwatch(id job.ID) {
 // ready by its exec alone the time to open its port.
 func (r *Runner) check(ctx context.Context, of target, index int) {
 	check := of.spec.Checks[index]
+	p := prober{r: r, of: of, probe: check.Probe}
 	ticker := time.NewTicker(max(check.Every, time.Millisecond))
 	defer ticker.Stop()
 	for ctx.Err() == nil {
@@ -64,10 +66,16 @@ func (r *Runner) check(ctx context.Context, of target, index int) {
 		case <-ctx.Done():
 			return
 		}
-		result := r.probe(ctx, of, check.Probe, check.Timeout)
+		result := p.run(ctx, check.Timeout)
 		if !result.ok && result.took > check.Timeout+stall && ctx.Err() == nil {
-			result = r.probe(ctx, of, check.Probe, check.Timeout)
+			result = p.run(ctx, check.Timeout)
 		}
-		r.emit(ctx, job.Event{What: job.Probed, ID: of.id, Check: index, OK: result.ok, Detail: result.detail, Took: result.took})
+		if !result.ok && result.unmade == nil && len(check.Probe.Command) > 0 {
+			// A command that cannot fork need not say so.
+			if lack := shortage.OfRoom(ctx); lack != "" {
+				result = p.unmade(lack)
+			}
+		}
+		r.emit(ctx, job.Event{What: job.Probed, ID: of.id, Check: index, OK: result.ok, Detail: result.detail, Took: result.took, Unmade: result.unmade != nil})
 	}
 }

@@ -3,17 +3,20 @@ package unit
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"os/exec"
 	"strconv"
 	"strings"
 	"time"
 
 	"coppice/internal/plain"
+	"coppice/internal/spawn"
 )
 
 const (
@@ -121,28 +124,56 @@ func (m *message) UnmarshalJSON(data []byte) error {
 
 // readJournal gives journalctl's entries to take, for as long as that returns true.
 func readJournal(ctx context.Context, args []string, take func(entry) bool) error {
-	ctx, enough := context.WithCancel(ctx)
-	defer enough()
-	cmd := exec.CommandContext(ctx, "journalctl", append([]string{"--quiet", "--no-pager", "--all", "--output=json", "--output-fields=MESSAGE"}, args...)...)
-	var complaint bytes.Buffer
-	cmd.Stderr, cmd.WaitDelay = &complaint, time.Second
-	output, err := cmd.StdoutPipe()
-	if err == nil {
-		err = cmd.Start()
-	}
+	child, output, complaint, err := startJournalctl(ctx, args)
 	if err != nil {
 		return err
 	}
-	more, err := scanEntries(output, take)
-	if more || err != nil {
-		enough()
-		_ = cmd.Wait() // it was killed
+	defer output.Close()
+	ended := make(chan error, 1)
+	go func() {
+		defer complaint.Close()
+		said, _ := io.ReadAll(io.LimitReader(complaint, maxRecord)) // a part is better than none
+		err := child.Wait()
+		if err != nil {
+			err = fmt.Errorf("journalctl: %w: %s", err, plain.Clip(plain.Line(string(said)), maxQuote))
+		}
+		ended <- err
+	}()
+	defer child.Kill()
+	// One that hangs on a disk may outlive the kill.
+	defer context.AfterFunc(ctx, func() { output.Close() })()
+	if more, err := scanEntries(output, take); more || err != nil {
+		return cmp.Or(ctx.Err(), err)
+	}
+	select {
+	case err := <-ended:
 		return err
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	if err := cmd.Wait(); err != nil {
-		return fmt.Errorf("journalctl: %w: %s", err, plain.Clip(plain.Line(complaint.String()), maxQuote))
+}
+
+func startJournalctl(ctx context.Context, args []string) (child *spawn.Child, output, complaint *os.File, err error) {
+	path, err := exec.LookPath("journalctl")
+	if err != nil {
+		return nil, nil, nil, err
 	}
-	return nil
+	output, stdout, err := os.Pipe()
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	defer stdout.Close()
+	complaint, stderr, err := os.Pipe()
+	if err == nil {
+		defer stderr.Close()
+		args = append([]string{"journalctl", "--quiet", "--no-pager", "--all", "--output=json", "--output-fields=MESSAGE"}, args...)
+		child, err = spawn.Program{Path: path, Args: args, Files: []*os.File{nil, stdout, stderr}}.Start(ctx)
+	}
+	if err != nil {
+		output.Close()
+		complaint.Close()
+	}
+	return child, output, complaint, err
 }
 
 func scanEntries(output io.Reader, take func(entry) bool) (more bool, err error) {

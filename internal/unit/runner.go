@@ -172,13 +172,13 @@ func thisBoot() detector.Identity { return detector.Identity{Boot: detector.Boot
 
 // persist repeats a step until it succeeds, or fails for good, or ctx ends.
 func persist(ctx context.Context, complain func(error), step func() error) error {
-	for pause := 10 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
+	for pause := 10 * time.Millisecond; ; pause = min(2*pause, time.Second) {
 		err := step()
 		if err == nil || errors.As(err, &refusal{}) {
 			return err
 		}
 		// A re-exec is over before this.
-		if pause > 500*time.Millisecond && pause < 2*time.Second && ctx.Err() == nil {
+		if pause > 500*time.Millisecond && pause < time.Second && ctx.Err() == nil {
 			complain(err)
 		}
 		if !wait.Sleep(ctx, pause) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -21,6 +22,7 @@ const (
 
 // start takes a new job from its claim to the end of its main process.
 func (t *task) start() ending {
+	t.starting = true
 	if err := t.prepare(); t.wanted.Err() != nil {
 		return ending{detail: stoppedEarly}
 	} else if err != nil {
@@ -46,6 +48,7 @@ func (t *task) start() ending {
 		t.refresh(t.alive)
 		return t.notStarted(err)
 	}
+	t.starting = false
 	return t.supervise()
 }
 
@@ -74,13 +77,14 @@ func (t *task) prepare() error {
 		t.note.Previous = t.feed.facts.invocation()
 	}
 	t.note.Cgroup = t.handle.Cgroup
-	return t.claim.stake(t.note, fmt.Sprintf("COPPICE_NAME=%s\nCOPPICE_HOST=%s\nCOPPICE_INCARNATION=%d\n", t.id.Name, t.r.cfg.Host, t.id.Incarnation))
+	environment := fmt.Sprintf("COPPICE_NAME=%s\nCOPPICE_HOST=%s\nCOPPICE_INCARNATION=%d\n", t.id.Name, t.r.cfg.Host, t.id.Incarnation)
+	return t.outlast(ctx, func() error { return t.claim.stake(t.note, environment) })
 }
 
 // confine checks the unit, puts its drop-in in force, and finds its cgroup.
 func (t *task) confine(ctx context.Context) error {
 	if t.r.jobsOn(t.unit) > 1 {
-		return errors.New("another process of this host still has the unit")
+		return errUnitTaken
 	}
 	if _, err := t.r.install(t.unit); err != nil {
 		return err
@@ -165,7 +169,7 @@ func (t *task) queueStart() error {
 	if errors.As(err, &dbus.Error{}) {
 		return err
 	}
-	t.startJob = uint32(id)
+	t.startJob, t.unanswered = uint32(id), err != nil
 	return nil
 }
 
@@ -174,12 +178,17 @@ func (t *task) adopt(wasReady bool) ending {
 	if t.handle.Main.Boot != detector.BootID() {
 		return ending{detail: "the host restarted"}
 	}
+	// Without descriptors the note would read as empty.
+	_ = t.outlast(t.alive, func() error { _, err := os.ReadFile(t.claim.file(noteFile)); return err })
 	var err error
 	if t.note, err = t.claim.read(); err != nil {
 		t.log.Warn("going by what systemd says of the unit", zap.Error(err))
 	}
-	if t.claim.superseded() || t.claim.has(ticketFile) && t.note.Invocation == "" {
+	if t.claim.superseded() {
 		return ending{detail: unattended}
+	}
+	if t.claim.has(ticketFile) && t.note.Invocation == "" {
+		return ending{detail: unattended + ", before it was started", unmade: true}
 	}
 	if !t.claim.has("") {
 		// Either it was never released, or its claim was deleted and it may still run.

@@ -8,6 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"coppice/apptree"
 	"coppice/detector"
 	"coppice/internal/job"
 )
@@ -18,6 +19,8 @@ type progress struct {
 	// startJob is systemd's job for the start, and startResult how that ended.
 	startJob    uint32
 	startResult string
+	// unanswered says that the order to start may not have reached systemd.
+	unanswered bool
 	// adopted says that nothing has been seen of the job since it was adopted.
 	adopted        bool
 	ready, probing bool
@@ -186,7 +189,10 @@ func (t *task) neverRan(f facts) ending {
 	case t.stopSent:
 		return ending{detail: stoppedEarly}
 	case t.adopted:
-		return ending{detail: unattended}
+		// systemd forgets a unit that has ended cleanly, so one that may end could have run.
+		return ending{detail: unattended, unmade: !t.spec.Oneshot && t.spec.Restart == apptree.RestartAlways}
+	case t.unanswered && t.claim.has(permitFile):
+		return ending{detail: "could not start: the line to systemd broke just then", unmade: t.spec.Restart != apptree.RestartNever}
 	case t.startResult == "dependency":
 		return ending{detail: "could not start: a unit that it requires has failed" + see}
 	case t.startResult == "assert":

@@ -12,6 +12,7 @@ import (
 	"coppice/internal/contain"
 	"coppice/internal/job"
 	"coppice/internal/plain"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -43,6 +44,8 @@ type task struct {
 	// loose says that the unit may have processes which are this job's.
 	loose    bool
 	stopSent bool
+	// starting lasts until systemd has been asked for the start.
+	starting bool
 	progress
 }
 
@@ -51,6 +54,8 @@ type ending struct {
 	ok     bool
 	detail string
 	fault  job.Fault
+	// unmade says that its start failed through no fault of its own.
+	unmade bool
 }
 
 func newTask(r *Runner, a job.Action) *task {
@@ -90,6 +95,7 @@ func (t *task) run(a job.Action) {
 		end = t.adopt(a.WasReady)
 	} else {
 		end = t.start()
+		t.starting = false
 	}
 	if t.r.ctx.Err() != nil {
 		if !t.loose {
@@ -100,7 +106,7 @@ func (t *task) run(a job.Action) {
 	if t.loose && t.alive.Err() != nil {
 		t.destroy()
 	}
-	t.emit(job.Event{What: job.Exited, OK: end.ok, Detail: end.detail, Fault: end.fault})
+	t.emit(job.Event{What: job.Exited, OK: end.ok, Detail: end.detail, Fault: end.fault, Unmade: end.unmade})
 	if t.loose && !t.awaitRest() {
 		t.destroy()
 	}
@@ -120,8 +126,28 @@ func (t *task) emit(event job.Event) {
 	}
 }
 
+// persist tells the monitor while a step does not get through, since the time
+// that this takes is not the job's.
 func (t *task) persist(ctx context.Context, step func() error) error {
-	return persist(ctx, func(err error) { t.log.Warn("waiting for systemd", zap.Error(err)) }, step)
+	w := &waiting{t: t, what: job.Unobserved, prefix: "systemd cannot be asked about it: "}
+	patience := silenceBeforeUnobserved
+	if t.starting {
+		w.what, w.prefix, patience = job.Thwarted, "", silenceBeforeThwarted
+	}
+	defer w.end()
+	defer time.AfterFunc(patience, w.overdue).Stop()
+	return persist(ctx, func(err error) { t.log.Warn("waiting for systemd", zap.Error(err)) }, func() error { return w.note(step()) })
+}
+
+// outlast repeats a step only while a shortage makes it fail.
+func (t *task) outlast(ctx context.Context, step func() error) (err error) {
+	_ = t.persist(ctx, func() error { // err says more
+		if err = step(); shortage.Behind(err) == "" {
+			return nil
+		}
+		return err
+	})
+	return err
 }
 
 // refresh returns false if ctx ended first.

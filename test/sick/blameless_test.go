@@ -1,0 +1,322 @@
+package sick
+
+import (
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"coppice/aggregate"
+	"coppice/apptree"
+	"coppice/internal/api"
+	"coppice/internal/ledger"
+	"coppice/internal/testcluster"
+	"coppice/internal/testcluster/harness"
+	"coppice/internal/testhost"
+	"coppice/internal/testhost/rig"
+)
+
+// workerAndDecider keeps the decider off h1, which is the host to fall sick.
+const workerAndDecider = `
+[cluster]
+deciders = ["h2"]
+[host]
+h1.address = "192.0.2.1"
+h2.address = "192.0.2.2"
+`
+
+// forkingAgent keeps its state in a file, and forks to look at it.
+const forkingAgent = `#!/bin/sh
+active=$OCF_RESKEY_dir/active
+case $1 in
+start) echo start >> "$OCF_RESKEY_dir/calls"; touch "$active" ;;
+stop) echo stop >> "$OCF_RESKEY_dir/calls"; rm -f "$active" ;;
+monitor) cat "$active" | cat; ls "$active" || exit 7 ;;
+esac
+`
+
+// watchedInEveryWay has a process for each detector that needs something of the host.
+const watchedInEveryWay = workerAndDecider + `
+[process.web]
+host = "h1"
+command = [$APP, "-http", "127.0.0.1:8080"]
+ready = "notify"
+[[process.web.check]]
+command = ["/bin/true"]
+every = "100ms"
+timeout = "5s"
+[[process.web.check]]
+http = "http://127.0.0.1:8080/"
+every = "100ms"
+timeout = "5s"
+
+[process.beater]
+host = "h1"
+command = [$APP, "-heartbeat", "100ms"]
+heartbeat = "5s"
+max_memory = "1GiB"
+
+[process.resource]
+host = "h1"
+ocf = "test:forking"
+ocf_root = "$DIR/ocf"
+params = { dir = "$DIR" }
+monitor_every = "100ms"
+`
+
+func startWatchedInEveryWay(t *testing.T) *harness.Cluster {
+	c := harness.Prepare(t, testcluster.Options{Definition: watchedInEveryWay})
+	c.Must(os.MkdirAll(c.Path("ocf/resource.d/test"), 0o755))
+	c.Write("ocf/resource.d/test/forking", forkingAgent)
+	c.Must(c.Start())
+	c.AwaitStatus("all is up", allUpInSilence)
+	return c
+}
+
+func allUpInSilence(s *api.Status) bool {
+	return len(s.Processes) > 0 && !slices.ContainsFunc(s.Processes, func(p api.Process) bool { return p.State != aggregate.Up || p.Said != "" })
+}
+
+// awaitRemark waits until status has the words beside a process.
+func awaitRemark(c *harness.Cluster, name apptree.Name, words string) {
+	c.T.Helper()
+	c.AwaitStatus(fmt.Sprintf("%s is shown with %q", name, words), func(s *api.Status) bool {
+		p := harness.ProcessIn(s, name)
+		if p.LastExit != "" && !strings.Contains(p.LastExit, "stopped") {
+			c.T.Fatalf("%s is blamed: %s", name, p.LastExit)
+		}
+		return strings.Contains(p.Said+p.Reason, words)
+	})
+}
+
+func requireNoneRestarted(c *harness.Cluster) {
+	c.T.Helper()
+	for _, p := range c.AwaitStatus("all is up, with nothing to remark", allUpInSilence).Processes {
+		if p.Restarts > 0 || p.LastExit != "" {
+			c.T.Errorf("%s has had %d restarts: %s", p.Name, p.Restarts, p.LastExit)
+		}
+	}
+}
+
+func TestDetectorsBlameNoProcessForTheirHostsShortage(t *testing.T) {
+	t.Parallel()
+	for name, shortage := range map[string]struct {
+		words      string
+		begin, end func(h *harness.Host) error
+	}{
+		"tasks": {
+			"run out of processes",
+			func(h *harness.Host) error { return h.ExhaustTasks() },
+			func(h *harness.Host) error { return h.RestoreTasks() },
+		},
+		"descriptors": {
+			"run out of file descriptors",
+			func(h *harness.Host) error { return h.ExhaustDescriptors(h.PID(testcluster.Monitor)) },
+			func(h *harness.Host) error { return h.RestoreDescriptors(h.PID(testcluster.Monitor)) },
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := startWatchedInEveryWay(t)
+			c.AwaitEvent(0, "beater", ledger.Ready)
+			mark := ledger.Now()
+			testhost.Require(t, shortage.begin(c.H(1)))
+			awaitRemark(c, "resource", shortage.words)
+			awaitRemark(c, "web", shortage.words)
+			c.Undisturbed(mark, 2*time.Second)
+			c.Must(shortage.end(c.H(1)))
+			requireNoneRestarted(c)
+			c.Undisturbed(mark, time.Second)
+			if calls := c.Read("calls"); calls != "start\n" {
+				t.Errorf("the agent was called with %q", calls)
+			}
+		})
+	}
+}
+
+func TestAStartWaitsForItsHostAndCostsNoRestart(t *testing.T) {
+	t.Parallel()
+	for name, exhaust := range map[string]func(h *harness.Host) error{
+		"no fork":                func(h *harness.Host) error { return h.ExhaustTasks() },
+		"no thread for the gate": func(h *harness.Host) error { return h.LimitTasks(1) },
+		"no descriptor":          func(h *harness.Host) error { return h.ExhaustDescriptors(h.PID(testcluster.Monitor)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			const startTimeout = 3 * time.Second
+			c := harness.Start(t, workerAndDecider+fmt.Sprintf(`
+[process.web]
+host = "h1"
+command = [$APP]
+ready = "notify"
+start_timeout = "%s"
+`, startTimeout))
+			h1, h2 := c.H(1), c.H(2)
+			c.Coppice(h2, 0, "stop", "web")
+			testhost.Require(t, exhaust(h1))
+			_, err := h2.Start("", h2.Bin+"/coppice", "start", "web", "--state", h2.State)
+			c.Must(err)
+			awaitRemark(c, "web", "has run out of")
+			outlasted := ledger.Now() + startTimeout
+			c.Await("its start_timeout is over", func() bool { return ledger.Now() > outlasted })
+			awaitRemark(c, "web", "has run out of")
+			c.Must(h1.RestoreTasks(), h1.RestoreDescriptors(h1.PID(testcluster.Monitor)))
+			if web := harness.ProcessIn(c.Settle(), "web"); web.Incarnation != 2 || web.Said != "" {
+				t.Errorf("it did not get through with its first start: %+v", web)
+			}
+		})
+	}
+}
+
+// With room for a gate but not for the script that it becomes, a check fails without a word.
+func TestAScriptThatCannotForkIsNotBelieved(t *testing.T) {
+	t.Parallel()
+	script := strings.Repeat("sleep 0.1 | ", 20) + "true"
+	c := harness.Prepare(t, testcluster.Options{Definition: workerAndDecider + `
+[process.web]
+host = "h1"
+command = [$APP]
+[[process.web.check]]
+command = "echo >> $DIR/runs; exec 2>/dev/null; ` + script + `"
+timeout = "10s"
+misses = 1
+
+[process.late]
+host = "h1"
+command = "test -e $DIR/short && { ` + script + `; }; exec sleep 600"
+ready = { delay = "2s" }
+max_restarts = 0
+`})
+	c.Must(c.Start())
+	c.AwaitStatus("all is up", allUpInSilence)
+	h1, h2, mark := c.H(1), c.H(2), ledger.Now()
+	c.Coppice(h2, 0, "stop", "late")
+	c.Write("short", "")
+	testhost.Require(t, h1.LimitTasks(8))
+	runs := len(c.Read("runs"))
+	awaitRemark(c, "web", "run out of processes")
+	c.Await("the script has run", func() bool { return len(c.Read("runs")) > runs+2 })
+	c.Undisturbed(mark, time.Second, "web")
+
+	_, err := h2.Start("", h2.Bin+"/coppice", "start", "late", "--state", h2.State)
+	c.Must(err)
+	c.AwaitStatus("the cause of its end is named", func(s *api.Status) bool {
+		late := harness.ProcessIn(s, "late")
+		return late.Incarnation > 2 && strings.Contains(late.LastExit, "run out of processes")
+	})
+	c.Must(h1.RestoreTasks())
+	c.AwaitStatus("all is up", allUpInSilence)
+}
+
+func TestAStopSignalGetsThroughWithoutDescriptors(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, workerAndDecider+`
+[process.web]
+host = "h1"
+command = [$APP]
+stop_timeout = "10m"
+
+[process.stubborn]
+host = "h1"
+command = [$APP, "-ignore-term"]
+stop_timeout = "100ms"
+`)
+	h1, h2, mark := c.H(1), c.H(2), ledger.Now()
+	monitor := h1.PID(testcluster.Monitor)
+	c.Must(h1.ExhaustDescriptors(monitor))
+	for _, name := range []string{"web", "stubborn"} {
+		_, err := h2.Start("", h2.Bin+"/coppice", "stop", name, "--state", h2.State)
+		c.Must(err)
+		c.AwaitEvent(mark, name, ledger.Stopping)
+	}
+	c.AwaitEvent(mark, "web", ledger.Stop)
+	c.Await("the stubborn one is killed", func() bool {
+		return strings.Contains(c.Run(h1, "sh", "-c", fmt.Sprintf("grep State /proc/%d/status || echo zombie", c.CopyOf("stubborn").PID)), "zombie")
+	})
+	c.Must(h1.RestoreDescriptors(monitor))
+	c.Settle()
+}
+
+func TestChecksOnANameOutliveTheNameServer(t *testing.T) {
+	t.Parallel()
+	for name, probe := range map[string]string{
+		"http":    `http = "http://{address}:8080/"`,
+		"command": `command = ["bash", "-c", "exec 3<>/dev/tcp/{address}/8080 && printf 'GET / HTTP/1.0\\r\\n\\r\\n' >&3 && read -r <&3 && echo {address} >> $DIR/asked"]`,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := harness.Prepare(t, testcluster.Options{Rig: rig.Options{DNS: true}, Definition: strings.Replace(workerAndDecider, "192.0.2.1", "h1"+rig.Domain, 1) + `
+[process.web]
+host = "h1"
+command = [$APP, "-http", ":8080"]
+ready = "notify"
+[[process.web.check]]
+every = "100ms"
+` + probe})
+			c.Must(c.Start())
+			c.Settle()
+			mark, web := ledger.Now(), c.CopyOf("web")
+			c.Undisturbed(mark, time.Second)
+			c.Must(c.H(1).SilenceDNS())
+			c.Undisturbed(mark, 5*time.Second)
+			requireNoneRestarted(c)
+			if name == "command" {
+				c.Await("it has passed with the last address", func() bool { return regexp.MustCompile(`192.0.2.1|2001:db8::1`).MatchString(c.Read("asked")) })
+			}
+
+			c.Must(c.H(1).Signal(web.PID, syscall.SIGUSR2))
+			c.Replaced(web)
+			c.Contains(harness.ProcessIn(c.Settle(), "web").LastExit, "timed out")
+
+			// The next monitor knows no address, and must say so.
+			mark = ledger.Now()
+			c.Signal(c.H(1), testcluster.Monitor, syscall.SIGKILL)
+			c.AwaitStatus("the silence is shown", func(s *api.Status) bool {
+				return strings.Contains(harness.ProcessIn(s, "web").Reason+harness.ProcessIn(s, "web").Said, "name server (DNS) does not answer")
+			})
+			c.Undisturbed(mark, 4*time.Second)
+		})
+	}
+}
+
+func TestAProcessThatWasJustDecidedUpOutlivesItsMonitor(t *testing.T) {
+	t.Parallel()
+	const startTimeout, rounds = 8 * time.Second, 3
+	definition := workerAndDecider
+	for i := range rounds {
+		definition += fmt.Sprintf(`
+[process.p%d]
+host = "h1"
+command = [$APP, "-ready-when", "$DIR/{name}.go"]
+ready = "notify"
+start_timeout = "%s"
+`, i, startTimeout)
+	}
+	c := harness.Prepare(t, testcluster.Options{Definition: definition})
+	c.Must(c.Start())
+	for i := range rounds {
+		c.AwaitEvent(0, fmt.Sprint("p", i), ledger.Start)
+	}
+	for i := range rounds {
+		name := apptree.Name(fmt.Sprint("p", i))
+		monitor := c.H(1).PID(testcluster.Monitor)
+		c.Write(string(name)+".go", "")
+		// The store is written 100 ms after the report, so there is no time for pauses here.
+		for deadline := time.Now().Add(testcluster.Patience); time.Now().Before(deadline); {
+			if s, err := c.H(2).Status(testcluster.Decider); err == nil && len(s.Processes) == rounds && harness.ProcessIn(s, name).State == aggregate.Up {
+				break
+			}
+		}
+		c.Must(c.H(1).Signal(monitor, syscall.SIGKILL))
+		c.AwaitStatus("another monitor reports", func(s *api.Status) bool {
+			next := c.H(1).PID(testcluster.Monitor)
+			return next != 0 && next != monitor && harness.HostIn(s, c.H(1)).MonitorPID == next
+		})
+	}
+	c.Undisturbed(ledger.Now(), startTimeout+time.Second)
+	requireNoneRestarted(c)
+}
