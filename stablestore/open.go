@@ -1,6 +1,8 @@
 package stablestore
 
 import (
+	"crypto/rand"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -15,7 +17,6 @@ import (
 // Open opens the store at path, or creates it if no file is there. It refuses a
 // file with ErrNewer, ErrDamaged or ErrLocked, and writes nothing to one that exists.
 func Open(path string) (*Store, error) {
-	s := &Store{path: path}
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
 	if errors.Is(err, fs.ErrNotExist) {
 		if err := create(path); err != nil {
@@ -26,6 +27,11 @@ func Open(path string) (*Store, error) {
 	if err != nil {
 		return nil, named(path, err)
 	}
+	return openFile(path, file)
+}
+
+func openFile(path string, file *os.File) (*Store, error) {
+	s := &Store{path: path}
 	if err := guarded(func() error { return s.adopt(file) }); err != nil {
 		if s.db != nil {
 			s.db.Close()
@@ -65,30 +71,86 @@ func (s *Store) adopt(file *os.File) error {
 
 // create puts a complete store at path, unless another process does so first.
 func create(path string) error {
-	dir := filepath.Dir(path)
-	temp, err := os.CreateTemp(dir, "."+filepath.Base(path)+".new-*")
+	id := make([]byte, idSize)
+	if _, err := rand.Read(id); err != nil {
+		return err
+	}
+	temp, err := draft(path, id, nil)
 	if err != nil {
 		return err
 	}
-	defer os.Remove(temp.Name())
-	if err := temp.Close(); err != nil {
-		return err
-	}
-	db, err := bolt.Open(temp.Name(), 0o600, &bolt.Options{Timeout: time.Second})
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(db.Update(initialise), db.Close()); err != nil {
-		return err
-	}
-	err = renameNew(temp.Name(), path)
+	defer os.Remove(temp)
+	err = renameNew(temp, path)
 	if errors.Is(err, fs.ErrExist) {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	folder, err := os.Open(dir)
+	return syncFolderOf(path)
+}
+
+// Recreate is for a program whose open store has lost its file. It puts a new
+// file with the same ID and these values in place of whatever is at the path, and
+// returns that as an open store. The values must be all that was written to s.
+// Close s afterwards.
+func (s *Store) Recreate(values map[string][]byte) (*Store, error) {
+	id, err := hex.DecodeString(s.id)
+	if err != nil {
+		return nil, named(s.path, err)
+	}
+	temp, err := draft(s.path, id, values)
+	if err != nil {
+		return nil, named(s.path, err)
+	}
+	defer os.Remove(temp)
+	file, err := os.OpenFile(temp, os.O_RDWR, 0)
+	if err != nil {
+		return nil, named(s.path, err)
+	}
+	// It is locked before it has its name, so no other process can open it.
+	fresh, err := openFile(s.path, file)
+	if err != nil {
+		return nil, err
+	}
+	if err = os.Rename(temp, s.path); err == nil {
+		err = syncFolderOf(s.path)
+	}
+	if err != nil {
+		return nil, errors.Join(named(s.path, err), fresh.Close())
+	}
+	return fresh, nil
+}
+
+// draft writes a complete store beside path, and returns its name.
+func draft(path string, id []byte, values map[string][]byte) (name string, err error) {
+	temp, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".new-*")
+	if err != nil {
+		return "", err
+	}
+	defer func() {
+		if err != nil {
+			_ = os.Remove(temp.Name()) // the first error is the one that matters
+		}
+	}()
+	if err := temp.Close(); err != nil {
+		return "", err
+	}
+	db, err := bolt.Open(temp.Name(), 0o600, &bolt.Options{Timeout: time.Second})
+	if err != nil {
+		return "", err
+	}
+	err = db.Update(func(tx *bolt.Tx) error {
+		if err := initialise(tx, id); err != nil {
+			return err
+		}
+		return apply(tx, values)
+	})
+	return temp.Name(), errors.Join(err, db.Close())
+}
+
+func syncFolderOf(path string) error {
+	folder, err := os.Open(filepath.Dir(path))
 	if err != nil {
 		return err
 	}

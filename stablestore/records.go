@@ -2,7 +2,6 @@ package stablestore
 
 import (
 	"bytes"
-	"crypto/rand"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/binary"
@@ -74,15 +73,11 @@ func getHeader(tx *bolt.Tx, key []byte, size int) ([]byte, error) {
 
 const idSize = 16
 
-func initialise(tx *bolt.Tx) error {
+func initialise(tx *bolt.Tx, id []byte) error {
 	for _, name := range [][]byte{headerBucket, dataBucket} {
 		if _, err := tx.CreateBucket(name); err != nil {
 			return err
 		}
-	}
-	id := make([]byte, idSize)
-	if _, err := rand.Read(id); err != nil {
-		return err
 	}
 	if err := putHeader(tx, idKey, id); err != nil {
 		return err
