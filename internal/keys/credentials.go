@@ -26,9 +26,24 @@ type papers struct {
 	authority   *x509.CertPool
 }
 
-// Expires returns the end of the certificate or of the authority's, whichever is first.
+// Awaited returns credentials that prove nothing and trust nobody, until a Reload
+// finds the files of id in dir.
+func Awaited(dir string, id Identity) *Credentials {
+	creds := &Credentials{Identity: id, dir: dir}
+	creds.held.Store(&papers{authority: x509.NewCertPool()})
+	return creds
+}
+
+// Usable is false for Awaited credentials whose files have not been read yet.
+func (c *Credentials) Usable() bool { return c.held.Load().ca != nil }
+
+// Expires returns the end of the certificate or of the authority's, whichever is
+// first. Without a certificate, it is the start of Unix time.
 func (c *Credentials) Expires() time.Time {
 	p := c.held.Load()
+	if p.ca == nil {
+		return time.Unix(0, 0)
+	}
 	return earlier(p.certificate.Leaf.NotAfter, p.ca.NotAfter)
 }
 
@@ -47,7 +62,7 @@ func (c *Credentials) Reload() (changed bool, err error) {
 		return false, err
 	}
 	was, now := c.held.Load(), fresh.held.Load()
-	if !sameAuthority(was.ca, now.ca) {
+	if was.ca != nil && !sameAuthority(was.ca, now.ca) {
 		return false, fmt.Errorf("the keys in %s are from another authority, which the cluster would refuse: "+
 			"renew with `coppice keys --renew` in the folder that made the old ones, or restart every daemon to change authority", c.dir)
 	}
@@ -81,6 +96,17 @@ func Load(dir string, id Identity) (*Credentials, error) {
 	}
 	return nil, fmt.Errorf("no certificate for %s in %s (%s: %w): run `coppice keys FILE --out DIR` and copy DIR/%s here",
 		id, dir, id.certFile(), fs.ErrNotExist, id.folder())
+}
+
+// Holds reports whether dir has a certificate that names id, valid or not.
+func Holds(dir string, id Identity) bool {
+	for _, folder := range []string{filepath.Join(dir, id.folder()), dir} {
+		if cert, err := readCertificate(filepath.Join(folder, id.certFile())); err == nil {
+			named, _ := Named(cert) // one that names nobody is not id's
+			return named == id
+		}
+	}
+	return false
 }
 
 // LoadClient reads the strongest credentials in dir with which a command can

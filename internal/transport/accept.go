@@ -71,6 +71,12 @@ func (m *Mesh) endHandshake(h *handshake) {
 }
 
 func (m *Mesh) admit(h *handshake) {
+	if !m.cfg.Credentials.Usable() {
+		m.endHandshake(h)
+		m.refusals.note("", causeNoKeys)
+		h.conn.Close()
+		return
+	}
 	// Made anew each time, since the credentials may have been renewed.
 	config := m.cfg.Credentials.ServerConfig()
 	config.NextProtos = []string{linkProtocol, apiProtocol}

@@ -20,10 +20,20 @@ const maxVerdict = 256
 // DialClient opens a command's connection to the decider of that host, and
 // returns once the decider has admitted it. ctx bounds only the dialling.
 func DialClient(ctx context.Context, creds *keys.Credentials, decider apptree.HostName, endpoint string) (net.Conn, error) {
+	return dialClient(ctx, &addressBook{}, creds, decider, endpoint)
+}
+
+// DialClient is the function of that name, with the mesh's credentials and the
+// addresses that it knows.
+func (m *Mesh) DialClient(ctx context.Context, decider apptree.HostName, endpoint string) (net.Conn, error) {
+	return dialClient(ctx, m.names, m.cfg.Credentials, decider, endpoint)
+}
+
+func dialClient(ctx context.Context, names *addressBook, creds *keys.Credentials, decider apptree.HostName, endpoint string) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, defaultBounds.handshakeTime)
 	defer cancel()
 	who := keys.Identity{Role: keys.Decider, Host: decider}
-	conn, err := dialTLS(ctx, creds, who, endpoint, apiProtocol)
+	conn, err := dialTLS(ctx, names, creds, who, endpoint, apiProtocol)
 	if err == nil {
 		if err = awaitVerdict(ctx, conn); err == nil {
 			return conn, nil

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"math/rand/v2"
-	"net"
 	"time"
 
 	"go.uber.org/zap"
@@ -30,7 +29,10 @@ const (
 	steadyAfter = 2 * longestPause
 )
 
-var errNoProtocol = errors.New("the peer named no application protocol")
+var (
+	errNoProtocol = errors.New("the peer named no application protocol")
+	errNoKeys     = errors.New(causeNoKeys)
+)
 
 // dialer keeps the mesh connected to one decider.
 type dialer struct {
@@ -95,7 +97,7 @@ func (d *dialer) nextPause() time.Duration {
 // nextEndpoint begins with the endpoint in force, and then takes turns with the fallback.
 func (d *dialer) nextEndpoint() string {
 	d.attempts++
-	if fallback := d.mesh.cfg.Fallback[d.decider.Host]; fallback != "" && d.attempts%2 == 0 {
+	if fallback := d.mesh.fallbackOf(d.decider.Host); fallback != "" && d.attempts%2 == 0 {
 		return fallback
 	}
 	return d.endpoint
@@ -162,7 +164,7 @@ func (d *dialer) try(ctx context.Context, endpoint string, patient bool) attempt
 	}
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	conn, err := dialTLS(ctx, d.mesh.cfg.Credentials, d.decider, endpoint, linkProtocol)
+	conn, err := dialTLS(ctx, d.mesh.names, d.mesh.cfg.Credentials, d.decider, endpoint, linkProtocol)
 	return attempt{endpoint: endpoint, conn: conn, err: err, patient: patient}
 }
 
@@ -177,10 +179,11 @@ func (d *dialer) failed(ctx context.Context, endpoint string, err error) {
 		zap.Stringer("peer", d.decider), zap.String("endpoint", endpoint), zap.Error(explain(err)))
 }
 
-func dialTLS(ctx context.Context, creds *keys.Credentials, who keys.Identity, endpoint, protocol string) (*tls.Conn, error) {
-	// A shared resolver would make this attempt wait for an earlier one's lost query.
-	tcp := net.Dialer{Resolver: &net.Resolver{}}
-	raw, err := tcp.DialContext(ctx, "tcp", endpoint)
+func dialTLS(ctx context.Context, names *addressBook, creds *keys.Credentials, who keys.Identity, endpoint, protocol string) (*tls.Conn, error) {
+	if !creds.Usable() {
+		return nil, errNoKeys
+	}
+	raw, err := names.dial(ctx, endpoint)
 	if err != nil {
 		return nil, err
 	}

@@ -50,6 +50,11 @@ type Config struct {
 	// Fallback has second endpoints of deciders, which are dialled in turn with
 	// those given to Dial. The certificate tells who has answered.
 	Fallback map[apptree.HostName]string
+	// Addresses are those that an earlier run had from Mesh.Addresses.
+	Addresses Addresses
+	// Resolved, if set, is called when Mesh.Addresses or Mesh.NameTrouble may have
+	// changed. It must not block.
+	Resolved func()
 	// Silence is how long a daemon's connection may bring nothing before it is
 	// closed and dialled again. Zero means for ever.
 	Silence time.Duration
@@ -90,6 +95,7 @@ type Mesh struct {
 	events   chan Event
 	silence  atomic.Int64
 	refusals *refusals
+	names    *addressBook
 	running  sync.WaitGroup
 	closing  sync.Once
 
@@ -111,6 +117,9 @@ func newMesh(cfg Config, b bounds) (*Mesh, error) {
 	if cfg.Log == nil {
 		cfg.Log = zap.NewNop()
 	}
+	if cfg.Resolved == nil {
+		cfg.Resolved = func() {}
+	}
 	if cfg.Limit == nil {
 		cfg.Limit = func(keys.Role) int { return defaultLimit }
 	}
@@ -131,6 +140,7 @@ func newMesh(cfg Config, b bounds) (*Mesh, error) {
 		}
 	}
 	m.ctx, m.stop = context.WithCancel(context.Background())
+	m.names = &addressBook{ctx: m.ctx, running: &m.running, lookUp: lookUp, changed: cfg.Resolved, earlier: cfg.Addresses}
 	if m.listener != nil {
 		m.running.Go(m.acceptAll)
 	}
@@ -169,7 +179,38 @@ func (m *Mesh) Dial(deciders map[apptree.HostName]string) {
 		m.dialers[host] = d
 		m.running.Go(func() { d.run(ctx) })
 	}
+	m.followNames()
 }
+
+// SetFallback changes Config.Fallback.
+func (m *Mesh) SetFallback(endpoints map[apptree.HostName]string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.cfg.Fallback = endpoints; m.ctx.Err() == nil && len(m.dialers) > 0 {
+		m.followNames()
+	}
+}
+
+func (m *Mesh) fallbackOf(decider apptree.HostName) string {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.cfg.Fallback[decider]
+}
+
+// followNames is called with the lock held.
+func (m *Mesh) followNames() {
+	var inForce, fallbacks []string
+	for host, d := range m.dialers {
+		inForce, fallbacks = append(inForce, d.endpoint), append(fallbacks, m.cfg.Fallback[host])
+	}
+	m.names.follow(inForce, fallbacks)
+}
+
+// Addresses returns the last good addresses of the deciders' names.
+func (m *Mesh) Addresses() Addresses { return m.names.addresses() }
+
+// NameTrouble says which of the names given to Dial do not resolve; empty for none.
+func (m *Mesh) NameTrouble() string { return m.names.trouble() }
 
 // SetSilence changes Config.Silence, also for the connections that are up.
 func (m *Mesh) SetSilence(silence time.Duration) {

@@ -36,6 +36,7 @@ const (
 	causeOversized     = "oversized frame"
 	causeBusy          = "too many commands are connected"
 	causeNoCommands    = "this daemon takes no commands"
+	causeNoKeys        = "this daemon cannot use its key files"
 	causeAccept        = "cannot accept connections"
 )
 

@@ -145,7 +145,7 @@ func TestDiallingALaterRelease(t *testing.T) {
 				conn.Close()
 			}
 		}()
-		conn, err := dialTLS(t.Context(), c.creds(monitor1), decider1, listener.Addr().String(), linkProtocol)
+		conn, err := dialTLS(t.Context(), &addressBook{}, c.creds(monitor1), decider1, listener.Addr().String(), linkProtocol)
 		if err == nil {
 			conn.Close()
 		}
