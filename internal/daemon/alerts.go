@@ -15,7 +15,7 @@ import (
 
 func (d *deciderShell) newAlerts() *alert.Sender {
 	return alert.New(alert.Config{
-		Self: d.options.Host, Path: d.files.Alerts(), Store: recovery.StoreID(d.store.ID()),
+		Self: d.options.Host, Path: d.files.Alerts(), Store: recovery.StoreID(d.store.id),
 		Dir: d.options.workDir(), Ask: d.askOfAlerts, Log: d.log,
 	})
 }

@@ -47,18 +47,19 @@ type deciderShell struct {
 
 // RunDecider runs a decider until ctx ends, or it must shut itself down.
 func RunDecider(ctx context.Context, o Options, log *zap.Logger) error {
-	founders := o.File.Cluster.Deciders
-	if len(o.Local) > 0 {
-		founders = o.localNames()
-	}
 	s, stored, err := openShell(statedir.Decider, o, log)
 	if err != nil {
 		return err
 	}
 	defer s.close()
+	o = s.options
+	founders := o.File.Cluster.Deciders
+	if len(o.Local) > 0 {
+		founders = o.localNames()
+	}
 	d := &deciderShell{shell: s, waiting: map[recovery.CommandID][]chan api.Response{}, news: make(chan struct{})}
 	d.core, err = decider.New(decider.Config{
-		Self: o.Host, File: o.File, Founders: founders, Store: recovery.StoreID(s.store.ID()), Boot: s.boot,
+		Self: o.Host, File: o.File, Founders: founders, Store: recovery.StoreID(s.store.id), Boot: s.boot,
 		Trial: len(o.Local) > 0, PID: os.Getpid(), Release: version.This().Version,
 	}, stored, clock.Now())
 	if err != nil {
@@ -68,19 +69,20 @@ func RunDecider(ctx context.Context, o Options, log *zap.Logger) error {
 		return err
 	}
 	d.watchKeys(d.core.KeysExpire)
+	_ = d.mendAlerts() // the upkeep says what is still wrong
 	d.alerts = d.newAlerts()
 	defer d.alerts.Close()
 	if err := d.listen(); err != nil {
 		return err
 	}
+	mendSocket, err := d.serveLocal(d.handle)
+	if err != nil {
+		return err
+	}
 	if o.HTTP != "" {
 		d.helpers.Go(d.servePage)
 	}
-	if o.Supervised {
-		revive.Withdraw(s.files)
-	} else if err := revive.Request(s.files); err != nil {
-		log.Warn("the monitor will not restart this decider", zap.Error(err))
-	}
+	d.keepUp(mendSocket, d.mendAlerts, d.askForRevival())
 	log.Info("started", zap.String("version", version.This().Version), zap.Stringer("listen", s.mesh.Addr()), zap.Uint64("index", d.core.Index()))
 	return d.loop(ctx)
 }
@@ -95,10 +97,40 @@ func (d *deciderShell) listen() error {
 			zap.String("listen", cfg.Listen), zap.Error(err))
 		err = d.openMesh(cfg)
 	}
-	if err != nil {
-		return err
+	return err
+}
+
+// mendAlerts leaves a missing file to the next alert.
+func (d *deciderShell) mendAlerts() error {
+	return errors.Join(statedir.MendFile(d.files.Alerts(), 0), statedir.MendFile(d.files.Alerts()+".new", 0))
+}
+
+// askForRevival has the monitor restart this decider if it dies, unless a service
+// manager does. It returns the chore that keeps the request standing.
+func (d *deciderShell) askForRevival() (mend func() error) {
+	if d.options.Supervised {
+		revive.Withdraw(d.files)
+		return func() error { return nil }
 	}
-	return d.serveLocal(d.handle)
+	path := d.files.Revival()
+	var written statedir.Stamp
+	mend = func() error {
+		err := statedir.MendFile(path, 0)
+		if stamp := statedir.StampOf(path); err == nil && (stamp != written || stamp == statedir.Stamp{}) {
+			if stamp.SameFile(written) {
+				_ = os.Remove(path) // it was overwritten, and Request looks only for a missing one
+			}
+			if err = errors.Join(statedir.MendFile(path+".new", 0), revive.Request(d.files)); err == nil {
+				written = statedir.StampOf(path)
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("the monitor will not restart this decider: %w", err)
+		}
+		return nil
+	}
+	_ = mend() // the upkeep says what is still wrong
+	return mend
 }
 
 // listenAddress is every interface, since the host's own address may not be up
@@ -112,8 +144,11 @@ func listenAddress(endpoint string) string {
 }
 
 func (d *deciderShell) loop(ctx context.Context) error {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
+	timer, err := clock.NewTimer()
+	if err != nil {
+		return err
+	}
+	defer timer.Close()
 	for {
 		if err := d.step(); err != nil {
 			return err
@@ -122,7 +157,7 @@ func (d *deciderShell) loop(ctx context.Context) error {
 			d.flush(d.core, func() { _ = d.step() }) // it is ending anyway
 			return errMoved
 		}
-		timer.Reset(d.core.Deadline() - clock.Now())
+		timer.Set(d.core.Deadline())
 		select {
 		case <-timer.C:
 		case event := <-d.mesh.Events():
@@ -131,7 +166,12 @@ func (d *deciderShell) loop(ctx context.Context) error {
 			d.written(d.core, err)
 		case f := <-d.calls:
 			f()
+		case <-d.troubles.changed:
+			d.core.Troubled(clock.Now(), d.troubles.String())
+		case <-d.upkeep.ousted:
+			return errOusted
 		case <-ctx.Done():
+			d.upkeep.stop() // or it would renew the request
 			revive.Withdraw(d.files)
 			d.flush(d.core, func() { _ = d.step() }) // it is stopping anyway
 			d.log.Info("stopped")

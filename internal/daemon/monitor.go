@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"slices"
 	"time"
@@ -24,7 +23,6 @@ import (
 )
 
 const (
-	sweepWait = time.Minute
 	// gather is how long news of processes may wait while many are starting.
 	gather = 50 * time.Millisecond
 )
@@ -33,12 +31,15 @@ var errNacked = errors.New("forced shutdown: this host missed the vote on a forc
 
 type monitorShell struct {
 	*shell
-	core     *monitor.Monitor
-	runner   *runner.Runner
-	units    *unit.Runner
-	guard    *guard.Client
-	network  network
-	shutDown bool
+	core *monitor.Monitor
+	// leftovers takes frames and the runners' news in place of the core.
+	leftovers *monitor.Leftovers
+	folder    runner.Folder
+	runner    *runner.Runner
+	units     *unit.Runner
+	guard     *guard.Client
+	network   network
+	shutDown  bool
 	// idle holds those who wait for every process to be gone.
 	idle []chan struct{}
 	// reads has a token for each log that is being read.
@@ -52,7 +53,8 @@ func RunMonitor(ctx context.Context, o Options, log *zap.Logger) (err error) {
 		return err
 	}
 	defer s.close()
-	m := &monitorShell{shell: s, reads: make(chan struct{}, maxReads)}
+	o = s.options
+	m := &monitorShell{shell: s, reads: make(chan struct{}, maxReads), folder: runner.Folder{Dir: s.files.Folder()}}
 	var revival *revive.Command
 	if !o.Supervised {
 		if revival, err = revive.Self(); err != nil {
@@ -73,6 +75,7 @@ func RunMonitor(ctx context.Context, o Options, log *zap.Logger) (err error) {
 		}
 		m.guard.Close()
 	}()
+	_, _ = m.folder.Mend() // the runner or the upkeep says what is still wrong
 	m.runner, err = runner.New(runner.Config{
 		Host: o.Host, Dir: s.files.Folder(), WorkDir: o.workDir(), Log: log, NoCgroups: o.NoCgroups,
 		Keep: m.guard.Keep, Kept: greeting.Kept, ForkAhead: true,
@@ -83,7 +86,7 @@ func RunMonitor(ctx context.Context, o Options, log *zap.Logger) (err error) {
 	defer m.runner.Close()
 	m.units = s.newUnitRunner(m.runner)
 	defer m.units.Close()
-	if err := m.start(ctx, stored, greeting); err != nil {
+	if err := m.start(stored, greeting); err != nil {
 		return err
 	}
 	started = true
@@ -92,13 +95,8 @@ func RunMonitor(ctx context.Context, o Options, log *zap.Logger) (err error) {
 	return m.loop(ctx)
 }
 
-func (m *monitorShell) start(ctx context.Context, stored map[string][]byte, greeting guard.Greeting) (err error) {
+func (m *monitorShell) start(stored map[string][]byte, greeting guard.Greeting) (err error) {
 	o := m.options
-	if len(stored) == 0 {
-		if err := m.sweep(ctx); err != nil {
-			return err
-		}
-	}
 	m.core, err = monitor.New(monitor.Config{
 		Self: o.Host, File: o.File, Deciders: o.localNames(), Boot: m.boot, MachineBoot: detector.BootID(), PID: os.Getpid(),
 		Containment: m.runner.Containment(), Term: greeting.Term, Rejoin: o.Rejoin, Release: version.This().Version,
@@ -116,26 +114,40 @@ func (m *monitorShell) start(ctx context.Context, stored map[string][]byte, gree
 	if err := m.openMesh(transport.Config{Silence: m.core.Timing().Silence()}); err != nil {
 		return err
 	}
-	return m.serveLocal(m.handle)
-}
-
-// sweep ends what a monitor that has lost its store could only start twice.
-func (m *monitorShell) sweep(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, sweepWait)
-	defer cancel()
-	found, err := sweepBoth(ctx, m.runner, m.units)
+	mendSocket, err := m.serveLocal(m.handle)
 	if err != nil {
-		return fmt.Errorf("the store is empty, and what an earlier monitor left running cannot be stopped: %w", err)
+		return err
 	}
-	if found > 0 {
-		m.log.Warn("the store is empty, so what an earlier monitor left running was stopped", zap.Int("processes", found))
-	}
+	m.accountForLeftovers(greeting.Wards)
+	m.keepUp(mendSocket, m.folderChore())
 	return nil
 }
 
+// folderChore keeps the folder of FIFOs, logs and notes fit for new starts.
+func (m *monitorShell) folderChore() func() error {
+	notesDue := true
+	return func() error {
+		notesLost, err := m.folder.Mend()
+		if notesDue = notesDue || notesLost; !notesDue || err != nil {
+			return err
+		}
+		recorded := make(chan []job.Recorded, 1)
+		select {
+		case m.calls <- func() { recorded <- m.core.Recorded() }:
+			err = m.runner.NoteResources(<-recorded)
+			notesDue = err != nil
+		case <-m.upkeep.ctx.Done():
+		}
+		return err
+	}
+}
+
 func (m *monitorShell) loop(ctx context.Context) error {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
+	timer, err := clock.NewTimer()
+	if err != nil {
+		return err
+	}
+	defer timer.Close()
 	var gathered <-chan time.Time
 	for {
 		// No timeout may fall due while the sign of life that averts it waits.
@@ -146,7 +158,7 @@ func (m *monitorShell) loop(ctx context.Context) error {
 			m.flush(m.core, m.step)
 			return errNacked
 		}
-		timer.Reset(m.core.Deadline() - clock.Now())
+		timer.Set(m.core.Deadline())
 		events := m.runner.Events()
 		if gathered != nil {
 			events = nil
@@ -156,7 +168,7 @@ func (m *monitorShell) loop(ctx context.Context) error {
 		case <-gathered:
 			gathered = m.hearRunner()
 		case event := <-m.mesh.Events():
-			m.deliver(m.core, event)
+			m.deliver(behindLeftovers{m.core, m.leftovers}, event)
 		case event := <-events:
 			m.happened(event)
 			gathered = m.hearRunner()
@@ -168,6 +180,10 @@ func (m *monitorShell) loop(ctx context.Context) error {
 			m.written(m.core, err)
 		case f := <-m.calls:
 			f()
+		case <-m.troubles.changed:
+			m.core.Troubled(clock.Now(), m.troubles.String())
+		case <-m.upkeep.ousted:
+			return errOusted
 		case <-ctx.Done():
 			m.flush(m.core, m.step)
 			m.log.Info("stopped, leaving the processes running")
@@ -190,7 +206,7 @@ func (m *monitorShell) hearRunner() (gathered <-chan time.Time) {
 }
 
 func (m *monitorShell) happened(event job.Event) {
-	m.core.Happened(clock.Now(), event)
+	m.leftovers.Happened(clock.Now(), event)
 	if event.What == job.Empty {
 		m.guard.Drop(event.ID)
 	}

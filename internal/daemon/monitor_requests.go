@@ -2,13 +2,17 @@ package daemon
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"coppice/apptree"
 	"coppice/internal/api"
 	"coppice/internal/clock"
+	"coppice/internal/wire"
 )
 
 // forwardWait is how long a monitor waits for a decider on a command's behalf.
@@ -37,6 +41,7 @@ func (m *monitorShell) handle(request api.Request) (response api.Response) {
 			"add --config FILE --keys DIR with the operator's keys, or use a decider's host")
 	}
 	if response, ok := m.forward(request); ok {
+		m.addTrouble(response.Status)
 		return response
 	}
 	if request.Op != api.OpStatus {
@@ -46,8 +51,18 @@ func (m *monitorShell) handle(request api.Request) (response api.Response) {
 	return response
 }
 
+// addTrouble is for a monitor whose trouble keeps its reports from the deciders.
+func (m *monitorShell) addTrouble(status *api.Status) {
+	own := fmt.Sprintf("%s: ", wire.MonitorOn(m.options.Host))
+	if trouble := m.troubles.String(); status != nil && trouble != "" &&
+		!slices.ContainsFunc(status.Warnings, func(warning string) bool { return strings.HasPrefix(warning, own) }) {
+		status.Warnings = append(status.Warnings, own+trouble)
+	}
+}
+
 // forward takes the first answer that has a quorum behind it, or else any.
 func (m *monitorShell) forward(request api.Request) (best api.Response, ok bool) {
+	m.spares.beforeDialling()
 	ctx, cancel := context.WithTimeout(m.ctx, forwardWait)
 	defer cancel()
 	for best = range m.askDeciders(ctx, request) {

@@ -20,9 +20,13 @@ import (
 // Options is what a daemon is started with.
 type Options struct {
 	Host apptree.HostName
-	// Config is the path of the definition, and File its content.
-	Config      string
-	File        *apptree.Definition
+	// Config is the path of the definition, and File its content. If that cannot
+	// be used, fileErr says why, and the definition in the store stands in for it.
+	Config  string
+	File    *apptree.Definition
+	fileErr error
+	// guessed is the host that file and machine suggest, if the store is another's.
+	guessed     apptree.HostName
 	Keys, State string
 	// Supervised says that something else restarts the daemon.
 	Supervised bool
@@ -54,6 +58,14 @@ func (e Endpoint) String() string { return string(e.Name) + "=" + e.Address }
 
 // ReadDefinition reads and checks a definition file.
 func ReadDefinition(path string) (*apptree.Definition, error) {
+	data, err := readSource(path)
+	if err != nil {
+		return nil, err
+	}
+	return apptree.Parse(path, data)
+}
+
+func readSource(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the definition: %w", err)
@@ -63,7 +75,7 @@ func ReadDefinition(path string) (*apptree.Definition, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the definition: %w", err)
 	}
-	return apptree.Parse(path, data)
+	return data, nil
 }
 
 // errVersion is to --version what pflag.ErrHelp is to --help.
@@ -75,7 +87,7 @@ func parseFlags(kind statedir.Daemon, args []string) (o Options, err error) {
 	flags.Usage = func() {
 		fmt.Printf("Usage: %s --host NAME --config FILE --keys DIR [--state DIR]\n\n%s", kind, flags.FlagUsages())
 	}
-	host := flags.String("host", "", "this host's `NAME` in the definition (default: its only host, or the machine's name)")
+	host := flags.String("host", "", "this host's `NAME` in the definition (default: the store's host, the file's only one, or the machine's name)")
 	flags.StringVar(&o.Config, "config", "", "the definition `FILE`")
 	flags.StringVar(&o.Keys, "keys", "", "the `DIR` with this host's keys, from \"coppice keys\"")
 	flags.StringVar(&o.State, "state", statedir.Default(), "the state `DIR`; monitor and decider may share one")
@@ -112,29 +124,30 @@ func parseFlags(kind statedir.Daemon, args []string) (o Options, err error) {
 		name, address, _ := strings.Cut(pair, "=")
 		o.Local = append(o.Local, Endpoint{apptree.HostName(name), address})
 	}
-	if o.File, err = ReadDefinition(o.Config); err != nil {
-		return o, err
+	o.Host = apptree.HostName(*host)
+	for _, path := range []*string{&o.Config, &o.Keys, &o.State, &o.Dir} {
+		*path = absolute(*path)
 	}
-	if o.Host = apptree.HostName(*host); o.Host == "" {
-		o.Host = defaultHost(o.File)
-	}
-	return o, nil
+	return o, o.identify(kind)
 }
 
-func defaultHost(def *apptree.Definition) apptree.HostName {
-	if len(def.HostOrder) == 1 {
-		return def.HostOrder[0]
+// absolute frees a path from the working folder, which may be removed or be gone already.
+func absolute(path string) string {
+	if path == "" || filepath.IsAbs(path) {
+		return path
 	}
-	name, _ := os.Hostname() // an empty one is refused like any other stranger
-	if short, _, _ := strings.Cut(name, "."); def.Hosts[apptree.HostName(name)] == nil {
-		name = short
+	dir, err := os.Getwd()
+	if err != nil {
+		dir, _ = os.Readlink("/proc/self/cwd") // without it the path stays as it is
+		dir = strings.TrimSuffix(dir, " (deleted)")
 	}
-	return apptree.HostName(name)
+	return filepath.Join(dir, path)
 }
 
 // checkListed refuses to start a daemon that the definition does not list.
 func (o Options) checkListed(kind statedir.Daemon, listed []apptree.HostName) error {
-	if slices.Contains(listed, o.Host) {
+	// The file that would list it may be the one that cannot be used.
+	if slices.Contains(listed, o.Host) || o.fileErr != nil {
 		return nil
 	}
 	return usageError{fmt.Errorf("the definition has no %s on %q; give --host one of %v", kind, o.Host, listed[:min(len(listed), 20)])}

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"os"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -28,36 +30,55 @@ const (
 
 type handler func(api.Request) api.Response
 
-// serveLocal serves the daemon's Unix socket. Root and the daemon's own user
-// could read its keys and store anyway, so they count as operators.
-func (s *shell) serveLocal(handle handler) error {
-	listener, err := statedir.Listen("unix", s.files.Socket())
-	if err != nil {
-		return err
-	}
-	context.AfterFunc(s.ctx, func() { listener.Close() })
-	places := make(chan struct{}, maxLocalClients)
-	s.helpers.Go(func() {
-		for s.ctx.Err() == nil {
-			conn, err := listener.AcceptUnix()
-			if err != nil {
-				wait.Sleep(s.ctx, 10*time.Millisecond)
-				continue
-			}
-			if uid, _ := statedir.PeerUID(conn); uid != 0 && uid != os.Geteuid() || len(places) == cap(places) {
-				conn.Close()
-				continue
-			}
-			places <- struct{}{}
-			s.helpers.Go(func() {
-				defer func() { <-places }()
-				defer conn.Close()
-				defer context.AfterFunc(s.ctx, func() { conn.Close() })()
-				s.serveClient(conn, keys.Identity{Role: keys.Operator}, handle)
-			})
+// serveLocal serves the daemon's Unix socket, and returns the chore that makes it
+// anew if it is lost. A daemon goes on without one, unless another listens there.
+func (s *shell) serveLocal(handle handler) (mend func() error, err error) {
+	var made statedir.Stamp
+	places, hangUp := make(chan struct{}, maxLocalClients), func() {}
+	mend = func() error {
+		if statedir.StampOf(s.files.Socket()).SameFile(made) {
+			return statedir.MendFile(s.files.Socket(), fs.ModeSocket)
 		}
-	})
-	return nil
+		listener, err := statedir.Listen("unix", s.files.Socket())
+		if err != nil {
+			return err
+		}
+		hangUp()
+		var ctx context.Context
+		ctx, hangUp = context.WithCancel(s.ctx)
+		context.AfterFunc(ctx, func() { listener.Close() })
+		made = statedir.StampOf(s.files.Socket())
+		s.helpers.Go(func() { s.acceptLocal(ctx, listener, places, handle) })
+		return nil
+	}
+	if err := mend(); errors.Is(err, syscall.EADDRINUSE) {
+		return nil, err
+	}
+	return mend, nil
+}
+
+// acceptLocal counts root and the daemon's own user as operators: they could read
+// its keys and store anyway.
+func (s *shell) acceptLocal(ctx context.Context, listener *net.UnixListener, places chan struct{}, handle handler) {
+	for ctx.Err() == nil {
+		conn, err := s.spares.accept(listener)
+		if err != nil {
+			wait.Sleep(ctx, 10*time.Millisecond)
+			continue
+		}
+		if uid, _ := statedir.PeerUID(conn); uid != 0 && uid != os.Geteuid() || len(places) == cap(places) {
+			conn.Close()
+			continue
+		}
+		places <- struct{}{}
+		s.helpers.Go(func() {
+			defer func() { <-places }()
+			defer s.spares.fill()
+			defer conn.Close()
+			defer context.AfterFunc(s.ctx, func() { conn.Close() })()
+			s.serveClient(conn, keys.Identity{Role: keys.Operator}, handle)
+		})
+	}
 }
 
 func (s *shell) serveClient(conn net.Conn, who keys.Identity, handle handler) {
@@ -106,7 +127,7 @@ func unknownOp(request api.Request) api.Response {
 
 // askDecider makes one request of a decider, with this daemon's certificate.
 func (s *shell) askDecider(ctx context.Context, name apptree.HostName, endpoint string, request api.Request) (api.Response, error) {
-	conn, err := transport.DialClient(ctx, s.creds, name, endpoint)
+	conn, err := s.mesh.DialClient(ctx, name, endpoint)
 	if err != nil {
 		return api.Response{}, err
 	}

@@ -50,11 +50,16 @@ type shell struct {
 	boot    link.Boot
 	creds   *keys.Credentials
 	lock    *statedir.Held
-	store   *stablestore.Store
+	store   *keptStore
 	mesh    *transport.Mesh
 	dialled map[apptree.HostName]string
 	timing  lease.Timing
 	memory  tidier
+	// addresses are those of DNS names that the store holds.
+	addresses transport.Addresses
+	troubles  *troubles
+	upkeep    upkeep
+	spares    spares
 
 	// stored brings the result of the write under way, and calls brings work
 	// that other goroutines want done in the loop.
@@ -74,10 +79,14 @@ var remedies = map[statedir.Daemon]string{
 	statedir.Monitor: "move it away and start the monitor; it then restarts the processes of %s",
 }
 
-func openShell(kind statedir.Daemon, o Options, log *zap.Logger) (s *shell, stored map[string][]byte, err error) {
-	s = &shell{options: o, log: log, boot: link.Boot(rand.Uint64() | 1), stored: make(chan error, 1), calls: make(chan func())}
-	if s.creds, err = keys.Load(o.Keys, keys.Identity{Role: keys.Role(kind), Host: o.Host}); err != nil {
-		return nil, nil, usageError{err}
+func openShell(kind statedir.Daemon, o Options, log *zap.Logger) (_ *shell, stored map[string][]byte, err error) {
+	s := &shell{options: o, log: log, boot: link.Boot(rand.Uint64() | 1), stored: make(chan error, 1), calls: make(chan func())}
+	s.troubles, s.upkeep = newTroubles(log), newUpkeep()
+	// A first start with bad keys leaves no store behind.
+	returning := hasStore(o.State, kind, o.Host)
+	keysErr := s.loadKeys(kind, returning)
+	if keysErr != nil && !returning {
+		return nil, nil, usageError{keysErr}
 	}
 	if s.options.State, err = statedir.Prepare(o.State); err != nil {
 		return nil, nil, err
@@ -86,18 +95,20 @@ func openShell(kind statedir.Daemon, o Options, log *zap.Logger) (s *shell, stor
 	if s.lock, err = statedir.Lock(s.files.Lock()); err != nil {
 		return nil, nil, fmt.Errorf("cannot be the %s of %s: %w", kind, o.Host, err)
 	}
-	if s.store, err = stablestore.Open(s.files.Store()); err == nil {
-		if stored, err = s.store.Load(); err != nil {
-			s.store.Close()
-		}
-	}
-	if err != nil {
+	if s.store, stored, err = openStore(s.files.Store(), log); err != nil {
 		s.lock.Release()
 		if errors.Is(err, stablestore.ErrDamaged) {
 			err = s.unusable(kind, err)
 		}
 		return nil, nil, err
 	}
+	if err := s.returnOnStore(kind, stored, keysErr); err != nil {
+		s.store.close()
+		s.lock.Release()
+		return nil, nil, err
+	}
+	s.takeAddresses(stored)
+	s.spares.fill()
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.notifyServiceManager()
 	return s, stored, nil
@@ -121,21 +132,21 @@ func (s *shell) unreadable(kind statedir.Daemon, err error) error {
 }
 
 func (s *shell) close() {
+	s.upkeep.stop()
 	s.cancel()
 	if s.mesh != nil {
 		s.mesh.Close()
 	}
 	s.helpers.Wait()
-	// Closing would wait for a write that hangs.
-	if !s.writing {
-		s.store.Close()
+	s.spares.release()
+	if !s.writing && s.store.close() {
 		s.lock.Release()
 	}
 }
 
 func (s *shell) openMesh(cfg transport.Config) (err error) {
 	cfg.Credentials, cfg.Boot, cfg.Log, cfg.Limit = s.creds, s.boot, s.log, limitFor
-	cfg.Fallback = s.options.fileEndpoints()
+	cfg.Fallback, cfg.Addresses, cfg.Resolved = s.options.fileEndpoints(), s.addresses, s.upkeep.hurry
 	s.mesh, err = transport.NewMesh(cfg)
 	return err
 }
@@ -203,7 +214,7 @@ func (s *shell) carryOut(packets []wire.Packet, write journal.Changes, notes, wa
 	}
 	if write != nil {
 		s.writing = true
-		go func() { s.stored <- s.store.Write(write) }()
+		go func() { s.stored <- s.store.write(write) }()
 	}
 	priority.Keep()
 	s.memory.stepped(clock.Now(), s.writing)

@@ -48,11 +48,20 @@ func (f Files) Folder() string { return string(f) + ".d" }
 const socketSuffix = ".sock"
 
 // Hosts lists, in order, the hosts whose daemon of that kind has ever served in the folder.
-func Hosts(dir string, daemon Daemon) (hosts []apptree.HostName, err error) {
+func Hosts(dir string, daemon Daemon) ([]apptree.HostName, error) {
+	return hostsWith(dir, daemon, socketSuffix)
+}
+
+// HostsWithStores lists, in order, the hosts whose daemon of that kind has a store in the folder.
+func HostsWithStores(dir string, daemon Daemon) ([]apptree.HostName, error) {
+	return hostsWith(dir, daemon, Files("").Store())
+}
+
+func hostsWith(dir string, daemon Daemon, suffix string) (hosts []apptree.HostName, err error) {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
 		rest, isDaemon := strings.CutPrefix(entry.Name(), string(daemon)+"-")
-		if host, isSocket := strings.CutSuffix(rest, socketSuffix); isDaemon && isSocket {
+		if host, ok := strings.CutSuffix(rest, suffix); isDaemon && ok {
 			hosts = append(hosts, apptree.HostName(host))
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"sync"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -28,13 +29,17 @@ func (e *LockedError) Error() string {
 // that the process starts do not inherit it.
 type Held struct {
 	// fd is no os.File, whose finalizer would drop a lock that nobody refers to.
-	fd      int
-	release sync.Once
+	fd   int
+	path string
+
+	mu       sync.Mutex
+	released bool
 }
 
 // Lock takes the lock at path and writes our pid there, or fails at once with a
 // *LockedError.
 func Lock(path string) (*Held, error) {
+	_ = MendFile(path, 0) // the open says what is still wrong
 	fd, err := unix.Open(path, unix.O_RDWR|unix.O_CREAT|unix.O_CLOEXEC|unix.O_NOFOLLOW, 0o600)
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
@@ -55,17 +60,41 @@ func Lock(path string) (*Held, error) {
 	if unix.Ftruncate(fd, 0) == nil {
 		_, _ = unix.Pwrite(fd, fmt.Appendf(nil, "%d\n", pid), 0)
 	}
-	return &Held{fd: fd}, nil
+	return &Held{fd: fd, path: path}, nil
+}
+
+// Mend takes the lock anew if its file has been removed or replaced. It fails
+// with a *LockedError if another process has been quicker.
+func (h *Held) Mend() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.released {
+		return nil
+	}
+	var held syscall.Stat_t
+	if syscall.Fstat(h.fd, &held) == nil && stampOf(&held).SameFile(StampOf(h.path)) {
+		return MendFile(h.path, 0)
+	}
+	fresh, err := Lock(h.path)
+	if err == nil {
+		h.fd, fresh.fd = fresh.fd, h.fd
+		fresh.Release()
+	}
+	return err
 }
 
 // Release gives the lock up. The file stays, since others may have it open.
 func (h *Held) Release() {
-	h.release.Do(func() {
-		_ = unix.Ftruncate(h.fd, 0)
-		// Closing is not enough while a child between fork and exec shares the file.
-		_ = unix.FcntlFlock(uintptr(h.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
-		_ = unix.Close(h.fd)
-	})
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.released {
+		return
+	}
+	h.released = true
+	_ = unix.Ftruncate(h.fd, 0)
+	// Closing is not enough while a child between fork and exec shares the file.
+	_ = unix.FcntlFlock(uintptr(h.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
+	_ = unix.Close(h.fd)
 }
 
 // Holder tells who holds the lock at path, without taking it even for a moment.

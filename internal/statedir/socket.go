@@ -18,8 +18,9 @@ import (
 const maxAddress = len(unix.RawSockaddrUnix{}.Path) - 1
 
 // Listen makes a "unix" or "unixpacket" socket of mode 0600 at a path of any
-// length. It replaces a socket on which nobody listens; hold a Lock, so that
-// two processes do not both do so. Closing the listener leaves the file behind.
+// length. It replaces a socket on which nobody listens, and sets anything else
+// aside; hold a Lock, so that two processes do not both do so. Closing the
+// listener leaves the file behind.
 func Listen(network, path string) (*net.UnixListener, error) {
 	abs, err := filepath.Abs(path)
 	if err == nil {
@@ -40,17 +41,13 @@ func Listen(network, path string) (*net.UnixListener, error) {
 }
 
 func removeStale(network, path string) error {
-	info, err := os.Lstat(path)
+	if err := MendFile(path, fs.ModeSocket); err != nil {
+		return err
+	}
+	conn, err := Dial(context.Background(), network, path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	if err != nil {
-		return err
-	}
-	if info.Mode().Type() != fs.ModeSocket {
-		return errors.New("something other than a socket is there: move it away")
-	}
-	conn, err := Dial(context.Background(), network, path)
 	if errors.Is(err, unix.ECONNREFUSED) {
 		return os.Remove(path)
 	}

@@ -71,7 +71,7 @@ func makePrivate(uid int, dir string) error {
 	case stat.Mode&unix.S_IWOTH != 0 && (owner != uid || stat.Mode&unix.S_ISVTX != 0):
 		// Making a folder like /tmp private would break the machine.
 		return errors.New("it is shared with all users")
-	case owner == uid && stat.Mode&(unix.S_IWGRP|unix.S_IWOTH) != 0:
+	case owner == uid && (stat.Mode&(unix.S_IWGRP|unix.S_IWOTH) != 0 || stat.Mode&unix.S_IRWXU != unix.S_IRWXU):
 		if err := os.Chmod(dir, 0o700); err != nil {
 			return err
 		}

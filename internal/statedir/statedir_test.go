@@ -195,8 +195,12 @@ func useSocket(t *testing.T, network, path string) {
 func TestListenKeepsAFileThatIsNoSocket(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "s")
 	must(t, os.WriteFile(path, []byte("mine"), 0o600))
-	_, err := Listen("unix", path)
-	if text, _ := os.ReadFile(path); err == nil || string(text) != "mine" {
+	useSocket(t, "unix", path)
+	aside, _ := filepath.Glob(path + ".set-aside-*")
+	if len(aside) != 1 {
+		t.Fatalf("set aside: %v", aside)
+	}
+	if text, err := os.ReadFile(aside[0]); string(text) != "mine" {
 		t.Fatalf("error %v, file %q", err, text)
 	}
 }

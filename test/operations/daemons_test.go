@@ -2,6 +2,7 @@ package operations
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -16,19 +17,23 @@ import (
 )
 
 // blockSocket has a monitor fail late in its start, after it has met its guard.
-func (c *cluster) blockSocket(h *host) (socket string) {
-	socket = h.Files(monitor).Socket()
-	c.Must(os.RemoveAll(socket), os.MkdirAll(filepath.Join(socket, "in-the-way"), 0o700))
-	return socket
+func (c *cluster) blockSocket(h *host) (squatter net.Listener) {
+	c.Must(os.MkdirAll(h.State, 0o700))
+	socket := h.Files(monitor).Socket()
+	squatter, err := statedir.Listen("unix", socket+".new")
+	c.Must(err, os.Rename(socket+".new", socket))
+	c.T.Cleanup(func() { squatter.Close() })
+	return squatter
 }
 
 func TestARevivedMonitorGetsPastAPassingError(t *testing.T) {
 	c := start(t, head(1, "h1")+app("web", "h1"))
 	h, mark := c.H(1), ledger.Now()
-	socket := c.blockSocket(h)
+	c.Signal(h, monitor, syscall.SIGSTOP) // or it would look after its socket
+	squatter := c.blockSocket(h)
 	c.Must(h.EndDaemon(monitor, syscall.SIGKILL))
 	c.Await("a start has failed", func() bool { return strings.Contains(h.Log(), " error monitor-h1") })
-	c.Must(os.RemoveAll(socket))
+	c.Must(squatter.Close())
 	c.Await("the monitor is back", func() bool { _, err := h.Status(monitor); return err == nil })
 	c.changed(mark)
 }

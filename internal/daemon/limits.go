@@ -1,0 +1,76 @@
+package daemon
+
+import (
+	"errors"
+	"net"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"coppice/internal/reserve"
+	"coppice/internal/scarce"
+	"coppice/internal/wait"
+)
+
+const (
+	// spareClients is how many commands at a time a daemon at its limit answers.
+	spareClients = 4
+	// spareDials lets a monitor ask every decider for one of them.
+	spareDials = 7
+	// ticksPerFork spaces out the trial forks while they succeed.
+	ticksPerFork = 5
+)
+
+// spares are the descriptors with which a daemon at its limit still answers commands.
+type spares struct{ clients, dials reserve.Descriptors }
+
+// fill takes what it can get: the rest follows with a later call.
+func (s *spares) fill() {
+	_ = s.clients.Fill(spareClients)
+	_ = s.dials.Fill(spareDials)
+}
+
+func (s *spares) release() {
+	s.clients.Release()
+	s.dials.Release()
+}
+
+func (s *spares) accept(listener *net.UnixListener) (*net.UnixConn, error) {
+	conn, err := listener.AcceptUnix()
+	if (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)) && hasCaller(listener) {
+		s.clients.Release()
+		defer s.fill() // before something else takes the rest for good
+		return listener.AcceptUnix()
+	}
+	return conn, err
+}
+
+// hasCaller is needed because at the limit an accept fails even if nobody calls.
+func hasCaller(listener *net.UnixListener) (waiting bool) {
+	if raw, err := listener.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { // a closed listener has none
+			n, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+			waiting = n > 0
+		})
+	}
+	return waiting
+}
+
+func (s *spares) beforeDialling() {
+	if scarce.Descriptors() != "" {
+		s.dials.Release()
+	}
+}
+
+// watchLimits names the lack that lies behind all kinds of other failures.
+func (s *shell) watchLimits() {
+	for tick, tasks := 0, ""; wait.Sleep(s.ctx, upkeepEvery); tick++ {
+		s.spares.fill()
+		descriptors := scarce.Descriptors()
+		s.troubles.set(aboutDescriptors, descriptors)
+		if descriptors == "" && (tasks != "" || tick%ticksPerFork == 0) {
+			tasks = scarce.Tasks()
+			s.troubles.set(aboutTasks, tasks)
+		}
+	}
+}

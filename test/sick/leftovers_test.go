@@ -1,0 +1,169 @@
+package sick
+
+import (
+	"net/netip"
+	"os"
+	"slices"
+	"syscall"
+	"testing"
+
+	"coppice/internal/api"
+	"coppice/internal/ledger"
+	"coppice/internal/testcluster"
+	"coppice/internal/testcluster/harness"
+)
+
+// copyMonitorStore returns the way to put the copy back, while the monitor is stopped.
+func copyMonitorStore(c *harness.Cluster, h *harness.Host, flags ...string) (putBack func()) {
+	path := h.Files(testcluster.Monitor).Store()
+	c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+	old, err := os.ReadFile(path)
+	c.Must(err)
+	c.StartDaemon(h, testcluster.Monitor, flags...)
+	c.Whole()
+	return func() { c.Must(os.WriteFile(path, old, 0o600)) }
+}
+
+func TestStaleMonitorStoreLeavesNoSecondCopy(t *testing.T) {
+	t.Parallel()
+	for name, flags := range map[string][]string{"cgroups": nil, "process trees": {"--no-cgroups"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := harness.Start(t, twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease)+`
+known = { command = [$APP], host = "h1" }
+stubborn = { command = [$APP, "-ignore-term"], host = "h1", stop_timeout = "100ms" }
+`)
+			h, mark := c.H(1), ledger.Now()
+			putBack := copyMonitorStore(c, h, flags...)
+			var unknown []ledger.Entry
+			for _, name := range []string{"movable", "pinned", "stubborn"} {
+				unknown = append(unknown, c.Replaced(c.Kill(name)))
+			}
+			c.Settle()
+			c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+			putBack()
+			c.StartDaemon(h, testcluster.Monitor, flags...)
+			for _, entry := range unknown {
+				if next := c.Replaced(entry); c.Alive(entry) {
+					t.Errorf("%v still runs beside %v", entry, next)
+				}
+			}
+			c.Whole()
+			awaitNoWarnings(c)
+			c.Undisturbed(mark, 0, "known")
+		})
+	}
+}
+
+// restoreAfter has h1's monitor start on a store that knows nothing of what change did.
+func restoreAfter(c *harness.Cluster, change, whileAway func()) {
+	h := c.H(1)
+	putBack := copyMonitorStore(c, h)
+	change()
+	c.Settle()
+	c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+	putBack()
+	whileAway()
+	c.StartDaemon(h, testcluster.Monitor)
+}
+
+func TestLeftoverWithoutANameHoldsBackItsSuccessor(t *testing.T) {
+	t.Parallel()
+	// Like a server that writes its title over its environment. A second copy would not get the lock.
+	c := harness.Start(t, harness.Head(1, "h1", harness.RoomyLease)+`
+[process.titled]
+host = "h1"
+command = 'exec 9> $DIR/lock; flock -n 9 || echo twice >> $DIR/twice; trap "" TERM; exec env -i sleep 600'
+stop_timeout = "100ms"
+`)
+	var unknown api.Process
+	restoreAfter(c, func() {
+		c.Coppice(c.H(1), 0, "restart", "titled")
+		unknown = harness.ProcessIn(c.Settle(), "titled")
+	}, func() {})
+	c.AwaitStatus("it is replaced", func(s *api.Status) bool {
+		return s.AsWanted && harness.ProcessIn(s, "titled").Incarnation > unknown.Incarnation
+	})
+	if alive, err := c.H(1).Alive(unknown.PID); alive || err != nil || c.Read("twice") != "" {
+		t.Errorf("the leftover is alive: %t (%v), and its successor says %q", alive, err, c.Read("twice"))
+	}
+}
+
+func TestLeftoverThatWillNotStopHoldsUpOnlyItsSuccessor(t *testing.T) {
+	t.Parallel()
+	c := harness.Prepare(t, testcluster.Options{Definition: twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease) + `
+[process.disk]
+host = "h1"
+ocf = "test:disk"
+ocf_root = "$DIR"
+`})
+	c.Must(os.MkdirAll(c.Path("resource.d/test"), 0o755))
+	c.Write("resource.d/test/disk", c.Expand(`#!/bin/sh
+case $1 in
+start) touch $DIR/on-$COPPICE_HOST; echo start >> $DIR/starts ;;
+stop) [ ! -e $DIR/stuck ] && rm -f $DIR/on-$COPPICE_HOST ;;
+monitor) [ -e $DIR/on-$COPPICE_HOST ] || exit 7 ;;
+esac
+`))
+	c.Must(c.Start())
+	c.Whole()
+	h := c.H(1)
+	c.Coppice(h, 0, "stop", "disk")
+	restoreAfter(c, func() { c.Coppice(h, 0, "start", "disk") }, func() { c.Write("stuck", "") })
+	starts := c.Read("starts")
+	awaitWarningWith(c, "disk#", "will not stop")
+	c.AwaitStatus("it is not called healthy", func(s *api.Status) bool { return !harness.ProcessIn(s, "disk").AsWanted })
+	mark := ledger.Now()
+	c.Replaced(c.Kill("pinned"))
+	c.Undisturbed(mark, c.Lease()/4, "movable")
+	if c.Read("starts") != starts {
+		t.Fatal("a second copy has started")
+	}
+	c.Must(os.Remove(c.Path("stuck")))
+	c.Await("it starts again", func() bool { return c.Read("starts") != starts })
+	c.Whole()
+	awaitNoWarnings(c)
+}
+
+func TestLeftoverAddressIsRemoved(t *testing.T) {
+	t.Parallel()
+	for name, killed := range map[string]bool{"held": false, "its holder killed": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := harness.Start(t, harness.Head(3, "h1 h2 h3", harness.RoomyLease)+"[process.ip]\naddress = \"192.0.2.77/24\"\nhosts = [\"h1\", \"h2\"]\n")
+			h := c.H(1)
+			c.Coppice(h, 0, "stop", "ip")
+			var holder int
+			restoreAfter(c, func() {
+				c.Coppice(h, 0, "start", "ip")
+				holder = harness.ProcessIn(c.Settle(), "ip").PID
+			}, func() {
+				if killed {
+					c.Must(h.Signal(holder, syscall.SIGKILL))
+				}
+				c.Coppice(h, 0, "pause", "ip") // so that no new holder hides what is left
+			})
+			c.Await("the address is gone", func() bool {
+				addresses, err := h.Addresses()
+				return err == nil && !slices.Contains(addresses, netip.MustParseAddr("192.0.2.77"))
+			})
+		})
+	}
+}
+
+func TestAnotherBootIDLeavesNoSecondCopy(t *testing.T) {
+	t.Parallel()
+	c := harness.Prepare(t, testcluster.Options{Definition: harness.Head(1, "h1") + "[process.pinned]\nhost = \"h1\"\ncommand = [$APP]\nready = \"notify\"\n"})
+	h := c.H(1)
+	c.StartDaemon(h, testcluster.Decider)
+	c.StartDaemon(h, testcluster.Monitor, "--no-cgroups")
+	c.Whole()
+	old := c.CopyOf("pinned")
+	c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+	c.Write("boot_id", "11111111-2222-3333-4444-555555555555\n")
+	c.Run(h, "mount", "--bind", c.Path("boot_id"), "/proc/sys/kernel/random/boot_id")
+	c.StartDaemon(h, testcluster.Monitor, "--no-cgroups")
+	if next := c.Replaced(old); c.Alive(old) {
+		t.Errorf("%v still runs beside %v", old, next)
+	}
+}

@@ -1,0 +1,71 @@
+package sick
+
+import (
+	"net/netip"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+
+	"coppice/internal/api"
+	"coppice/internal/ledger"
+	"coppice/internal/testcluster"
+	"coppice/internal/testcluster/harness"
+	"coppice/internal/testhost/rig"
+)
+
+// startWithNames returns a cluster whose hosts know each other only by DNS.
+func startWithNames(t *testing.T, definition string) *harness.Cluster {
+	definition = regexp.MustCompile(`"192\.0\.2\.(\d)"`).ReplaceAllString(definition, `"h${1}`+rig.Domain+`"`)
+	c := harness.Prepare(t, testcluster.Options{Definition: definition, Rig: rig.Options{DNS: true, SecondSubnet: true}})
+	c.Must(c.Start())
+	c.Whole()
+	return c
+}
+
+func TestDaemonsKeepTheLastGoodAddresses(t *testing.T) {
+	t.Parallel()
+	for cause, fail := range map[string]func(*harness.Cluster, *harness.Host) error{
+		"does not answer": func(_ *harness.Cluster, h *harness.Host) error { return h.SilenceDNS() },
+		"no such name":    func(c *harness.Cluster, h *harness.Host) error { return c.Net.SetName(h.Name + rig.Domain) },
+	} {
+		t.Run(cause, func(t *testing.T) {
+			t.Parallel()
+			c := startWithNames(t, twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease))
+			mark := ledger.Now()
+			for _, h := range c.Hosts {
+				c.Must(fail(c, h))
+			}
+			for _, h := range c.Hosts {
+				for _, daemon := range h.Daemons() {
+					c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
+					c.Whole()
+				}
+			}
+			awaitWarningWith(c, "DNS", "h2"+rig.Domain, cause)
+			if status, err := c.H(1).Status(testcluster.Monitor); err != nil || !status.Quorum {
+				t.Errorf("the monitor cannot ask a decider: %v", err)
+			}
+			// Two daemons with five names between them, two lookups of each, and two queries for one.
+			if sockets := strings.Count(c.Run(c.H(1), "cat", "/proc/net/udp"), ":0035 "); sockets > 5*2*2 {
+				t.Errorf("%d queries are under way", sockets)
+			}
+			c.Undisturbed(mark, 0)
+			for _, h := range c.Hosts {
+				c.Must(h.RestoreDNS(), c.Net.SetName(h.Name+rig.Domain, h.IP))
+			}
+			awaitNoWarnings(c)
+		})
+	}
+}
+
+func TestDaemonsFollowANameToAnotherAddress(t *testing.T) {
+	t.Parallel()
+	c := startWithNames(t, twoOnFirstHost(2, "h2"))
+	h := c.H(2)
+	c.Must(c.Net.SetName(h.Name+rig.Domain, netip.MustParseAddr("198.51.100.2")))
+	c.Run(c.H(1), "ip", "route", "add", "blackhole", h.IP.String())
+	c.RestartDaemon(h, testcluster.Decider)
+	c.AwaitStatus("h1 is heard at the new address", func(s *api.Status) bool { return harness.HostIn(s, c.H(1)).MonitorPID != 0 })
+	c.Whole()
+}
