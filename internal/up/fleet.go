@@ -1,6 +1,7 @@
 package up
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"coppice/apptree"
+	"coppice/internal/scarce"
 	"coppice/internal/statedir"
 	"coppice/internal/wait"
 )
@@ -57,6 +59,14 @@ func (f *fleet) fail(err error) {
 	case f.failed <- err:
 	default:
 	}
+}
+
+// withLack adds what the host lacks to the cause of a failed start.
+func withLack(cause error) error {
+	if lack := cmp.Or(scarce.Descriptors(), scarce.Tasks()); lack != "" {
+		return fmt.Errorf("%w: %s", cause, lack)
+	}
+	return cause
 }
 
 // of returns the daemons of these kinds, except those that were stopped for good.

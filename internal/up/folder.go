@@ -47,6 +47,7 @@ type folder struct {
 	// mu guards the ports, which can change while daemons are being started.
 	mu     sync.Mutex
 	record record
+	copies copies
 }
 
 func (f *folder) own(name string) string { return filepath.Join(f.dir, "up.d", name) }

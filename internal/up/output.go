@@ -43,11 +43,11 @@ func followOutput(dir string, hosts []apptree.HostName, screen *screen) (*follow
 		dirty: map[string]bool{}, unfinished: map[string]time.Time{}, stopping: make(chan struct{}),
 	}
 	for _, host := range hosts {
-		folder := filepath.Dir(runner.LogPath(statedir.FilesOf(dir, statedir.Monitor, host).Folder(), "any"))
-		if err := os.MkdirAll(folder, 0o700); err != nil {
+		folder := runner.Folder{Dir: statedir.FilesOf(dir, statedir.Monitor, host).Folder()}
+		if _, err := folder.Mend(); err != nil {
 			return nil, err
 		}
-		f.folders[folder] = host
+		f.folders[filepath.Dir(runner.LogPath(folder.Dir, "any"))] = host
 	}
 	w := watch(f.folders)
 	for _, path := range f.list() {

@@ -1,10 +1,12 @@
 package up
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"slices"
+	"syscall"
 
 	"coppice/apptree"
 	"coppice/internal/daemon"
@@ -35,7 +37,7 @@ func (f *folder) assignPorts(names ...apptree.HostName) (changed bool, err error
 	defer f.mu.Unlock()
 	seats := f.record.Deciders
 	for i := range seats {
-		if len(names) > 0 && !slices.Contains(names, seats[i].Name) || seats[i].Port != 0 && tryPort(seats[i].Port) == nil {
+		if len(names) > 0 && !slices.Contains(names, seats[i].Name) || seats[i].Port != 0 && !errors.Is(tryPort(seats[i].Port), syscall.EADDRINUSE) {
 			continue
 		}
 		port, err := freePort(seats)

@@ -13,6 +13,7 @@ import (
 	"coppice/internal/api"
 	"coppice/internal/client"
 	"coppice/internal/statedir"
+	"coppice/internal/wait"
 	"coppice/recovery"
 )
 
@@ -30,9 +31,9 @@ var errInterrupted = errors.New("there was another signal")
 
 // shutDown stops the applications, and then the daemons.
 func (s *session) shutDown(events task) error {
-	if s.folder.removed() {
-		return fmt.Errorf("the state folder %s has been removed, and the daemons' sockets with it; "+
-			"the applications still run, and must be stopped by hand", s.folder.dir)
+	if err := s.folder.mend(); err != nil && s.folder.removed() {
+		return fmt.Errorf("the state folder %s has been removed, and the daemons' sockets with it (%w); "+
+			"the applications still run, and must be stopped by hand", s.folder.dir, err)
 	}
 	s.screen.note("stopping everything in order; a second Ctrl-C lets each host stop on its own")
 	s.fleet.start(statedir.Monitor)
@@ -133,7 +134,7 @@ func (s *session) empty(ctx context.Context, monitor *child) error {
 	}
 	stopAll := func(ctx context.Context) error { return client.StopAll(ctx, s.folder.dir, monitor.host) }
 	ping := func(ctx context.Context) error { return client.Ping(ctx, s.folder.dir, monitor.host) }
-	for {
+	for monitor.failures.Store(0); ; {
 		monitor.signal(syscall.SIGCONT)
 		err := ask(stopAll)
 		if err == nil {
@@ -143,15 +144,14 @@ func (s *session) empty(ctx context.Context, monitor *child) error {
 			s.screen.note("%s hangs, so it is killed", monitor)
 			monitor.signal(syscall.SIGKILL)
 		}
-		if s.folder.removed() {
+		if s.folder.removed() && s.folder.mend() != nil {
 			return fmt.Errorf("the state folder %s has been removed", s.folder.dir)
 		}
-		select {
-		case <-monitor.keeper.done:
+		if wait.IsClosed(monitor.keeper.done) || monitor.failures.Load() >= maxFailures {
 			return fmt.Errorf("%s cannot start (its log is %s)", monitor, monitor.logPath())
-		case <-ctx.Done():
+		}
+		if !wait.Sleep(ctx, client.Pace) {
 			return ctx.Err()
-		case <-time.After(client.Pace):
 		}
 	}
 }

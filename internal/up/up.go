@@ -6,12 +6,23 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"runtime"
 	"strings"
 	"syscall"
 
 	"coppice/apptree"
 	"coppice/internal/keys"
+	"coppice/internal/reserve"
+	"coppice/internal/spawn"
 	"coppice/internal/statedir"
+)
+
+const (
+	// oomScore is that of the daemons.
+	oomScore      = -900
+	maxProcessors = 4
+	// spareThreads leaves room for the system calls that block at one time.
+	spareThreads = 12
 )
 
 // Options says what to run.
@@ -46,7 +57,7 @@ type session struct {
 }
 
 // Run supervises until a signal comes, and then stops everything. If it ends
-// because a daemon cannot start, it leaves the applications running.
+// because a daemon cannot start at first, it leaves the applications running.
 func Run(o Options) error {
 	s := &session{def: o.Definition, signals: make(chan os.Signal, 8)}
 	signal.Notify(s.signals, syscall.SIGINT, syscall.SIGTERM)
@@ -55,6 +66,10 @@ func Run(o Options) error {
 	}
 	// A reader that goes away must not end the supervision.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	// This process must outlive whatever the applications use up.
+	spawn.AvoidOOMKiller(oomScore, false)
+	runtime.GOMAXPROCS(min(runtime.GOMAXPROCS(0), maxProcessors))
+	reserve.Threads(maxProcessors + spareThreads)
 
 	var err error
 	if s.folder, err = openFolder(o.State); err != nil {
@@ -123,6 +138,7 @@ func (s *session) supervise() error {
 		keys.KeepRenewed(ctx, s.folder.keys(), func(err error) { s.screen.note("cannot renew the certificates: %v", err) })
 	}).stop()
 	defer start(s.fleet.trimLogs).stop()
+	defer start(s.keepFolder).stop()
 	defer s.fleet.stop(statedir.Decider, statedir.Monitor)
 
 	s.fleet.start(statedir.Decider)

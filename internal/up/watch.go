@@ -11,10 +11,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"coppice/apptree"
+	"coppice/internal/statedir"
 	"coppice/internal/wait"
 )
 
-// pollEvery applies when the user has run out of inotify instances or watches.
+// pollEvery applies when the user has run out of inotify instances or watches,
+// or once a watched folder has been replaced.
 const pollEvery = 250 * time.Millisecond
 
 // watcher tells which files in some folders have changed. Nil stands for any.
@@ -25,14 +27,26 @@ type watcher struct {
 
 func watch(folders map[string]apptree.HostName) *watcher {
 	w := &watcher{changes: make(chan []string)}
+	stamps := map[string]statedir.Stamp{}
+	for folder := range folders {
+		stamps[folder] = statedir.StampOf(folder)
+	}
 	inotify, watched, err := openInotify(folders)
 	w.task = start(func(ctx context.Context) {
 		if err == nil {
-			defer inotify.Close()
 			defer context.AfterFunc(ctx, func() { inotify.Close() })()
+			// Inotify says nothing when a folder further up is renamed.
+			defer start(func(ctx context.Context) {
+				for wait.Sleep(ctx, mendEvery) && stillThere(stamps) {
+				}
+				inotify.Close()
+			}).stop()
 			buffer := make([]byte, 64<<10)
 			for n, err := inotify.Read(buffer); err == nil; n, err = inotify.Read(buffer) {
-				w.send(ctx, changedPaths(buffer[:n], watched))
+				paths, removed := changedPaths(buffer[:n], watched)
+				if w.send(ctx, paths); removed {
+					break
+				}
 			}
 		}
 		for wait.Sleep(ctx, pollEvery) {
@@ -40,6 +54,15 @@ func watch(folders map[string]apptree.HostName) *watcher {
 		}
 	})
 	return w
+}
+
+func stillThere(folders map[string]statedir.Stamp) bool {
+	for folder, stamp := range folders {
+		if !stamp.SameFile(statedir.StampOf(folder)) {
+			return false
+		}
+	}
+	return true
 }
 
 func (w *watcher) send(ctx context.Context, paths []string) {
@@ -69,15 +92,16 @@ func openInotify(folders map[string]apptree.HostName) (*os.File, map[uint32]stri
 }
 
 // changedPaths reads records of struct inotify_event, each followed by a name.
-func changedPaths(records []byte, watched map[uint32]string) (paths []string) {
+// It also reports whether a folder has been removed.
+func changedPaths(records []byte, watched map[uint32]string) (paths []string, removed bool) {
 	for len(records) >= unix.SizeofInotifyEvent {
 		id, mask := binary.NativeEndian.Uint32(records), binary.NativeEndian.Uint32(records[4:])
 		end := unix.SizeofInotifyEvent + binary.NativeEndian.Uint32(records[12:])
-		if mask&unix.IN_Q_OVERFLOW != 0 {
-			return nil
+		if mask&(unix.IN_Q_OVERFLOW|unix.IN_IGNORED) != 0 {
+			return nil, mask&unix.IN_IGNORED != 0
 		}
 		paths = append(paths, filepath.Join(watched[id], string(bytes.TrimRight(records[unix.SizeofInotifyEvent:end], "\x00"))))
 		records = records[end:]
 	}
-	return paths
+	return paths, false
 }

@@ -85,10 +85,10 @@ func TestInterruptAfterTheFolderIsGone(t *testing.T) {
 	before := m.pids()
 	m.must(os.Rename(m.path("state"), m.path("elsewhere")))
 	up.signal(syscall.SIGTERM)
-	up.exit(1)
-	m.mentions(up.output(), "has been removed", "stopped by hand")
-	if !m.alive(before["b"]) {
-		m.Fatal("b does not run, though the message says so")
+	up.exit(0)
+	m.mentions(up.output(), "everything has stopped")
+	if m.alive(before["b"]) {
+		m.Fatal("b still runs, though the message says otherwise")
 	}
 }
 
