@@ -11,9 +11,14 @@ import (
 	"coppice/internal/hostnet"
 )
 
-// moveWait is how long a holder puts off failing for a fault of the host's network.
-// The monitor reports the fault meanwhile, so the address moves and has not crashed.
-const moveWait = time.Second
+const (
+	// moveWait is how long a holder puts off failing for a fault of the host's network.
+	// The monitor reports the fault meanwhile, so the address moves and has not crashed.
+	moveWait = time.Second
+	// faultWait is how long such a fault gets to show. When an interface is flushed,
+	// the virtual address may go a moment before the host's own.
+	faultWait = 50 * time.Millisecond
+)
 
 // Announcements can be lost, so they are repeated after these pauses.
 var announcePauses = [...]time.Duration{50 * time.Millisecond, 200 * time.Millisecond, 750 * time.Millisecond, 2 * time.Second}
@@ -25,11 +30,14 @@ type keeper struct {
 	// link is the address's interface at the last look, and connected whether it worked.
 	link      hostnet.Link
 	connected bool
+	// failingSince is zero while there is no failure.
+	failingSince time.Time
 
 	neighbours announcer
-	// pauses are those still to come after the announcement that is due at repeat.
-	pauses []time.Duration
+	// An announcement falls due at repeat, and pauses are those to come after it.
+	due    bool
 	repeat <-chan time.Time
+	pauses []time.Duration
 }
 
 // keep returns nil when ctx ends, and an error when the address needs a new start.
@@ -46,17 +54,15 @@ func (k *keeper) keep(ctx context.Context, ready func()) error {
 	k.announce()
 	ready()
 
-	var giveUp, lookAgain <-chan time.Time
-	for due, waited := false, false; ; {
+	var lookAgain <-chan time.Time
+	for {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-k.kernel.Changed():
 		case <-lookAgain:
 		case <-k.repeat:
-			due = true
-		case <-giveUp:
-			waited = true
+			k.due = true
 		}
 		// Look before announcing too: a lost address may be another host's by now.
 		view, err := k.kernel.Look()
@@ -65,21 +71,32 @@ func (k *keeper) keep(ctx context.Context, ready func()) error {
 			lookAgain = time.After(moveWait)
 			continue
 		}
-		switch failure := k.failure(view); {
-		case failure == nil:
-			if k.reconnected(view) {
-				k.pauses, due = announcePauses[:], true
+		if failure := k.failure(view); failure != nil {
+			left := k.patienceLeft(view)
+			if left <= 0 {
+				return failure
 			}
-			if due {
-				k.announce()
-			}
-			giveUp, due, waited = nil, false, false
-		case waited || view.Lack(k.need) == "":
-			return failure
-		case giveUp == nil:
-			giveUp = time.After(moveWait)
+			lookAgain = time.After(left)
+			continue
+		}
+		k.failingSince = time.Time{}
+		if k.reconnected(view) {
+			k.pauses, k.due = announcePauses[:], true
+		}
+		if k.due {
+			k.announce()
 		}
 	}
+}
+
+func (k *keeper) patienceLeft(view *hostnet.View) time.Duration {
+	if k.failingSince.IsZero() {
+		k.failingSince = time.Now()
+	}
+	if view.Lack(k.need) == "" {
+		return faultWait - time.Since(k.failingSince)
+	}
+	return moveWait - time.Since(k.failingSince)
 }
 
 // failure says why holding on is of no use. A lost carrier alone is no such
@@ -116,7 +133,7 @@ func (k *keeper) announce() {
 	if err := k.neighbours.send(); err != nil {
 		fmt.Fprintf(os.Stderr, "could not announce %s on %s: %v\n", k.need.Address.Addr(), k.link.Name, err)
 	}
-	if k.repeat = nil; len(k.pauses) > 0 {
+	if k.due, k.repeat = false, nil; len(k.pauses) > 0 {
 		k.repeat, k.pauses = time.After(k.pauses[0]), k.pauses[1:]
 	}
 }
