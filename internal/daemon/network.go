@@ -35,17 +35,21 @@ func (m *monitorShell) watchNetwork(needs hostnet.Needs) {
 	// Without this word, the monitor's first report would call the host fit.
 	select {
 	case lacks := <-watcher.Lacks():
-		m.core.NetworkLacks(clock.Now(), lacks)
+		m.hearNetwork(lacks)
 	case <-time.After(firstLookWait):
 	}
 	m.helpers.Go(func() {
 		for {
 			select {
 			case lacks := <-watcher.Lacks():
-				m.call(func() { m.core.NetworkLacks(clock.Now(), lacks) })
+				m.call(func() { m.hearNetwork(lacks) })
 			case <-m.ctx.Done():
 				return
 			}
 		}
 	})
+}
+
+func (m *monitorShell) hearNetwork(lacks hostnet.Lacks) {
+	m.core.NetworkLacks(clock.Now(), lacks.Given(m.core.Runs))
 }

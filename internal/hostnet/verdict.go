@@ -4,7 +4,11 @@ import "time"
 
 const (
 	// flicker is how long a lack must last to count. A move costs more than so short an outage.
-	flicker = 250 * time.Millisecond
+	flicker = 225 * time.Millisecond
+	// headStart is how much sooner a standby host tells of a lack than the host that
+	// runs the process, and how much later of its end. When a switch that they share
+	// fails or returns, the process then stays where it is. It exceeds pollEvery.
+	headStart = 150 * time.Millisecond
 	// Flickers count once they add up to tolerated. Each stretch of good service
 	// makes up for 1/forgiveness of its length.
 	tolerated   = time.Second
@@ -17,6 +21,8 @@ const (
 
 // verdict turns what is seen of one need into the lack to act on. It reads no clock.
 type verdict struct {
+	// A lack counts once it has lasted lossWait, and until it has been over for returnWait.
+	lossWait, returnWait time.Duration
 	// lack is the outcome.
 	lack string
 
@@ -32,9 +38,16 @@ type verdict struct {
 	steadyAt time.Duration
 }
 
-// firstVerdict believes the first look, so that it is known before any start.
-func firstVerdict(now time.Duration, seen string) *verdict {
-	return &verdict{lack: seen, seen: seen, fault: seen, seenAt: now, since: now}
+// verdicts are those on one need, for a host that runs the process and for one that does not.
+type verdicts struct{ running, standby verdict }
+
+// firstVerdicts believe the first look, so that it is known before any start.
+func firstVerdicts(now time.Duration, seen string) *verdicts {
+	first := verdict{lack: seen, seen: seen, fault: seen, seenAt: now, since: now}
+	both := &verdicts{first, first}
+	both.running.lossWait = flicker + headStart
+	both.standby.lossWait, both.standby.returnWait = flicker, headStart
+	return both
 }
 
 func (v *verdict) see(now time.Duration, seen string) {
@@ -60,9 +73,9 @@ func (v *verdict) unmet(now time.Duration) {
 		if v.relapses >= maxRelapses && now-v.since < steady {
 			return
 		}
-	case now-v.since < flicker && v.lost < tolerated:
+	case now-v.since < v.lossWait && v.lost < tolerated:
 		return
-	case v.lost >= tolerated && now-v.since < flicker:
+	case v.lost >= tolerated && now-v.since < v.lossWait:
 		v.relapses = maxRelapses
 	case v.since < v.steadyAt:
 		v.relapses++
@@ -75,12 +88,18 @@ func (v *verdict) unmet(now time.Duration) {
 func (v *verdict) met(now time.Duration) {
 	switch {
 	case v.lack == "":
-	case v.relapses >= maxRelapses && now-v.since < steady:
+	case v.relapses >= maxRelapses && now-v.since < steady+v.returnWait:
 		v.lack = v.fault + " from time to time"
+	case now-v.since < v.returnWait:
 	default:
 		v.lack, v.lost, v.steadyAt = "", 0, v.since+steady
 	}
 }
 
-// pending reports whether a lack is seen that does not count yet.
-func (v *verdict) pending() bool { return v.seen != "" && v.lack == "" }
+// pending reports whether something is seen that is about to count.
+func (v *verdict) pending() bool {
+	if v.seen != "" {
+		return v.lack == ""
+	}
+	return v.lack != "" && v.seenAt-v.since < v.returnWait
+}

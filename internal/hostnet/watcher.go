@@ -14,17 +14,36 @@ import (
 
 const (
 	// pollEvery bounds how late a lost carrier is seen, since the kernel may sit on
-	// the news for a second. With flicker, it leaves over half a second for a move.
-	pollEvery = 150 * time.Millisecond
-	// pollClosely is the pace while a lack is seen that may yet be a flicker.
+	// the news for a second. With flicker and headStart, it leaves half a second for a move.
+	pollEvery = 100 * time.Millisecond
+	// pollClosely is the pace while a change is seen that does not count yet.
 	pollClosely = 25 * time.Millisecond
 )
 
 // Needs says what each process asks of the network.
 type Needs map[apptree.Name]Need
 
-// Lacks says, for each process whose need is not met, what the host lacks.
-type Lacks map[apptree.Name]string
+// Lack says what the host lacks for a process, if that runs here and if it does
+// not. The two differ only for a moment after a change.
+type Lack struct{ Running, Standby string }
+
+// Lacks holds the processes whose need is not met.
+type Lacks map[apptree.Name]Lack
+
+// Given picks the word that applies to each process.
+func (l Lacks) Given(runs func(apptree.Name) bool) map[apptree.Name]string {
+	words := map[apptree.Name]string{}
+	for name, lack := range l {
+		word := lack.Standby
+		if runs(name) {
+			word = lack.Running
+		}
+		if word != "" {
+			words[name] = word
+		}
+	}
+	return words
+}
 
 // NeedsOf returns those of the processes that may run on the host.
 func NeedsOf(def *apptree.Definition, host apptree.HostName) Needs {
@@ -90,7 +109,7 @@ func (w *Watcher) Run(ctx context.Context) {
 		failing = err != nil
 		if lacks := s.lacks(); said == nil || !maps.Equal(lacks, said) {
 			said = lacks
-			replace(w.found, maps.Clone(lacks))
+			replace(w.found, lacks)
 		}
 		poll = s.nextPoll()
 	}
@@ -103,7 +122,7 @@ type survey struct {
 	// view is nil when it must be read anew, and seen holds its answers.
 	view     *View
 	seen     map[Need]string
-	verdicts map[Need]*verdict
+	verdicts map[Need]*verdicts
 }
 
 func (s *survey) close() {
@@ -134,9 +153,10 @@ func (s *survey) update() error {
 	now := clock.Now()
 	for need, lack := range s.seen {
 		if v := s.verdicts[need]; v != nil {
-			v.see(now, lack)
+			v.running.see(now, lack)
+			v.standby.see(now, lack)
 		} else {
-			s.verdicts[need] = firstVerdict(now, lack)
+			s.verdicts[need] = firstVerdicts(now, lack)
 		}
 	}
 	return nil
@@ -147,7 +167,7 @@ func (s *survey) look() (err error) {
 		if s.kernel, err = Open(); err != nil {
 			return err
 		}
-		s.verdicts = map[Need]*verdict{}
+		s.verdicts = map[Need]*verdicts{}
 	}
 	if s.view, err = s.kernel.Look(); err != nil {
 		return err
@@ -158,7 +178,7 @@ func (s *survey) look() (err error) {
 			s.seen[need] = s.view.Lack(need)
 		}
 	}
-	maps.DeleteFunc(s.verdicts, func(need Need, _ *verdict) bool {
+	maps.DeleteFunc(s.verdicts, func(need Need, _ *verdicts) bool {
 		_, needed := s.seen[need]
 		return !needed
 	})
@@ -168,8 +188,8 @@ func (s *survey) look() (err error) {
 func (s *survey) lacks() Lacks {
 	lacks := Lacks{}
 	for name, need := range s.needs {
-		if v := s.verdicts[need]; v != nil && v.lack != "" {
-			lacks[name] = v.lack
+		if v := s.verdicts[need]; v != nil && (v.running.lack != "" || v.standby.lack != "") {
+			lacks[name] = Lack{Running: v.running.lack, Standby: v.standby.lack}
 		}
 	}
 	return lacks
@@ -180,7 +200,7 @@ func (s *survey) nextPoll() <-chan time.Time {
 		return nil
 	}
 	for _, v := range s.verdicts {
-		if s.view != nil && v.pending() {
+		if s.view != nil && (v.running.pending() || v.standby.pending()) {
 			return time.After(pollClosely)
 		}
 	}

@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"coppice/apptree"
 	"coppice/internal/testcluster"
 	"coppice/internal/testhost"
 )
@@ -30,7 +31,7 @@ func TestMain(m *testing.M) {
 	go w.Run(context.Background())
 	w.Follow(Needs{"p": need})
 	for lacks := range w.Lacks() {
-		fmt.Printf("[%s]\n", lacks["p"])
+		fmt.Printf("[%s]\n", lacks["p"].Running)
 	}
 	syscall.Exit(1)
 }
@@ -115,7 +116,7 @@ func TestAFailedLookIsNoLack(t *testing.T) {
 	if err := s.update(); err == nil {
 		t.Fatal("a closed socket has answered")
 	}
-	if got := fmt.Sprint(s.lacks()); got != "map[known:interface absent is missing]" {
+	if got := fmt.Sprint(s.lacks().Given(func(apptree.Name) bool { return true })); got != "map[known:interface absent is missing]" {
 		t.Errorf("the lacks are %s", got)
 	}
 }
