@@ -173,3 +173,10 @@ func TestRandomCommits(t *testing.T) {
 	}
 	want(t, fmt.Sprint("kinds of outcome in ", seen), len(seen), 4)
 }
+
+func TestCommitKeepsNothingOfStrangers(t *testing.T) {
+	c := NewCommit(Weak, members("a"))
+	c.Vote("x", false, "no")
+	c.Suspect("y", true)
+	want(t, "ballots", len(c.ballots), 1)
+}

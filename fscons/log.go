@@ -137,7 +137,7 @@ func (l *Log) Receive(now time.Duration, from Member, m Message) {
 }
 
 func (l *Log) receiveInRound(from Member, p *peer, m Message) {
-	if m.Index >= l.index && !m.precedes(p.latest) {
+	if !m.precedes(p.latest) {
 		p.latest = m
 	}
 	awaitsAnswer := m.Kind == KindEstimate || m.Kind == KindCollect || m.Kind == KindProposal
@@ -149,7 +149,7 @@ func (l *Log) receiveInRound(from Member, p *peer, m Message) {
 // Suspect passes on the failure detector's own, direct opinion of m. Nobody is
 // suspected at first.
 func (l *Log) Suspect(now time.Duration, m Member, suspected bool) {
-	if suspected && m != l.cfg.Self {
+	if suspected {
 		l.suspected[m] = true
 	} else {
 		delete(l.suspected, m)

@@ -45,11 +45,8 @@ func (l *Log) isMember(m Member) bool { return slices.Contains(l.members, m) }
 // majority is ⌊n/2⌋+1 (mend 2).
 func (l *Log) majority() int { return len(l.members)/2 + 1 }
 
-// untrusted reports whether m, by its last message, is shut down or on probation.
+// untrusted reports whether a peer, by its last message, is shut down or on probation.
 func (l *Log) untrusted(m Member) bool {
-	if m == l.cfg.Self {
-		return l.vote.Untrusted
-	}
 	p := l.peers[m]
 	return p != nil && p.untrusted
 }

@@ -47,7 +47,7 @@ var scope = map[string][]string{
 var suites = []suite{
 	{dir: "fscons"},
 	{dir: "internal/lease"},
-	{dir: "recovery", flags: []string{"-rapid.seed=1", "-rapid.nofailfile", "-rapid.shrinktime=0"}},
+	{dir: "recovery"},
 	{dir: "internal/fence", only: "^Test(Input|Failures|Secrets|NothingOutlives|DummyAgent|ParametersThat)"},
 	{dir: "internal/sim", skip: "^Test(Seeds$|Planted|ReplayIsExact|FiveMinutes)", seeds: 400},
 }

@@ -33,7 +33,6 @@ type suite struct {
 	dir string
 	// only and skip are expressions that choose among the tests' names.
 	only, skip string
-	flags      []string
 	// seeds is how many seeds of the simulator's TestSeeds there are to choose from.
 	seeds int
 }
@@ -107,7 +106,7 @@ func (b *binary) survey(ctx context.Context) ([]trial, error) {
 			return err
 		}
 		if !state.Success() {
-			return fmt.Errorf("%s of %s fails without a mutant (%s); mend that first", t.Name, b.dir, state)
+			return fmt.Errorf("%s of %s fails without a mutant (%s); see why with go test ./%[2]s %[4]s", t.Name, b.dir, state, strings.Join(t.Flags, " "))
 		}
 		reached, err := os.ReadFile(record)
 		if err != nil && !errors.Is(err, os.ErrNotExist) {
@@ -146,7 +145,7 @@ func (b *binary) kills(ctx context.Context, t trial, m mutant) (bool, error) {
 func (b *binary) run(ctx context.Context, t trial, variable string, maxCPU time.Duration) (*os.ProcessState, error) {
 	bounded, cancel := context.WithTimeout(ctx, maxWallTime)
 	defer cancel()
-	cmd := exec.CommandContext(bounded, b.path, slices.Concat([]string{"-test.failfast"}, b.flags, t.Flags)...)
+	cmd := exec.CommandContext(bounded, b.path, append([]string{"-test.failfast"}, t.Flags...)...)
 	cmd.Dir = b.dir
 	// A test that is killed leaves its temporary files, so they go where ours do.
 	cmd.Env = append(os.Environ(), variable, "GOMAXPROCS=1", "TMPDIR="+filepath.Dir(b.path))
