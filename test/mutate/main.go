@@ -33,13 +33,16 @@ import (
 
 // scope is the code to mutate: patterns of files, with the functions if not all are meant.
 var scope = map[string][]string{
-	"fscons/*.go":                nil,
-	"internal/lease/*.go":        nil,
-	"internal/decider/leases.go": nil,
-	"internal/decider/change.go": {"seat", "tendSeats"},
-	"internal/monitor/lease.go":  nil,
-	"recovery/hosts.go":          nil,
-	"internal/fence/*.go":        nil,
+	"fscons/*.go":                 nil,
+	"internal/lease/*.go":         nil,
+	"internal/decider/leases.go":  nil,
+	"internal/decider/fencing.go": nil,
+	"internal/decider/change.go":  {"seat", "tendSeats"},
+	"internal/monitor/lease.go":   nil,
+	"internal/monitor/guard.go":   nil,
+	"recovery/hosts.go":           nil,
+	"recovery/fencing.go":         nil,
+	"internal/fence/*.go":         nil,
 }
 
 // suites are tried in this order. A mutant may do anything that its code can, so
@@ -47,6 +50,8 @@ var scope = map[string][]string{
 var suites = []suite{
 	{dir: "fscons"},
 	{dir: "internal/lease"},
+	{dir: "internal/decider"},
+	{dir: "internal/monitor"},
 	{dir: "recovery"},
 	{dir: "internal/fence", only: "^Test(Input|Failures|Secrets|NothingOutlives|DummyAgent|ParametersThat)"},
 	{dir: "internal/sim", skip: "^Test(Seeds$|Planted|ReplayIsExact|FiveMinutes)", seeds: 400},
