@@ -21,10 +21,10 @@ func askingToFence(t *testing.T) (*rig, recovery.LeaseEvent) {
 func TestAgentRunsOnceAndItsResultIsToldUntilTheLogHasIt(t *testing.T) {
 	for result, err := range map[recovery.LeaseStep]error{recovery.FenceSucceeded: nil, recovery.FenceFailed: errors.New("no answer")} {
 		r, request := askingToFence(t)
-		r.run(recovery.FenceSlack - 1)
+		r.run(recovery.FenceSlack / 4)
 		want(t, "runs before the log allows it", len(r.fences), 0)
 		r.decideLease(request)
-		r.run(time.Second)
+		r.run(recovery.FenceSlack / 4)
 		want(t, "runs", len(r.fences), 1)
 		want(t, "announcements while it runs", len(r.told.Leases), 0)
 
@@ -109,4 +109,36 @@ func TestOperatorsFenceWaitsForNobodyToReturn(t *testing.T) {
 	r.step()
 	r.decide(recovery.Entry{Commands: []recovery.Command{{ID: "1", Verb: recovery.Fence, Host: "h1"}}})
 	want(t, "asks", r.announces(recovery.CallFence), true)
+}
+
+func TestCallWhoseAgentIsTakenAwayFailsWithoutARun(t *testing.T) {
+	r, request := askingToFence(t)
+	r.decide(recovery.Entry{Leases: []recovery.LeaseEvent{request}, Commands: applying(`, fence = { agent = "fence_dummy" }`, "")})
+	want(t, "agent", r.Definition().Hosts["h1"].Fence, nil)
+	want(t, "runs", len(r.fences), 0)
+	want(t, "call that has failed", r.announced(recovery.FenceFailed).Call, request.Call)
+}
+
+func TestResultOfACallThatWasGivenUpDoesNotAnswerTheNext(t *testing.T) {
+	r, request := askingToFence(t)
+	r.decideLease(request)
+	r.Fenced(r.clock, r.fences[0], nil)
+	request.Call++
+	r.learn(recovery.Entry{Time: time.Hour})
+	r.learn(recovery.Entry{Time: 2 * time.Hour})
+	r.decideLease(request)
+	want(t, "call that has failed", r.announced(recovery.FenceFailed).Call, request.Call)
+}
+
+func TestCallIsRememberedPastAReadmissionOnlyWhileItsAgentRuns(t *testing.T) {
+	r, request := askingToFence(t)
+	r.decideLease(request)
+	r.decide(recovery.Entry{Time: time.Hour})
+	r.readmitH1()
+	r.decide(recovery.Entry{Time: 2 * time.Hour})
+	want(t, "unsettled hosts", len(r.planner.Unsettled()), 0)
+	want(t, "calls while it runs", len(r.calls), 1)
+	r.Fenced(r.clock, r.fences[0], nil)
+	r.step()
+	want(t, "calls afterwards", len(r.calls), 0)
 }

@@ -165,3 +165,13 @@ func TestPeerSpeaksOnlyOfItsOwnCalls(t *testing.T) {
 	r.peerAnnounces("h3", call)
 	r.wantEvents("a majority's word of another's call", own)
 }
+
+func TestHostMayLoseItsLeaseInTheEntryThatRemovesIt(t *testing.T) {
+	r := newRig(t)
+	r.decide(recovery.Entry{
+		Hosts:    []recovery.HostView{{Name: "h4", State: aggregate.Up, Lease: recovery.LeaseView{Lapsed: 1}}},
+		Commands: applying(`host.h4.address = "h4"`, ""),
+	})
+	want(t, "still known", r.Knows(wire.MonitorOn("h4")), false)
+	want(t, "announcements", len(r.told.Leases), 0)
+}

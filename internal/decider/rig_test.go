@@ -131,21 +131,30 @@ func (r *rig) fallSilent(names ...apptree.HostName) {
 
 // decide tells the decider of the log's next entry.
 func (r *rig) decide(entry recovery.Entry) {
+	r.learn(entry)
+	r.step()
+}
+
+// learn leaves the Step for later, as when several entries come at once.
+func (r *rig) learn(entry recovery.Entry) {
 	value := fscons.Value{Proposer: "h3", Data: wire.Encode(entry)}
 	if entry.Seat != nil {
 		value.Members = logMembers(r.planner.MembersAfter(*entry.Seat))
 	}
 	index := r.log.Index() + 1
 	r.heardConsensus("h3", fscons.Message{Kind: fscons.KindDecision, Index: index, Entries: []fscons.Entry{{Index: index, Value: value}}})
-	r.step()
 }
 
 func (r *rig) decideLease(events ...recovery.LeaseEvent) { r.decide(recovery.Entry{Leases: events}) }
 
+func applying(old, replacement string) []recovery.Command {
+	source := strings.Replace(rigDefinition, old, replacement, 1)
+	return []recovery.Command{{ID: recovery.CommandID(source), Verb: recovery.Define, Source: source}}
+}
+
 // redefine has the log accept the definition with one text replaced.
 func (r *rig) redefine(old, replacement string) {
-	source := strings.Replace(rigDefinition, old, replacement, 1)
-	r.decide(recovery.Entry{Commands: []recovery.Command{{ID: recovery.CommandID(source), Verb: recovery.Define, Source: source}}})
+	r.decide(recovery.Entry{Commands: applying(old, replacement)})
 	if next := r.planner.State().Next; next != nil {
 		r.decide(recovery.Entry{Ballot: &recovery.Ballot{Index: next.Index}})
 	}

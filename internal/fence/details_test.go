@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 )
 
@@ -38,5 +39,22 @@ func TestSecretsAreHiddenHoweverShortAndWhereverTheyStand(t *testing.T) {
 	_, _ = transcript.Write([]byte("7 is wrong"))
 	if got := transcript.lastWords(); got != "*** is wrong" {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestFailuresForWantOfDescriptorsAreErrorsAtEveryStep(t *testing.T) {
+	agent := off(mock(t, "exit 0"), nil)
+	// The first call lets the runtime open what it keeps for good.
+	must(t, Run(t.Context(), "h1", agent))
+	var usual syscall.Rlimit
+	must(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &usual))
+	defer func() { must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &usual)) }()
+	for limit := range usual.Cur {
+		must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: limit, Max: usual.Max}))
+		err := Run(t.Context(), "h1", agent)
+		if err == nil {
+			return
+		}
+		expectError(t, err, "too many open files")
 	}
 }

@@ -30,6 +30,9 @@ func TestWardOfAnotherEpochIsDoomedAtOnceAndWithoutReprieve(t *testing.T) {
 	epochless.Extend(Term{End: 200})
 	epochless.Protect(Ward{ID: api, Epoch: 1, Reprieve: 1000})
 	for name, g := range map[string]*Guard{"late": late, "overtaken": overtaken, "epochless": epochless} {
+		if g.MayFeed(1) {
+			t.Errorf("%s: the watchdog is fed until the ward is doomed", name)
+		}
 		if doomed := g.Doom(1); len(doomed) != 1 || doomed[0].ID != api || g.MayFeed(1) {
 			t.Errorf("%s: %v are doomed, and feeding the watchdog is %t", name, doomed, g.MayFeed(1))
 		}

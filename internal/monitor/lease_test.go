@@ -1,9 +1,11 @@
 package monitor
 
 import (
+	"errors"
 	"testing"
 	"time"
 
+	"coppice/aggregate"
 	"coppice/internal/job"
 	"coppice/internal/lease"
 	"coppice/internal/wire"
@@ -29,8 +31,8 @@ func TestUnrenewedLeaseEndsItsProcessesInOrderThenTogetherThenByForce(t *testing
 		r.run(rigLease.Grace()/2 - 1)
 	}
 	want(t, "while they run", r.reportedLease(), recovery.LeaseView{Lapsed: 1})
-	want(t, "blameless", r.row.Processes["db"].Blameless, true)
 	r.ends("db", "web")
+	want(t, "blameless", r.row.Processes["db"].Blameless, true)
 	want(t, "once they are gone", r.reportedLease(), recovery.LeaseView{Lapsed: 1, Cleared: 1})
 }
 
@@ -64,6 +66,7 @@ func TestCrashBeforeTheLeaseIsLostKeepsItsBlame(t *testing.T) {
 		r.obey(goals)
 		r.run(time.Second)
 		r.wantActions("for what is left of it", "stop db, kill db")
+		r.ends("db")
 		want(t, "reason", r.row.Processes["db"].Reason, "exit code 1")
 		want(t, "blameless", r.row.Processes["db"].Blameless, false)
 	}
@@ -166,4 +169,33 @@ func TestRenewalsKeepThePaceOfTheShorterLease(t *testing.T) {
 	r.renewals = nil
 	r.run(time.Minute)
 	want(t, "renewals without a lease", len(r.renewals), 8)
+}
+
+// What depends on them elsewhere can then stop while they wait for their turn.
+func TestAllMovableProcessesAreReportedCrashedAtTheLapse(t *testing.T) {
+	r := newRig(t, "db", "web")
+	r.obey(revoked(goalsFor(1, "db", "web")))
+	r.wantActions("at once", "stop web")
+	want(t, "db", r.row.Processes["db"].State, aggregate.Crashed)
+}
+
+func TestCopyOfAFormerClusterIsKilledThoughItsEpochHasTheSameNumber(t *testing.T) {
+	r := newRig(t, "db")
+	r.boot(Config{Rejoin: true})
+	r.order(1)
+	r.run(time.Second)
+	r.actions = nil
+	r.boot(Config{Term: r.holder.Term()})
+	r.step()
+	r.wantActions("after a restart", "stop db, kill db")
+}
+
+func TestHostWhoseStoreFailsIsUnfit(t *testing.T) {
+	r := newRig(t)
+	r.save()
+	r.Flush()
+	r.Step(r.clock)
+	r.Stored(r.clock, errors.New("no space left on device"))
+	r.step()
+	want(t, "lease", r.reportedLease(), recovery.LeaseView{Holds: 1, Unfit: true})
 }

@@ -53,7 +53,7 @@ var suites = []suite{
 	{dir: "internal/decider"},
 	{dir: "internal/monitor"},
 	{dir: "recovery"},
-	{dir: "internal/fence", only: "^Test(Input|Failures|Secrets|NothingOutlives|DummyAgent|ParametersThat)"},
+	{dir: "internal/fence", only: "^Test(Input|Failures|Secrets|NothingOutlives|DummyAgent|ParametersThat|AgentWhoseExec)"},
 	{dir: "internal/sim", skip: "^Test(Seeds$|Planted|ReplayIsExact|FiveMinutes)", seeds: 400},
 }
 
@@ -76,7 +76,7 @@ func main() {
 		c.only, err = regexp.Compile(text)
 		return err
 	})
-	flag.IntVar(&c.seeds, "seeds", 40, "how many of the simulator's seeds that reach a mutant it must survive")
+	flag.IntVar(&c.seeds, "seeds", 100, "how many of the simulator's seeds that reach a mutant it must survive")
 	flag.BoolVar(&c.verbose, "v", false, "also list what killed each mutant")
 	flag.StringVar((*string)(&c.cache), "cache", filepath.Join(userCache, "coppice-mutate"), "the folder for results, from which the next run goes on")
 	flag.Parse()
@@ -119,6 +119,9 @@ func (c campaign) run(ctx context.Context) error {
 	killers := make([]string, len(mutants))
 	if err := inParallel(ctx, len(mutants), func(i int) (err error) {
 		killers[i], err = c.cache.killer(ctx, mutants[i], binaries, c.seeds)
+		if tried := i + 1; tried%100 == 0 {
+			fmt.Fprintf(os.Stderr, "%d of %d tried\n", tried, len(mutants))
+		}
 		return err
 	}); err != nil {
 		return err
