@@ -17,13 +17,27 @@ const (
 )
 
 var (
-	chosen, record = os.Getenv(ChosenVariable), os.Getenv(RecordVariable)
-	recorded       sync.Map
+	chosen   = os.Getenv(ChosenVariable)
+	record   = openRecord()
+	recorded sync.Map
 )
+
+// openRecord runs at the start, because a test may later use up the descriptors.
+func openRecord() *os.File {
+	path := os.Getenv(RecordVariable)
+	if path == "" {
+		return nil
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		panic(err)
+	}
+	return file
+}
 
 // Force returns a condition's value, or the forced one if the mutant is on.
 func Force(id string, forced, value bool) bool {
-	if value != forced && record != "" {
+	if value != forced && record != nil {
 		note(id)
 	}
 	if id == chosen {
@@ -38,12 +52,7 @@ func note(id string) {
 		return
 	}
 	recorded.Store(id, true)
-	file, err := os.OpenFile(record, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
-	if err != nil {
-		panic(err)
-	}
-	defer file.Close()
-	if _, err := fmt.Fprintln(file, id); err != nil {
+	if _, err := fmt.Fprintln(record, id); err != nil {
 		panic(err)
 	}
 }
