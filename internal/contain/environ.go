@@ -14,7 +14,7 @@ import (
 const environPatience = 2 * time.Second
 
 // maxReads bounds the threads that reads take from the reserve while they hang.
-const maxReads = 6
+const maxReads = 4
 
 var (
 	// reads has a token for each read that has not returned.

@@ -7,6 +7,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"syscall"
 
 	"go.uber.org/zap"
@@ -37,14 +38,24 @@ func Reexec() {
 // fewProcessors is one for the loop, and one for all else.
 const fewProcessors = 2
 
-// The OOM killer takes a daemon only if that has most of the memory itself, and never the guard.
-const (
-	daemonOOMScore = -900
-	guardOOMScore  = -1000
-)
+// provisions are what a process takes at its start, to outlive the host's trouble.
+type provisions struct {
+	// spareThreads is for the system calls that block at one time.
+	spareThreads int
+	oomScore     int
+}
 
-// spareThreads leaves room for the system calls that block at one time.
-const spareThreads = 14
+// provisionsOf has the OOM killer take a daemon only if that has most of the
+// memory itself, and never the guard.
+func provisionsOf(name string) provisions {
+	switch {
+	case strings.HasPrefix(name, string(statedir.Guard)):
+		return provisions{spareThreads: 8, oomScore: -1000}
+	case strings.HasPrefix(name, string(statedir.Decider)):
+		return provisions{spareThreads: 6, oomScore: -900}
+	}
+	return provisions{spareThreads: 11, oomScore: -900}
+}
 
 // useProcessors overrides Go's default of one for each core. A fork holds one,
 // so a small machine would stall the heartbeats; on a large one they cost memory.
@@ -54,17 +65,15 @@ func useProcessors(count int) {
 	}
 }
 
+// run takes a name that begins with the kind of daemon.
 func run(name string, format logging.Format, serve func(context.Context, *zap.Logger) error) int {
-	oomScore := daemonOOMScore
-	if os.Args[0] == guard.Argv0 {
-		oomScore = guardOOMScore
-	}
-	spawn.AvoidOOMKiller(oomScore, revive.Managed())
+	needs := provisionsOf(name)
+	spawn.AvoidOOMKiller(needs.oomScore, revive.Managed())
 	// Handled, not ignored: an ignored signal would be passed on to children.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE, syscall.SIGHUP)
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
 	defer stop()
-	reserve.Threads(runtime.GOMAXPROCS(0) + spareThreads)
+	reserve.Threads(runtime.GOMAXPROCS(0) + needs.spareThreads)
 	priority.Raise()
 	log, flush := logging.New(name, os.Stderr, format)
 	defer flush()
