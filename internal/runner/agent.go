@@ -252,6 +252,7 @@ func (t *task) stopResource() {
 	for pause := 100 * time.Millisecond; t.r.ctx.Err() == nil; pause = min(2*pause, longestPause) {
 		t.obstacle.CompareAndSwap(nil, new("its agent's stop has not returned yet"))
 		began := time.Now()
+		t.r.makeRoomForStop()
 		stopped := t.call(t.r.ctx, ocf.Call{Action: ocf.Stop, Timeout: timeout})
 		if t.r.ctx.Err() != nil {
 			return

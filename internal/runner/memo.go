@@ -26,7 +26,7 @@ type memo struct {
 	// Held says that nothing of the job has run.
 	Held  bool `json:"held,omitzero"`
 	Ready bool `json:"ready,omitzero"`
-	// Named is the member that MAINPID has named, until it is the main process no more.
+	// Named is the member that MAINPID has last named.
 	Named detector.Identity `json:"named,omitzero"`
 	// Period is the last WATCHDOG_USEC.
 	Period *time.Duration `json:"period_ns,omitzero"`
@@ -38,8 +38,7 @@ type memo struct {
 type memoLink struct {
 	mu     sync.Mutex
 	newest memo
-	// writing is held for a write, of which at most one more waits.
-	writing sync.Mutex
+	// waiting is closed by the write that has yet to begin, if there is one.
 	waiting chan struct{}
 	// slow says that the last write has not returned in time.
 	slow chan struct{}
@@ -77,8 +76,8 @@ func (t *task) remember(change func(*memo)) {
 
 func (t *task) writeNewestMemo() {
 	link := &t.memo
-	link.writing.Lock()
-	defer link.writing.Unlock()
+	t.r.writingMemo.Lock()
+	defer t.r.writingMemo.Unlock()
 	link.mu.Lock()
 	newest, written := link.newest, link.waiting
 	link.waiting = nil

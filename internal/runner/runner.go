@@ -23,6 +23,7 @@ import (
 	"coppice/internal/contain"
 	"coppice/internal/job"
 	"coppice/internal/output"
+	"coppice/internal/reserve"
 )
 
 const (
@@ -61,7 +62,11 @@ type Runner struct {
 	events chan job.Event
 	logs   *output.Logs
 	names  addressBook
-	forks  chan struct{}
+	// forStops is let go when a job cannot be ended for want of descriptors.
+	forStops reserve.Descriptors
+	// writingMemo lets a disk that hangs hold one thread, however many jobs have news.
+	writingMemo sync.Mutex
+	forks       chan struct{}
 	// turns has a token for each job that is being prepared, and preparing also counts those that wait.
 	turns     chan struct{}
 	preparing atomic.Int32
@@ -121,6 +126,7 @@ func New(cfg Config) (*Runner, error) {
 		return nil, err
 	}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
+	r.refillForStops()
 	r.running.Go(r.endOldProbes)
 	return r, nil
 }
@@ -267,6 +273,7 @@ func (r *Runner) Close() {
 		cancel()
 	}()
 	<-ctx.Done()
+	r.forStops.Release()
 	if stopReaping != nil {
 		stopReaping()
 	}

@@ -22,9 +22,30 @@ const (
 	searchPatience = 500 * time.Millisecond
 )
 
+// stopDescriptors is enough for a search, or for the fork of an agent's stop.
+const stopDescriptors = 12
+
+func (r *Runner) refillForStops() {
+	if r.ctx.Err() == nil {
+		_ = r.forStops.Fill(stopDescriptors) // a part is better than none
+	}
+}
+
+// makeRoomForStop gives up the reserve if no two descriptors are free.
+func (r *Runner) makeRoomForStop() {
+	var ends [2]int
+	if unix.Pipe2(ends[:], unix.O_CLOEXEC) != nil {
+		r.forStops.Release()
+		return
+	}
+	unix.Close(ends[0])
+	unix.Close(ends[1])
+}
+
 // askToStop carries out a Terminate.
 func (t *task) askToStop() {
 	command := t.latest.Load().StopCommand
+	t.r.makeRoomForStop()
 	switch {
 	case t.active: // its agent stops it
 	case t.stopCommandDone != nil:
@@ -49,6 +70,7 @@ func (t *task) sendStopSignal() {
 }
 
 func (t *task) signal(sig unix.Signal) {
+	t.r.makeRoomForStop()
 	err := t.members.Terminate(sig)
 	if err != nil {
 		t.log.Warn("cannot signal all of the job", zap.Error(err))
@@ -90,6 +112,7 @@ func (t *task) runStopCommand(command []string, mainPID int) {
 }
 
 func (t *task) killAll(ctx context.Context) {
+	t.r.makeRoomForStop()
 	defer time.AfterFunc(searchPatience, func() { signalHeld(t.reach.Load(), unix.SIGKILL) }).Stop()
 	for limit := 5 * time.Second; ; limit = min(2*limit, time.Hour) {
 		round, cancel := context.WithTimeout(ctx, limit)
@@ -131,6 +154,7 @@ func (t *task) finish(end ending) {
 		}
 		t.retire()
 	}
+	t.r.refillForStops()
 	if end.unmade && !t.adopted {
 		// The planner does not back off from a failure that costs no budget.
 		wait.Sleep(t.r.ctx, longestRetry)
@@ -142,6 +166,7 @@ func (t *task) finish(end ending) {
 
 // clearUp returns when nothing of the job is left, or when the runner closes.
 func (t *task) clearUp() {
+	t.r.makeRoomForStop()
 	if t.active {
 		// What has failed still stops in its turn.
 		t.attend(func() { <-t.stopping.Done() })

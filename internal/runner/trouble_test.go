@@ -14,6 +14,7 @@ import (
 	"coppice/apptree"
 	"coppice/detector"
 	"coppice/internal/job"
+	"coppice/internal/reserve"
 )
 
 // withoutDescriptors lets this process open nothing until restore. It is for isolated tests.
@@ -209,6 +210,29 @@ func TestASuccessorIsNotMissedForWantOfDescriptors(t *testing.T) {
 	if main := r.await(id, job.Moved).Handle.Main; main != next {
 		t.Errorf("the main process is %+v", main)
 	}
+}
+
+func TestSignalsGetThroughWhenEvenTheReserveIsGone(t *testing.T) {
+	if !isolated(t, 0) {
+		return
+	}
+	const limit = 64
+	must(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}))
+	r := newRig(t, "process-tree")
+	id, _ := r.launch(shell("trap 'touch asked' TERM; echo $$ > main; while :; do sleep 0.01; done"), job.Ready)
+	r.identityIn("main")
+	r.forStops.Release()
+	var leak reserve.Descriptors
+	defer leak.Release()
+	if leak.Fill(limit) == nil {
+		t.Fatal("descriptors have not run out")
+	}
+	r.order(job.Terminate, id)
+	eventually(t, "its stop signal", func() bool { return exists(r.path("asked")) })
+	r.order(job.Kill, id)
+	mustContain(t, r.expect(id, job.Exited).Detail, "SIGKILL")
+	leak.Release()
+	r.await(id, job.Empty)
 }
 
 func TestAReadyProbeThatCannotBeMadeIsShown(t *testing.T) {

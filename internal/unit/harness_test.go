@@ -132,7 +132,7 @@ func (f *fixture) expect(what job.Happening) job.Event {
 			switch event.What {
 			case what:
 				return event
-			case job.Moved, job.Said, job.Started:
+			case job.Moved, job.Said, job.Started, job.Unobserved, job.Thwarted:
 			default:
 				f.Fatalf("got %+v, want happening %d", event, what)
 			}

@@ -26,6 +26,7 @@ var systemdTests = []struct {
 	{"leftovers", leftovers}, {"hung systemd", hungSystemd}, {"late release", lateRelease}, {"queued start", queuedStart},
 	{"late guard", lateGuard}, {"failed starts", failedStarts}, {"refusals", refusals}, {"following", following},
 	{"sweep", sweep}, {"trial", trial}, {"journal", journal}, {"another cgroup", anotherCgroup}, {"later note", laterNote},
+	{"silent systemd", silentSystemd}, {"never released", neverReleased},
 }
 
 func life(f *fixture) {

@@ -43,7 +43,7 @@ esac
 const watchedInEveryWay = workerAndDecider + `
 [process.web]
 host = "h1"
-command = [$APP, "-http", "127.0.0.1:8080"]
+command = [$APP, "-spare-threads", "-http", "127.0.0.1:8080"]
 ready = "notify"
 [[process.web.check]]
 command = ["/bin/true"]
@@ -56,7 +56,7 @@ timeout = "5s"
 
 [process.beater]
 host = "h1"
-command = [$APP, "-heartbeat", "100ms"]
+command = [$APP, "-spare-threads", "-heartbeat", "100ms"]
 heartbeat = "5s"
 max_memory = "1GiB"
 
@@ -179,10 +179,11 @@ func TestAScriptThatCannotForkIsNotBelieved(t *testing.T) {
 	c := harness.Prepare(t, testcluster.Options{Definition: workerAndDecider + `
 [process.web]
 host = "h1"
-command = [$APP]
+command = [$APP, "-spare-threads"]
+ready = "notify"
 [[process.web.check]]
-command = "echo >> $DIR/runs; exec 2>/dev/null; ` + script + `"
-timeout = "10s"
+command = "echo >> $DIR/runs; test -e $DIR/limited || read x < $DIR/go; exec 2>/dev/null; ` + script + `"
+timeout = "5m"
 misses = 1
 
 [process.late]
@@ -191,12 +192,17 @@ command = "test -e $DIR/short && { ` + script + `; }; exec sleep 600"
 ready = { delay = "2s" }
 max_restarts = 0
 `})
+	c.Must(syscall.Mkfifo(c.Path("go"), 0o600))
 	c.Must(c.Start())
 	c.AwaitStatus("all is up", allUpInSilence)
 	h1, h2, mark := c.H(1), c.H(2), ledger.Now()
 	c.Coppice(h2, 0, "stop", "late")
+	// The check waits, so that it counts as one task when the limit is set.
+	c.Await("the check has begun", func() bool { return c.Read("runs") != "" })
+	testhost.Require(t, h1.LimitTasks(7))
 	c.Write("short", "")
-	testhost.Require(t, h1.LimitTasks(8))
+	c.Write("limited", "")
+	c.Must(os.WriteFile(c.Path("go"), []byte("\n"), 0))
 	runs := len(c.Read("runs"))
 	awaitRemark(c, "web", "run out of processes")
 	c.Await("the script has run", func() bool { return len(c.Read("runs")) > runs+2 })
@@ -208,37 +214,23 @@ max_restarts = 0
 		late := harness.ProcessIn(s, "late")
 		return late.Incarnation > 2 && strings.Contains(late.LastExit, "run out of processes")
 	})
-	c.Must(h1.RestoreTasks())
-	c.AwaitStatus("all is up", allUpInSilence)
+	c.Must(os.Remove(c.Path("short")))
+	c.AwaitProcess("late", aggregate.Up, "")
 }
 
-func TestAStopSignalGetsThroughWithoutDescriptors(t *testing.T) {
+func TestAStopGetsThroughWithoutDescriptors(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, workerAndDecider+`
 [process.web]
 host = "h1"
 command = [$APP]
+ready = "notify"
 stop_timeout = "10m"
-
-[process.stubborn]
-host = "h1"
-command = [$APP, "-ignore-term"]
-stop_timeout = "100ms"
 `)
-	h1, h2, mark := c.H(1), c.H(2), ledger.Now()
-	monitor := h1.PID(testcluster.Monitor)
-	c.Must(h1.ExhaustDescriptors(monitor))
-	for _, name := range []string{"web", "stubborn"} {
-		_, err := h2.Start("", h2.Bin+"/coppice", "stop", name, "--state", h2.State)
-		c.Must(err)
-		c.AwaitEvent(mark, name, ledger.Stopping)
-	}
-	c.AwaitEvent(mark, "web", ledger.Stop)
-	c.Await("the stubborn one is killed", func() bool {
-		return strings.Contains(c.Run(h1, "sh", "-c", fmt.Sprintf("grep State /proc/%d/status || echo zombie", c.CopyOf("stubborn").PID)), "zombie")
-	})
-	c.Must(h1.RestoreDescriptors(monitor))
-	c.Settle()
+	mark := ledger.Now()
+	c.Must(c.H(1).ExhaustDescriptors(c.H(1).PID(testcluster.Monitor)))
+	c.Coppice(c.H(2), 0, "stop", "web")
+	c.Steps(mark, []string{"web"}, harness.Stopping("web"))
 }
 
 func TestChecksOnANameOutliveTheNameServer(t *testing.T) {
