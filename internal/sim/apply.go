@@ -63,7 +63,7 @@ func (p plan) clone() *plan {
 }
 
 func (p *plan) editProcess(w *world) {
-	if i := w.rng.IntN(len(p.nodes)); len(p.nodes[i].members) == 0 {
+	if i := w.rng.IntN(len(p.nodes)); len(p.nodes[i].members) == 0 && !p.nodes[i].resource {
 		edited := *p.nodes[i]
 		edited.version++
 		p.nodes[i] = &edited

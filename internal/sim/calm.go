@@ -3,9 +3,11 @@ package sim
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"time"
 
 	"coppice/aggregate"
+	"coppice/apptree"
 	"coppice/internal/wire"
 	"coppice/recovery"
 )
@@ -21,6 +23,7 @@ func (w *world) heal() {
 		for _, k := range []*disk{m.deciderDisk, m.monitorDisk} {
 			k.full, k.slowBy, k.stall, k.trap = false, 0, 0, nil
 		}
+		m.cure()
 		m.thaw()
 		m.powerOn()
 		m.after(0, m.startDecider)
@@ -76,10 +79,16 @@ func (w *world) attend() {
 		if process := w.oracle.planner.State().Processes[n.Name]; process != nil && process.Paused {
 			w.submit(recovery.Command{Verb: recovery.Resume, Name: n.Name}, 1)
 		}
-		if process := w.oracle.planner.State().Processes[n.Name]; process != nil && process.Outcome == recovery.Abandoned {
+		if process := w.oracle.planner.State().Processes[n.Name]; process != nil && (process.Outcome == recovery.Abandoned || w.provesItselfForLong(process)) {
 			w.submit(recovery.Command{Verb: recovery.Clear, Name: n.Name}, 1)
 		}
 	}
+}
+
+// provesItselfForLong reports whether a chronic crasher's time on trial is set by
+// how far apart the faults were, which recoveryBound does not allow for.
+func (w *world) provesItselfForLong(process *recovery.Process) bool {
+	return process.Spell.Chronic && process.Spell.LongestRun > 2*w.plan.unit
 }
 
 // unrest says what has not reached its goal.
@@ -113,6 +122,10 @@ func (w *world) unrest() string {
 		if host := state.Hosts[name]; host.State != aggregate.Up || host.Lease != recovery.Granted || w.byName[name].monitor == nil {
 			return fmt.Sprintf("host %s is %s: %s", name, host.State, planner.HostReason(name))
 		}
+	}
+	if !slices.ContainsFunc(state.Members, func(name apptree.HostName) bool { return w.byName[name].rules != recovery.NewestRules() }) &&
+		planner.Rules() != recovery.NewestRules() {
+		return "the newest rules are not switched on"
 	}
 	for _, name := range state.Members {
 		d := w.byName[name].decider

@@ -51,7 +51,7 @@ func (m *machine) startDecider() {
 	d := &deciderNode{node: m.newNode(wire.DeciderOn(m.name))}
 	core, err := decider.New(decider.Config{
 		Self: m.name, File: m.file, Founders: m.file.Cluster.Deciders, Store: recovery.StoreID(m.deciderDisk.id),
-		Boot: d.boot, CompactAfter: w.plan.compactAfter,
+		Boot: d.boot, Rules: m.rules, CompactAfter: w.plan.compactAfter,
 	}, maps.Clone(m.deciderDisk.data), m.clock())
 	if err != nil {
 		w.fail("%s cannot start on its own store: %v", d.peer, err)
@@ -120,7 +120,9 @@ func (d *deciderNode) runAgent(order decider.FenceOrder) {
 	w := d.m.w
 	w.logf("%s runs the fence agent of %s", d.peer, order.Host)
 	call := w.oracle.sawFence(d, order)
-	d.m.after(w.upTo(order.Fence.Timeout), func() {
+	takes := w.upTo(order.Fence.Timeout)
+	w.oracle.sawAgent(d, call, order.Host, takes)
+	d.m.after(takes, func() {
 		if d.dead {
 			return
 		}

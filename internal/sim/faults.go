@@ -28,7 +28,12 @@ func (w *world) storm() {
 		w.drizzle()
 		return
 	}
+	if w.plan.trial != nil {
+		w.runTrial()
+		return
+	}
 	w.stormy = true
+	w.scheduleUpgrades(w.plan.bootSpread + time.Duration(w.plan.faultCount)*w.lease()/3)
 	w.runFor(pick(w.rng, w.brief(), w.plan.bootSpread+w.lease()/4, w.plan.bootSpread+w.lease()/2))
 	for range w.plan.faultCount {
 		pick(w.rng, w.plan.faults...)(w, pick(w.rng, w.machines...))
@@ -38,14 +43,15 @@ func (w *world) storm() {
 	w.runFor(w.upTo(w.lease()))
 }
 
-// drizzle restarts one daemon at a time, changes the lease or the deciders, or
-// breaks one link among three deciders or more. None of that may restart an application (promise 4).
+// drizzle restarts or upgrades one daemon at a time, gives the daemons trouble of
+// their own, changes the lease or the deciders, or breaks one link among three
+// deciders or more. None of that may restart an application (promise 4).
 func (w *world) drizzle() {
 	w.expectCalm()
 	w.oracle.untouchable = true
 	for range 1 + w.plan.faultCount/4 {
 		m, away := pick(w.rng, w.machines...), w.upTo(w.lease()*45/100)
-		switch kind := w.rng.IntN(5); {
+		switch kind := w.rng.IntN(8); {
 		case kind == 0:
 			m.killDecider()
 			m.after(away, m.startDecider)
@@ -60,6 +66,24 @@ func (w *world) drizzle() {
 			w.applyDraft(draft)
 			w.runFor(w.lease() * 5 / 4)
 			w.expectCalm()
+		case kind == 4:
+			away = 2 * w.lease()
+			for _, m := range w.machines {
+				m.failProbes(away)
+				m.blindRunner(away)
+			}
+		case kind == 5:
+			away = w.upTo(3 * time.Second)
+			// Nobody would feed a watchdog.
+			if host := w.def.Hosts[m.name]; host != nil && host.Watchdog == "" {
+				m.loseGuard(away)
+				away += guardRetry
+			}
+		case kind == 6:
+			for _, m := range w.machines {
+				upgrade(w, m)
+				w.runFor(w.lease() / 2)
+			}
 		case len(w.plan.deciders) >= 3 && !w.checksAcrossHosts():
 			away = 2 * w.lease()
 			w.cut(away, both(m, pick(w.rng, w.machines...)))

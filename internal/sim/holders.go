@@ -123,9 +123,12 @@ type charge struct {
 
 type ward struct {
 	lease.Ward
-	doomed bool
+	// struck says that the guard has begun to kill it.
+	doomed, struck bool
 	// fedUntil is how long the watchdog may be fed once the ward is doomed.
 	fedUntil time.Duration
+	// endedAt is the true time at which its lease ended.
+	endedAt time.Duration
 }
 
 func (c *charge) hasEnded(w *ward, now time.Duration) bool {
@@ -140,8 +143,8 @@ func (g *guardNode) checkDoom(doomed []lease.Ward, now time.Duration) {
 		if known == nil || !g.hasEnded(known, now) {
 			w.fail("lease: %s kills %s while its lease holds", g.peer, d.ID)
 		}
-		if known.doomed = true; known.Epoch == g.term.Epoch {
-			known.fedUntil = g.term.End + known.Reprieve
+		if known.doomed = true; known.Epoch == g.term.Epoch && g.term.End != 0 {
+			known.fedUntil, known.endedAt = g.term.End+known.Reprieve, w.now-(now-g.term.End)
 		}
 	}
 	deadline, wakes := g.core.Deadline()
@@ -156,7 +159,12 @@ func (g *guardNode) checkDoom(doomed []lease.Ward, now time.Duration) {
 func (g *guardNode) checkFeeding(feeds bool, now time.Duration) {
 	overdue := false
 	for _, known := range g.wards {
-		overdue = overdue || known.doomed && now >= known.fedUntil
+		if known.doomed && now >= known.fedUntil {
+			overdue = true
+			if p := g.m.processes[known.ID]; p != nil && p.excusesReset(known) {
+				g.m.resetExcusedAt = g.m.w.now
+			}
+		}
 	}
 	if feeds == overdue {
 		g.m.w.fail("lease: %s feeds its watchdog: %t, while a process has outlived its lease: %t", g.peer, feeds, overdue)

@@ -12,6 +12,7 @@ import (
 	"coppice/internal/journal"
 	"coppice/internal/link"
 	"coppice/internal/wire"
+	"coppice/recovery"
 )
 
 // machine is one host: a clock, two disks, three daemons and a process table.
@@ -42,6 +43,11 @@ type machine struct {
 	leaseEnds map[uint64]time.Duration
 	// lastAsked is the last epoch that its monitor has asked for.
 	lastAsked uint64
+	// resetExcusedAt is when its watchdog last went unfed for a good reason.
+	resetExcusedAt time.Duration
+	// rules are the newest that its decider's release knows.
+	rules recovery.Rules
+	sickness
 	// onDecision, if set, strikes when its decider next applies an entry.
 	onDecision func()
 	// thawed holds what happens when it is no longer frozen.
@@ -51,6 +57,10 @@ type machine struct {
 func newMachine(w *world, name apptree.HostName) *machine {
 	m := &machine{w: w, name: name, file: w.def, fastBy: pick[time.Duration](w.rng, 0, maxDrift, w.upTo(maxDrift))}
 	m.deciderDisk, m.monitorDisk, m.processes = newDisk(m), newDisk(m), map[job.ID]*process{}
+	m.rules = recovery.NewestRules()
+	if w.plan.oldRelease && w.now == 0 && w.chance(70) {
+		m.rules = recovery.FirstRules
+	}
 	return m
 }
 

@@ -37,10 +37,13 @@ func (m *machine) startMonitor() {
 	if m.guard != nil && m.guard.paused {
 		m.killGuard()
 	}
-	m.startGuard()
+	var term lease.Term
+	if m.startGuard(); m.guard != nil {
+		term = m.guard.core.Term()
+	}
 	n := &monitorNode{node: m.newNode(wire.MonitorOn(m.name)), watches: map[job.ID]int{}}
 	core, err := monitor.New(monitor.Config{
-		Self: m.name, File: m.file, Boot: n.boot, MachineBoot: m.bootID(), Term: m.guard.core.Term(),
+		Self: m.name, File: m.file, Boot: n.boot, MachineBoot: m.bootID(), Term: term,
 	}, maps.Clone(m.monitorDisk.data), m.clock())
 	if err != nil {
 		w.fail("%s cannot start on its own store: %v", n.peer, err)
@@ -49,6 +52,7 @@ func (m *machine) startMonitor() {
 	n.core, n.endpoint, n.dials, n.step = core, core, core.Endpoints, n.stepCore
 	m.monitor, n.deliver, n.promised = n, n.receive, map[hostEpoch]time.Duration{}
 	n.take(n.attach)
+	m.tellLacks()
 	w.net.changed(w)
 }
 
@@ -78,8 +82,14 @@ func (m *machine) killMonitor() {
 	m.w.net.changed(m.w)
 }
 
+const guardRetry = 250 * time.Millisecond
+
 func (n *monitorNode) attach() {
-	n.m.startGuard()
+	if n.m.startGuard(); n.m.guard == nil {
+		n.m.w.paths.count(GuardNotStarted)
+		n.after(guardRetry, n.attach)
+		return
+	}
 	n.guard = n.m.guard
 	var wards []job.ID
 	for _, ward := range n.guard.core.Wards() {
@@ -103,7 +113,9 @@ func (n *monitorNode) stepCore() time.Duration {
 		n.do(action)
 	}
 	for _, order := range out.Guard {
-		n.guard.order(n, order)
+		if n.guard != nil {
+			n.guard.order(n, order)
+		}
 	}
 	deadline := n.core.Deadline()
 	n.checkHolder(out, deadline)
@@ -153,7 +165,8 @@ type guardNode struct {
 }
 
 func (m *machine) startGuard() {
-	if m.guard == nil {
+	if m.guard == nil && m.w.now >= m.guardlessUntil {
+		m.resetExcusedAt = m.w.now
 		g := &guardNode{daemon: m.newDaemon(wire.Peer("guard   " + m.name)), charge: charge{wards: map[job.ID]*ward{}}}
 		g.step, m.guard = g.stepCore, g
 	}
@@ -249,6 +262,10 @@ func (g *guardNode) destroy(ward lease.Ward) {
 		w.paths.count(GuardKilled)
 	}
 	w.oracle.excuse(p.id)
+	if known := g.wards[p.id]; known != nil && !known.struck {
+		known.struck = true
+		p.interruptStop()
+	}
 	p.kill()
 	g.after(w.lease()/20, func() { g.destroy(ward) })
 }
@@ -263,6 +280,7 @@ func (m *machine) feed(timeout time.Duration) {
 	w.after(timeout, func() {
 		if m.watchdog.firesAt == at {
 			w.paths.count(WatchdogReset)
+			w.oracle.sawReset(m, timeout)
 			m.powerCycle("its watchdog", w.upTo(w.lease()))
 		}
 	})

@@ -41,6 +41,13 @@ type oracle struct {
 	bootsAtCall map[apptree.HostName]int
 	// untouchable says that no application may be disturbed from now on.
 	untouchable bool
+	// spared says that no host may be fenced or reset, and keepsQuorum that no fence may take the quorum.
+	spared, keepsQuorum bool
+	// failing is set while the subject keeps failing.
+	failing *failing
+	// switchedAt is the index from which the rules for sick hosts hold.
+	switchedAt uint64
+	lastAgent  agentRun
 
 	leases leaseHistory
 	books  map[*disk]*grantBook
@@ -98,7 +105,7 @@ func (o *oracle) follow(d *deciderNode) {
 		o.w.fail("the state of %s cannot be restored: %v", d.peer, err)
 	}
 	o.base, o.decided = state.Index, nil
-	o.leases.note(&state)
+	o.leases.note(&state, o.w.now)
 }
 
 // sawStore takes the decisions that a decider stored, and died before it acted on.
@@ -133,9 +140,16 @@ func (o *oracle) sawDecision(d *deciderNode, entry fscons.Entry) {
 		decoded, _ = wire.Decode[recovery.Entry](value.Data)
 	}
 	w.logf("entry %d is decided, from %s", entry.Index, value.Proposer)
+	o.checkRules(decoded)
 	o.checkExpiries(decoded)
 	o.replay(entry.Index, decoded)
-	o.leases.note(o.planner.State())
+	o.leases.note(o.planner.State(), w.now)
+	o.checkReaders()
+	for _, event := range decoded.Leases {
+		if host := o.planner.State().Hosts[event.Host]; event.Step == recovery.CallFence && host != nil && host.Call != nil && host.Call.Number == event.Call {
+			o.checkLastResort(event.Host)
+		}
+	}
 }
 
 func (o *oracle) excuse(id job.ID) { o.excused[id] = true }

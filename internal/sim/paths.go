@@ -19,6 +19,15 @@ const (
 	Nacked             Path = "a forced commit shuts a host down"
 	Reseated           Path = "a decider is added or removed"
 	CallHeldUp         Path = "a decider is held up during a fence call"
+	GuardNotStarted    Path = "a guard cannot be started"
+	HeartbeatUnheard   Path = "a runner cannot hear a heartbeat"
+	LeftFailing        Path = "a process leaves a host on which it keeps failing"
+	LeftUnfit          Path = "a process leaves a host that lacks something"
+	LeftUnguarded      Path = "a process leaves a host that has no guard"
+	ProbeUnmade        Path = "a probe cannot be made"
+	RulesSwitched      Path = "newer rules are switched on among the faults"
+	SlowStop           Path = "a resource's stop outlasts its lease"
+	StartThwarted      Path = "a start waits for its host"
 	CheckFailed        Path = "observers' checks replace a process"
 	CoordinatorChanged Path = "the coordinator changes during a recovery"
 	CrashDuringWrite   Path = "a daemon dies during a write"
@@ -52,6 +61,7 @@ var allPaths = []Path{
 	Adopted, CheckFailed, CoordinatorChanged, CrashDuringWrite, CrashInRecovery, DiedBeforeExec, DiskFailed, Distrusted,
 	FailedOver, FenceFailed, ForcedShutdown, GuardKilled, HeartbeatMissed, HostReadmitted, Killed, LeaseFenced, LeaseLapsed,
 	NothingRestarted, PowerFenced, SnapshotSent, StoreReadmitted, SurvivedKill, Swept, WatchdogReset,
+	GuardNotStarted, HeartbeatUnheard, LeftFailing, LeftUnfit, LeftUnguarded, ProbeUnmade, RulesSwitched, SlowStop, StartThwarted,
 }
 
 // Paths counts how often each was reached.

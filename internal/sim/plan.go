@@ -25,7 +25,13 @@ type plan struct {
 	nodes    []*nodePlan
 
 	// gentle runs have only faults that must restart no application.
-	gentle     bool
+	gentle bool
+	// trial, if set, takes the place of the storm.
+	trial trial
+	// sick runs have resources, and something behind every lease.
+	sick bool
+	// oldRelease has most deciders begin without the rules for sick hosts.
+	oldRelease bool
 	faults     []fault
 	faultCount int
 	// ambushed is the percentage of the protocol's moments at which a fault strikes.
@@ -55,6 +61,8 @@ type nodePlan struct {
 	hosts    []apptree.HostName
 	// version changes its command.
 	version int
+	// resource says that an OCF agent runs it.
+	resource bool
 	// keys are further lines of its table.
 	keys []string
 }
@@ -78,8 +86,19 @@ func drawPlan(rng *rand.Rand) plan {
 	p.settle, p.bootSpread = pick(rng, 0, 10*time.Millisecond, p.lease/10), pick(rng, 0, p.lease/4, p.lease*3/2)
 	deciders := pick(rng, 1, 1, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 5, 5, 7)
 	workers := pick(rng, 1, 2, 2, 3, 3, 4)
+	p.sick, p.oldRelease = rng.IntN(4) == 0, rng.IntN(6) == 0
+	if p.sick && !p.gentle && rng.IntN(5) < 3 {
+		// A trial may last a minute, which is cheap only with few deciders and slow beats.
+		p.trial, p.oldRelease, deciders, workers = pick(rng, trials...), false, min(deciders, 3), max(workers, 2)
+		p.lease, p.unit = slices.Max(leases), slices.Max(leases)
+	}
 	for i := range max(deciders, workers) + rng.IntN(2) {
-		p.hosts = append(p.hosts, hostPlan{hostName(i), rng.IntN(3) == 0, rng.IntN(4) == 0})
+		host := hostPlan{hostName(i), rng.IntN(3) == 0, rng.IntN(4) == 0}
+		if p.sick {
+			host.agent = rng.IntN(3) > 0
+			host.watchdog = !host.agent || rng.IntN(8) == 0
+		}
+		p.hosts = append(p.hosts, host)
 	}
 	for _, i := range rng.Perm(len(p.hosts))[:deciders] {
 		p.deciders = append(p.deciders, hostName(i))
@@ -89,11 +108,17 @@ func drawPlan(rng *rand.Rand) plan {
 		p.faults = append(p.faults, pick(rng, faults...))
 	}
 	p.ambushed, p.outdated = pick(rng, 0, 0, 30), rng.IntN(2) == 0
-	if rng.IntN(5) < 2 {
+	if p.sick || rng.IntN(5) == 0 {
+		p.faults = append(p.faults, pick(rng, sicknesses...), pick(rng, sicknesses...))
+	}
+	if !p.sick && rng.IntN(9) < 4 {
 		p.faults, p.ambushed = append(p.faults[:min(len(p.faults), 2)], pick(rng, provocations...), pick(rng, provocations...)), 60
 		p.faultCount = min(p.faultCount, 6)
 	}
 	p.drawTrees(rng, workers)
+	if p.trial != nil {
+		p.drawSubject(rng, workers)
+	}
 	return p
 }
 
@@ -154,6 +179,11 @@ func (p *plan) drawProcess(rng *rand.Rand, n *nodePlan, workers int, shared []ap
 		n.hosts = drawHosts(rng, workers, 1)
 	}
 	key := func(format string, args ...any) { n.keys = append(n.keys, fmt.Sprintf(format, args...)) }
+	if p.sick && len(n.hosts) > 1 && rng.IntN(2) == 0 {
+		n.resource = true
+		key("stop_timeout = %q", pick(rng, longestStopTimeout, min(2*p.lease, longestStopTimeout)))
+		return
+	}
 	switch rng.IntN(12) {
 	case 0:
 		key("oneshot = true")
@@ -167,6 +197,17 @@ func (p *plan) drawProcess(rng *rand.Rand, n *nodePlan, workers int, shared []ap
 	case 5, 6, 7:
 		key(`ready = "notify"`)
 	}
+}
+
+// longestStopTimeout is that of a slow resource. It is far longer than a lease and a watchdog's timeout.
+const longestStopTimeout = 5 * time.Second
+
+// drawSubject gives the subject the product's own restart budget, and one of the detectors.
+func (p *plan) drawSubject(rng *rand.Rand, workers int) {
+	p.nodes = append(p.nodes, &nodePlan{name: string(subject), hosts: drawHosts(rng, workers, 2), keys: []string{
+		"max_restarts = 10\nrestart_window = \"1m\"\nstable_after = \"10s\"\nretry = \"1m\"",
+		pick(rng, "", `ready = "notify"`, "ready = \"notify\"\nheartbeat = \"2s\"", `check = [{ tcp = "{address}:1", every = "1s", timeout = "500ms", misses = 2 }]`),
+	}})
 }
 
 func list[T ~string](items []T) string {
@@ -209,6 +250,8 @@ func (n *nodePlan) write(line func(string, ...any)) {
 	switch {
 	case len(members) > 0:
 		line("[app.%s]\nmembers = %s\ncritical = %s", n.name, list(members), list(critical))
+	case n.resource:
+		line("[process.%s]\nocf = \"heartbeat:Dummy\"\nhosts = %s", n.name, list(n.hosts))
 	case len(n.hosts) == 1:
 		line("[process.%s]\ncommand = [\"v%d\"]\nhost = %q", n.name, n.version, n.hosts[0])
 	default:

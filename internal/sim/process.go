@@ -32,6 +32,11 @@ type process struct {
 	// leaves descendants behind. Until stuckUntil it survives even KILL.
 	hung, stubborn, messy bool
 	stuckUntil            time.Duration
+	// A resource's stop takes stopTakes from stopBegan, and no signal shortens it.
+	stopTakes, stopBegan time.Duration
+	// thwarted says that its start waits for the host. unobservedBy is a monitor that cannot look at it.
+	thwarted     bool
+	unobservedBy *monitorNode
 }
 
 // do is the simulated runner.
@@ -58,7 +63,7 @@ func (n *monitorNode) do(action job.Action) {
 	case action.Verb == job.Terminate:
 		w.logf("%s terminates %s", n.peer, p.id)
 		w.oracle.sawSignal(p)
-		if !p.released || !p.stubborn && !p.hung {
+		if !p.released || p.isResource() || !p.stubborn && !p.hung {
 			m.after(pick(w.rng, w.brief(), w.brief(), w.upTo(w.lease()/4)), p.kill)
 		}
 	case action.Verb == job.Kill:
@@ -67,7 +72,7 @@ func (n *monitorNode) do(action job.Action) {
 		w.logf("%s kills %s", n.peer, p.id)
 		w.oracle.sawSignal(p)
 		m.after(w.brief(), p.kill)
-		m.after(w.lease()/4, p.reportSurvival)
+		m.after(p.killPatience(), p.reportSurvival)
 	}
 }
 
@@ -85,7 +90,49 @@ func (n *monitorNode) prepare(action job.Action) {
 	if p.epoch = w.oracle.epochs[p.id]; p.epoch != 0 {
 		m.movable = append(m.movable, p)
 	}
-	n.tell(job.Event{What: job.Prepared, ID: p.id, Handle: p.handle})
+	if p.isResource() {
+		p.stopTakes = pick(w.rng, w.brief(), w.upTo(p.spec.StopTimeout), p.spec.StopTimeout*19/20)
+	}
+	p.fork()
+}
+
+// fork keeps trying for as long as the host can start nothing.
+func (p *process) fork() {
+	if !p.gone && !p.isThwarted() {
+		p.owner.tell(job.Event{What: job.Prepared, ID: p.id, Handle: p.handle})
+	}
+}
+
+func (p *process) isThwarted() bool {
+	w := p.m.w
+	if w.now >= p.m.thwartedUntil {
+		return false
+	}
+	if !p.thwarted {
+		p.thwarted = true
+		w.paths.count(StartThwarted)
+		p.owner.tell(job.Event{What: job.Thwarted, ID: p.id, Detail: "the host has no process ids left"})
+	}
+	p.m.after(time.Second/4, p.fork)
+	return true
+}
+
+func (p *process) isResource() bool { return p.spec.Kind == apptree.KindOCF }
+
+// killPatience is how long the runner waits before it reports that a kill has failed.
+func (p *process) killPatience() time.Duration {
+	if p.isResource() {
+		return 3 * time.Second
+	}
+	return p.m.w.lease() / 4
+}
+
+// interruptStop is the guard's kill of an agent that is stopping a resource. The
+// guard calls the stop anew, which may have to begin again.
+func (p *process) interruptStop() {
+	if p.stopBegan != 0 && p.m.w.chance(50) {
+		p.stopBegan = p.m.w.now
+	}
 }
 
 func (n *monitorNode) adopt(action job.Action, p *process) {
@@ -111,6 +158,12 @@ func (n *monitorNode) probe(action job.Action, index, number int) {
 		if n.watches[action.ID] != number {
 			return
 		}
+		if w.now < n.m.unmadeUntil {
+			w.paths.count(ProbeUnmade)
+			n.core.Happened(n.m.clock(), job.Event{What: job.Probed, ID: action.ID, Check: index, Unmade: true, Detail: "the name server does not answer"})
+			n.probe(action, index, number)
+			return
+		}
 		p := w.oracle.copies[action.ID.Name]
 		ok := p != nil && p.id == action.ID && !p.exited && !p.hung && !p.m.frozen && w.net.passes(n.m, p.m) && w.net.passes(p.m, n.m)
 		if !ok {
@@ -122,11 +175,16 @@ func (n *monitorNode) probe(action job.Action, index, number int) {
 }
 
 func (p *process) exec() {
-	if p.gone {
+	if p.gone || p.isThwarted() {
 		return
 	}
 	w := p.m.w
-	p.released = true
+	if p.released = true; p.thwarted {
+		p.owner.tell(job.Event{What: job.Thwarted, ID: p.id})
+	}
+	if how, frail := p.m.frail[p.id.Name]; frail {
+		p.m.after(how.after, p.failIfFrail)
+	}
 	w.logf("%s runs on %s", p.id, p.m.name)
 	w.oracle.sawExec(p)
 	takes := pick(w.rng, w.brief(), w.upTo(w.lease()/4))
@@ -157,7 +215,11 @@ func (p *process) becomeReady() {
 
 func (p *process) beat() {
 	if p.spec.Heartbeat > 0 && !p.exited && !p.hung {
-		p.owner.tell(job.Event{What: job.Heartbeat, ID: p.id})
+		if p.unobservedBy == nil || p.unobservedBy != p.owner {
+			p.owner.tell(job.Event{What: job.Heartbeat, ID: p.id})
+		} else {
+			p.m.w.paths.count(HeartbeatUnheard)
+		}
 		p.m.after(p.spec.Heartbeat/2, p.beat)
 	}
 }
@@ -182,12 +244,23 @@ func (p *process) exit(clean bool) {
 }
 
 func (p *process) kill() {
-	if wait := p.stuckUntil - p.m.w.now; wait > 0 && !p.gone {
-		p.m.w.paths.count(SurvivedKill)
-		p.m.after(wait, p.kill)
-		return
+	w := p.m.w
+	if p.stopBegan == 0 {
+		p.stopBegan = w.now
 	}
-	p.vanish()
+	switch stopped := p.stopBegan + p.stopTakes; {
+	case p.gone:
+	case w.now < p.stuckUntil:
+		w.paths.count(SurvivedKill)
+		p.m.after(p.stuckUntil-w.now, p.kill)
+	case w.now < stopped && p.released:
+		if p.epoch != 0 && p.m.clock() > p.m.leaseEnds[p.epoch] {
+			w.paths.count(SlowStop)
+		}
+		p.m.after(stopped-w.now, p.kill)
+	default:
+		p.vanish()
+	}
 }
 
 func (p *process) reportSurvival() {

@@ -24,13 +24,15 @@ type ledger struct {
 	lastHost map[apptree.Name]apptree.HostName
 	// epochs holds the lease under which each incarnation was ordered.
 	epochs map[job.ID]uint64
+	// evicted holds the incarnations that were taken away from an unfit host.
+	evicted, orderedUnderOldRules map[job.ID]bool
 }
 
 func newLedger() ledger {
 	return ledger{
 		ordered: map[job.ID]bool{}, stopOrdered: map[job.ID]bool{}, due: map[job.ID]bool{},
 		barrier: map[apptree.Name][]job.ID{}, cutOff: map[job.ID]bool{}, lastHost: map[apptree.Name]apptree.HostName{},
-		epochs: map[job.ID]uint64{},
+		epochs: map[job.ID]uint64{}, evicted: map[job.ID]bool{}, orderedUnderOldRules: map[job.ID]bool{},
 	}
 }
 
@@ -55,9 +57,12 @@ func (o *oracle) replay(index uint64, entry recovery.Entry) {
 
 	for _, event := range result.Events {
 		w.hearEvent(event)
+		o.failing.hear(event, w.now)
 		n := def.Node(apptree.Name(event.Name))
 		switch {
 		case n == nil:
+		case event.Code == recovery.ProcessEvicted:
+			o.sawEviction(n, event, before)
 		case event.Subject == recovery.AboutProcess && event.State == aggregate.Crashed && before[n.Name].Stage < recovery.Ended:
 			if recovering {
 				w.paths.count(CrashInRecovery)
@@ -193,6 +198,7 @@ func (o *oracle) checkGoal(goal recovery.Goal, entry recovery.Entry) {
 	switch {
 	case goal.Run && !o.ordered[id]:
 		o.ordered[id], o.epochs[id] = true, goal.Epoch
+		o.orderedUnderOldRules[id] = !o.followsNewRules()
 		if last := o.lastHost[goal.Name]; last != "" && last != goal.Host {
 			w.paths.count(FailedOver)
 		}
@@ -277,6 +283,9 @@ func (o *oracle) checkReasons() {
 	for _, d := range o.planner.Describe() {
 		if d.State != aggregate.Up && d.Reason == "" {
 			o.w.fail("%s is %s for no reason", d.Node.Name, d.State)
+		}
+		if d.AsWanted {
+			o.checkAsWanted(d.Node)
 		}
 	}
 }

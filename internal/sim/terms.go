@@ -31,21 +31,25 @@ type hostEpoch struct {
 
 // leaseHistory is what the log has said of leases, and of who grants them.
 type leaseHistory struct {
-	// revokedAt holds the index of each revocation.
-	revokedAt map[hostEpoch]uint64
-	expired   map[hostEpoch]bool
+	// revokedAt holds the index of each revocation, and revokedWhen its true time.
+	revokedAt   map[hostEpoch]uint64
+	revokedWhen map[hostEpoch]time.Duration
+	expired     map[hostEpoch]bool
 	// seated holds the deciders, sorted, by their SeatedAt.
 	seated map[uint64][]apptree.HostName
 }
 
 func newLeaseHistory() leaseHistory {
-	return leaseHistory{revokedAt: map[hostEpoch]uint64{}, expired: map[hostEpoch]bool{}, seated: map[uint64][]apptree.HostName{}}
+	return leaseHistory{
+		revokedAt: map[hostEpoch]uint64{}, revokedWhen: map[hostEpoch]time.Duration{},
+		expired: map[hostEpoch]bool{}, seated: map[uint64][]apptree.HostName{},
+	}
 }
 
-func (h *leaseHistory) note(state *recovery.State) {
+func (h *leaseHistory) note(state *recovery.State, now time.Duration) {
 	for name, host := range state.Hosts {
 		if lease := (hostEpoch{name, host.Epoch}); host.Lease != recovery.Granted && h.revokedAt[lease] == 0 {
-			h.revokedAt[lease] = state.Index
+			h.revokedAt[lease], h.revokedWhen[lease] = state.Index, now
 		}
 	}
 	if h.seated[state.SeatedAt] == nil {

@@ -1,0 +1,173 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"coppice/aggregate"
+	"coppice/apptree"
+	"coppice/recovery"
+)
+
+// In a storm nearly any fence or delay has some excuse. A trial gives a calm
+// cluster one sickness and nothing else, and so can say exactly what must follow.
+type trial func(w *world)
+
+var trials = []trial{tryBlip, tryBlip, tryStuckStops, tryStuckStops, tryFrailty, tryFrailty, tryLack, tryLack, tryThwartedStart, tryLostGuard}
+
+// subject is a movable process with default settings, which every trial's definition has.
+const subject apptree.Name = "subject"
+
+func (w *world) runTrial() {
+	w.expectCalm()
+	w.plan.trial(w)
+	w.oracle.spared, w.oracle.keepsQuorum = false, false
+}
+
+// await fails unless something comes true in time.
+func (w *world) await(limit time.Duration, what string, done func() bool) {
+	for end := w.now + limit; !done(); w.runFor(min(limit/20, w.lease()/4)) {
+		if w.now >= end {
+			w.fail("sick host: %s took more than %s", what, limit)
+		}
+	}
+}
+
+func (w *world) awaitMove(p *process, limit time.Duration, from string) {
+	w.await(limit, "leaving "+from, func() bool {
+		now := w.oracle.copies[p.id.Name]
+		return now != nil && now.m != p.m
+	})
+}
+
+// tryBlip cuts all links. Every stop keeps to its stop_timeout, so no host may lose power.
+func tryBlip(w *world) {
+	w.oracle.spared = true
+	w.cutAll(w.lease()*3/4 + w.upTo(pick(w.rng, w.lease(), 3*w.lease())))
+	w.runFor(w.lease())
+	w.expectCalm()
+}
+
+// tryStuckStops gives cause to fence every host that runs something movable, at
+// times with a decider lost already. No fence may take the quorum.
+func tryStuckStops(w *world) {
+	w.oracle.keepsQuorum = true
+	if m := w.byName[pick(w.rng, w.plan.deciders...)]; len(w.plan.deciders) >= 3 && w.chance(50) {
+		m.killDecider()
+	}
+	for _, m := range w.machines {
+		// A watchdog asks nobody, so it may take the quorum.
+		for _, p := range m.movable {
+			if m.hasAgent() && w.def.Hosts[m.name].Watchdog == "" {
+				p.stuckUntil = w.now + 6*w.lease() + longestStopTimeout + 3*time.Second
+			}
+		}
+	}
+	cutAll(w, nil)
+	w.runFor(4*w.lease() + longestStopTimeout + 2*time.Second)
+}
+
+// tryFrailty has the subject fail on its host, at some rhythm and by some detector.
+func tryFrailty(w *world) {
+	p := w.oracle.copies[subject]
+	how := frailty{
+		after: pick(w.rng, w.brief(), w.upTo(3*time.Second), w.upTo(6*time.Second), w.upTo(12*time.Second), w.upTo(40*time.Second)),
+		hangs: p.spec.Heartbeat+time.Duration(len(p.spec.Checks)) > 0 && w.chance(70),
+	}
+	if how.hangs {
+		how.after += w.lease() / 2 // so that it gets ready first
+	}
+	w.oracle.spared, w.oracle.failing = true, &failing{host: p.m.name}
+	p.weaken(how)
+	w.awaitMove(p, time.Minute, "a host on which it keeps failing")
+	w.paths.count(LeftFailing)
+	w.oracle.failing = nil
+	// Proving itself on the new host would take as long again, with nothing new to see.
+	w.submit(recovery.Command{Verb: recovery.Clear, Name: subject}, 1)
+}
+
+// tryLack takes from a host what one of its processes needs.
+func tryLack(w *world) {
+	p := w.oracle.copies[subject]
+	limit := time.Second + p.spec.StopTimeout
+	if other := w.someProcess(); other.spec.Movable() && len(other.spec.Apart) == 0 && !other.spec.Oneshot && other != p {
+		// All that it needs, or that needs it, may have to stop and start in turn.
+		p = other
+		for _, spec := range w.def.Processes {
+			limit += spec.StopTimeout + w.lease()/2
+		}
+	}
+	w.oracle.spared = true
+	if w.chance(30) {
+		w.tryLackEverywhere(p)
+	}
+	p.m.setLack(p.id.Name, true)
+	w.await(time.Second/4, "heeding a lack", func() bool { return w.oracle.evicted[p.id] })
+	w.awaitMove(p, limit, "a host that lacks something")
+}
+
+// tryLackEverywhere leaves no host fit, so that a move would gain nothing, and then mends all others.
+func (w *world) tryLackEverywhere(p *process) {
+	others := slices.DeleteFunc(slices.Clone(w.machines), func(m *machine) bool { return m == p.m })
+	w.oracle.untouchable = true
+	for _, m := range others {
+		m.setLack(p.id.Name, true)
+	}
+	w.runFor(time.Second / 4)
+	p.m.setLack(p.id.Name, true)
+	w.await(time.Second/4, "showing a lack", func() bool { return !w.shownAsWanted() })
+	w.runFor(w.lease())
+	w.oracle.untouchable = false
+	for _, m := range others {
+		m.setLack(p.id.Name, false)
+	}
+}
+
+func (w *world) shownAsWanted() bool {
+	return slices.ContainsFunc(w.plan.deciders, func(name apptree.HostName) bool {
+		return w.byName[name].decider.core.Status("").Status.AsWanted
+	})
+}
+
+func tryThwartedStart(w *world) {
+	p := w.oracle.copies[subject]
+	w.oracle.spared, p.m.thwartedUntil = true, w.now+time.Minute
+	p.exit(false)
+	w.awaitMove(p, 2*time.Second+p.spec.StopTimeout, "a host that can start nothing")
+}
+
+// tryLostGuard expects the loss to be shown after a second, and to cost the lease after ten.
+func tryLostGuard(w *world) {
+	p := w.oracle.copies[subject]
+	if w.def.Hosts[p.m.name].Watchdog != "" {
+		return // which nobody would feed
+	}
+	w.oracle.spared, w.oracle.untouchable = true, true
+	p.m.loseGuard(time.Minute)
+	w.await(time.Second*5/4, "showing that a host has no guard", func() bool { return !w.shownAsWanted() })
+	w.runFor(8 * time.Second)
+	w.oracle.untouchable = false
+	w.awaitMove(p, 2*time.Second+w.lease()+longestStopTimeout, "a host without a guard")
+	w.paths.count(LeftUnguarded)
+}
+
+// failing is the oracle's count of the subject's crashes on the host where it is frail.
+type failing struct {
+	host        apptree.HostName
+	crashes     int
+	first, last time.Duration
+}
+
+func (f *failing) hear(event recovery.Event, now time.Duration) {
+	if f != nil && event.Subject == recovery.AboutProcess && event.Name == string(subject) && event.State == aggregate.Crashed {
+		if f.crashes++; f.crashes == 1 {
+			f.first = now
+		}
+		f.last = now
+	}
+}
+
+// isChronic is the manual's three crashes over five seconds, and a little for the log's delay.
+func (f *failing) isChronic() bool {
+	return f != nil && f.crashes >= 3 && f.last-f.first > 5*time.Second+time.Second/4
+}
