@@ -16,15 +16,16 @@ import (
 
 // grantBook is what was promised from one decider's store, over all its runs. Times are true times.
 type grantBook struct {
-	// The last grant to be outlasted: of all, of each lease, and for each SeatedAt that a monitor asked with.
-	last     grant
+	// The last grant to be outlasted: of each length, of each lease, and for each SeatedAt that a monitor asked with.
+	byLength map[time.Duration]grant
 	byLease  map[hostEpoch]grant
 	bySeated map[uint64]grant
 	// announced holds the lease events that it has told others, and when it first did.
 	announced map[recovery.LeaseEvent]time.Duration
 	settled   map[uint64]bool
-	// longest is the longest lease as the disk has it.
+	// longest and vote are as the disk has them.
 	longest time.Duration
+	vote    fscons.Vote
 }
 
 type grant struct{ at, length time.Duration }
@@ -48,7 +49,7 @@ func (o *oracle) bookOf(m *machine) *grantBook {
 	book := o.books[m.deciderDisk]
 	if book == nil {
 		book = &grantBook{
-			byLease: map[hostEpoch]grant{}, bySeated: map[uint64]grant{},
+			byLength: map[time.Duration]grant{}, byLease: map[hostEpoch]grant{}, bySeated: map[uint64]grant{},
 			announced: map[recovery.LeaseEvent]time.Duration{}, settled: map[uint64]bool{},
 		}
 		o.books[m.deciderDisk] = book
@@ -89,13 +90,15 @@ func (d *deciderNode) weigh(host apptree.HostName, renew wire.Renew) renewal {
 	return r
 }
 
-// checkGrantor looks at all that one step of a decider says of leases.
-func (o *oracle) checkGrantor(d *deciderNode, out decider.Effects) {
+// checkWords looks at all that one step of a decider sends and proposes.
+func (o *oracle) checkWords(d *deciderNode, out decider.Effects) {
 	for _, packet := range out.Packets {
 		switch message := packet.Frame.Message; {
 		case message == nil:
 		case message.Grant != nil && message.Grant.Duration != 0:
 			o.checkGrant(d, packet.To.Host(), *message.Grant)
+		case message.Consensus != nil:
+			o.checkAck(d, message.Consensus)
 		case message.View != nil:
 			o.checkView(d, message.View)
 		}
@@ -123,7 +126,7 @@ func (o *oracle) checkGrant(d *deciderNode, host apptree.HostName, given wire.Gr
 		w.fail("lease: %s grants %s while the lease in force is %s", d.peer, given.Duration, asked.inForce)
 	}
 	g := grant{w.now, given.Duration}
-	book.last, book.byLease[lease] = book.last.orLater(g), book.byLease[lease].orLater(g)
+	book.byLength[g.length], book.byLease[lease] = g, book.byLease[lease].orLater(g)
 	book.bySeated[asked.SeatedAt] = book.bySeated[asked.SeatedAt].orLater(g)
 }
 
@@ -132,8 +135,10 @@ func (o *oracle) checkGrant(d *deciderNode, host apptree.HostName, given wire.Gr
 func (o *oracle) checkLongest(m *machine) {
 	book := o.bookOf(m)
 	book.longest, _ = wire.Decode[time.Duration](m.deciderDisk.data[longestKey])
-	if outwaited := (grant{o.w.now, book.longest}); book.last.over() > max(outwaited.over(), o.w.now) {
-		o.w.fail("lease: the decider on %s stores %s as its longest lease while a grant of %s is still out", m.name, book.longest, book.last.length)
+	for length, g := range book.byLength {
+		if length > book.longest && g.over() > o.w.now {
+			o.w.fail("lease: the decider on %s stores %s as its longest lease while a longer grant is still out", m.name, book.longest)
+		}
 	}
 }
 

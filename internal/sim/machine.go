@@ -299,6 +299,9 @@ func (k *disk) land(succeeds bool) {
 			k.data[key] = value
 		}
 	}
+	if _, written := k.flight[voteKey]; written {
+		k.w.oracle.checkVote(k.m)
+	}
 	if _, written := k.flight[longestKey]; written {
 		k.w.oracle.checkLongest(k.m)
 	}

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"bytes"
 	"maps"
 	"slices"
 	"strings"
@@ -49,9 +48,10 @@ type oracle struct {
 	switchedAt uint64
 	lastAgent  agentRun
 
-	leases leaseHistory
-	books  map[*disk]*grantBook
-	calls  map[callID]*fenceCall
+	leases   leaseHistory
+	books    map[*disk]*grantBook
+	instance instance
+	calls    map[callID]*fenceCall
 
 	ledger
 }
@@ -85,7 +85,7 @@ func (o *oracle) sawStep(d *deciderNode, out decider.Effects) {
 		d.applied = entry.Index
 		o.sawDecision(d, entry)
 	}
-	o.checkGrantor(d, out)
+	o.checkWords(d, out)
 	if waiting, bound := d.core.Backlog(); waiting > bound {
 		w.fail("%s has %d things waiting", d.peer, waiting)
 	}
@@ -122,7 +122,7 @@ func (o *oracle) sawDecision(d *deciderNode, entry fscons.Entry) {
 	w, value := o.w, entry.Value
 	switch known := o.base + uint64(len(o.decided)); {
 	case entry.Index <= known:
-		if first := o.decided[entry.Index-o.base-1]; first.Proposer != value.Proposer || !bytes.Equal(first.Data, value.Data) {
+		if first := o.decided[entry.Index-o.base-1]; !sameValue(first, value) {
 			w.fail("agreement: %s decides another entry %d than was decided before", d.peer, entry.Index)
 		}
 		return

@@ -87,7 +87,7 @@ func drawPlan(rng *rand.Rand) plan {
 	deciders := pick(rng, 1, 1, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 5, 5, 7)
 	workers := pick(rng, 1, 2, 2, 3, 3, 4)
 	p.sick, p.oldRelease = rng.IntN(4) == 0, rng.IntN(6) == 0
-	if p.sick && !p.gentle && rng.IntN(5) < 3 {
+	if p.sick && !p.gentle && rng.IntN(3) < 2 {
 		// A trial may last a minute, which is cheap only with few deciders and slow beats.
 		p.trial, p.oldRelease, deciders, workers = pick(rng, trials...), false, min(deciders, 3), max(workers, 2)
 		p.lease, p.unit = slices.Max(leases), slices.Max(leases)
@@ -204,9 +204,10 @@ const longestStopTimeout = 5 * time.Second
 
 // drawSubject gives the subject the product's own restart budget, and one of the detectors.
 func (p *plan) drawSubject(rng *rand.Rand, workers int) {
+	const beats, check = "ready = \"notify\"\nheartbeat = \"2s\"\n", `check = [{ tcp = "{address}:1", every = "1s", timeout = "500ms", misses = 2 }]`
 	p.nodes = append(p.nodes, &nodePlan{name: string(subject), hosts: drawHosts(rng, workers, 2), keys: []string{
-		"max_restarts = 10\nrestart_window = \"1m\"\nstable_after = \"10s\"\nretry = \"1m\"",
-		pick(rng, "", `ready = "notify"`, "ready = \"notify\"\nheartbeat = \"2s\"", `check = [{ tcp = "{address}:1", every = "1s", timeout = "500ms", misses = 2 }]`),
+		"max_restarts = 10\nrestart_window = \"1m\"\nstable_after = \"10s\"\nretry = \"5m\"",
+		pick(rng, "", `ready = "notify"`, beats, check, beats+check),
 	}})
 }
 

@@ -3,6 +3,7 @@ package sim
 import (
 	"encoding/json"
 	"flag"
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -13,8 +14,9 @@ import (
 
 var search = flag.Int("search", 0, "look for each planted bug in so many seeds from -from, not only at its known seed")
 
-// planted is a bug, as an edit to the production code. It is compiled in through
-// an overlay, so it never exists in the tree or in a shipped binary.
+// planted is a bug, as an edit to the production code. All are compiled in at once
+// through an overlay, so none ever exists in the tree or in a shipped binary. In
+// the wrong text, BUG is true only in a run that has this bug switched on.
 type planted struct {
 	name, file, right, wrong string
 	// caughtAs matches the violations that count as catching it.
@@ -23,58 +25,106 @@ type planted struct {
 	seed int
 }
 
+// In the wrong text, RIGHT stands for the right one.
+const (
+	alwaysTrue  = "(BUG || RIGHT)"
+	alwaysFalse = "(!BUG && RIGHT)"
+)
+
+const (
+	leasesFile  = "internal/decider/leases.go"
+	fencingFile = "recovery/fencing.go"
+	twoCopies   = "two copies|gone while it runs"
+)
+
 var plantedBugs = []planted{
 	{"no sync before ack", "internal/decider/replica.go",
-		"d.journal.Durable(d.held[0].until) && ", "", "agreement|integrity", 344},
+		"d.journal.Durable(d.held[0].until)", alwaysTrue, "agreement|integrity", 0},
 	{"a quorum one too small", "fscons/peer.go",
-		"len(l.members)/2 + 1", "max(len(l.members)/2, 1)", "agreement|integrity", 3},
+		"len(l.members)/2 + 1", "either(BUG, max(len(l.members)/2, 1), RIGHT)", "agreement|integrity", 0},
 	{"an estimate chosen without its ts", "fscons/round.go",
-		"(best == nil || msg.TS > ts)", "(best == nil || msg.TS > ts && ts > 0)", "agreement|integrity", 37},
+		"msg.TS > ts", "RIGHT && (!BUG || ts > 0)", "agreement|integrity", 0},
 	{"the printed line 21", "fscons/shutdown.go",
-		"\tl.sendToMembers(Message{Kind: KindFailed", "\tl.vote.Estimate, l.vote.TS = nil, 0\n\tl.sendToMembers(Message{Kind: KindFailed", "agreement|integrity", 201},
+		"l.sendToMembers(Message{Kind: KindFailed", "if BUG { l.vote.Estimate, l.vote.TS = nil, 0 }; RIGHT", "agreement|integrity", 0},
+
 	{"a lease counted from receipt", "internal/monitor/lease.go",
-		"grant.Epoch, grant.SentAt, ", "grant.Epoch, m.now, ", "two copies|gone while it runs", 3},
+		"grant.Epoch, grant.SentAt, ", "grant.Epoch, either(BUG, m.now, grant.SentAt), ", "longer than a majority has granted", 0},
 	{"a lease from a single grant", "internal/lease/holder.go",
-		"terms[aggregate.Quorum(len(terms))-1]", "terms[aggregate.Quorum(1)-1]", "two copies|gone while it runs", 3},
-	{"a lease called over at once", "internal/decider/leases.go",
-		" && d.leaseAlarm.passed(d.now, d.grantor.OverAt(host))", "", "two copies|gone while it runs", 175},
+		"aggregate.Quorum(len(terms))-1", "either(BUG, 0, RIGHT)", "longer than a majority has granted", 0},
+	{"a lease called over at once", leasesFile,
+		"d.leaseAlarm.passed(d.now, d.grantor.OverAt(host))", alwaysTrue, "is not outlasted|without a majority's word", 0},
 	{"a guard that kills a lease late", "internal/lease/guard.go",
-		"{ g.term = term }", "{ g.term = term; g.term.End += term.Length.Lease() }", "two copies|gone while it runs", 115},
-	{"a failed fence taken for a success", "internal/decider/leases.go",
-		"recovery.FenceFailed, err.Error()", "recovery.FenceSucceeded, err.Error()", "two copies|gone while it runs|crashed, which it has not", 147},
-	{"a revoked epoch granted", "internal/decider/leases.go",
-		" && logged.Lease == recovery.Granted {", " {", "has applied its revocation", 0},
-	{"an expiry before the revocation is durable", "internal/decider/leases.go",
-		"d.journal.Durable(mark)", "d.journal.Durable(min(mark, 0))", "does not hold the revocation|without a majority's word", 0},
-	{"a longer lease granted before it is durable", "internal/decider/leases.go",
-		"d.journal.Durable(d.longestMark)", "true", "longest lease on its disk", 0},
-	{"a grant for an older set of deciders", "internal/decider/leases.go",
-		"renew.SeatedAt >= d.planner.State().SeatedAt", "true", "older set of deciders", 0},
-	{"a fence call run however old", "internal/decider/leases.go",
-		" && d.now-call.askedAt < recovery.FenceSlack", "", "after it asked to", 0},
-	{"a shortened lease stored at once", "internal/decider/leases.go",
-		" && d.now > d.shortenedAt+d.longest.Outlast()", "", "is still out", 0},
+		"g.term = term", "RIGHT; if BUG { g.term.End += term.Length.Lease() }", "past the end of its lease", 0},
+	{"a failed fence taken for a success", leasesFile,
+		"recovery.FenceFailed, err.Error()", "either(BUG, recovery.FenceSucceeded, recovery.FenceFailed), err.Error()", "its agent has not said", 0},
+	{"a revoked epoch granted", leasesFile,
+		"logged.Lease == recovery.Granted", alwaysTrue, "has applied its revocation", 0},
+	{"an expiry before the revocation is durable", leasesFile,
+		"d.journal.Durable(mark)", alwaysTrue, "does not hold the revocation", 0},
+	{"a longer lease granted before it is durable", leasesFile,
+		"d.journal.Durable(d.longestMark)", alwaysTrue, "longest lease on its disk", 0},
+	{"a grant for an older set of deciders", leasesFile,
+		"renew.SeatedAt >= d.planner.State().SeatedAt", alwaysTrue, "older set of deciders", 0},
+	{"a fence call run however old", leasesFile,
+		"d.now-call.askedAt < recovery.FenceSlack", alwaysTrue, "after it asked to", 0},
+	{"a shortened lease stored at once", leasesFile,
+		"d.now > d.shortenedAt+d.longest.Outlast()", alwaysTrue, "is still out", 0},
+	{"a restart that forgets its grants", "internal/lease/grantor.go",
+		"grantAt(now, longest)", "grantAt(now, either(BUG, 0, longest))", "is not outlasted", 0},
+	{"deciders settled while old grants run", "internal/decider/change.go",
+		"d.leaseAlarm.passed(d.now, d.settlesAt)", alwaysTrue, "settled", 0},
+	{"an epoch called clear while a copy runs", "internal/monitor/lease.go",
+		"c.Epoch <= m.lapsed", alwaysFalse, "nothing of epoch", 0},
+
 	{"a stale goal obeyed", "internal/monitor/goals.go",
-		"goals.Index < m.index || ", "", "without an order|second time|after the log has called it gone|gone while it runs|after the faults ended", 14},
+		"goals.Index < m.index", alwaysFalse, "without an order|second time|after the log has called it gone|gone while it runs|after the faults ended", 0},
 	{"an exec before its record is durable", "internal/monitor/goals.go",
-		"case !durable, c.Epoch", "case c.Epoch", "second time|forked|gone while it runs|two copies", 109},
+		"case !durable, c.Epoch", "case !durable && !BUG, c.Epoch", "second time|forked|" + twoCopies, 0},
 	{"a start before the stop completes", "recovery/stoporder.go",
-		"if s.own(root).kind == busy {\n\t\t\treturn roots", "if s.own(root).kind == busy {\n\t\t\tkept = append(kept, root)", "before the shutdown", 34},
+		"if s.own(root).kind == busy {", "if BUG && s.own(root).kind == busy { kept = append(kept, root) } else RIGHT", "before the shutdown", 0},
 	{"a start before what precedes it is ready", "recovery/startorder.go",
-		"case process.Stage == Ready &&", "case process.Stage <= Ready &&", "order: .* is ready", 0},
+		"process.Stage == Ready", "(RIGHT || BUG && process.Stage < Ready)", "order: .* is ready", 0},
+
+	{"two fence calls at once", fencingFile,
+		"p.state.Hosts[other].Call != nil", alwaysFalse, "at once", 0},
+	{"a fence that costs the quorum", fencingFile,
+		"case p.quorumNeeds(name):", "case !BUG && p.quorumNeeds(name):", "the quorum needs", 0},
+	{"a fence for a host that is heard to be stopping", fencingFile,
+		"heard && host.StopBy != 0", alwaysFalse, "into the stop_timeout", 0},
+	{"a watchdog unfed during a slow stop", fencingFile,
+		"needed > process.Reprieve", alwaysFalse, "is reset though", 0},
+	{"a chronic crasher left where it is", "recovery/spell.go",
+		"windows < 0.5", alwaysTrue, "on which it keeps failing", 0},
+	{"a chronic crasher shown as wanted", "recovery/spell.go",
+		"p.provenAt(n) == 0", alwaysTrue, "crashes in a row", 0},
+	{"a lack that moves nothing", "recovery/condition.go",
+		"len(p.state.Conditions) == 0", alwaysTrue, "heeding a lack", 0},
+	{"a lack shown as wanted", "recovery/condition.go",
+		"case !process.Live():", "case BUG, !process.Live():", "is as wanted while", 0},
+	{"a lease kept without a guard", "internal/monitor/lease.go",
+		"m.guardlessFor(guardlessLimit)", alwaysFalse, "without a guard", 0},
+	{"a probe that was not made taken for a miss", "internal/monitor/checks.go",
+		"event.Unmade", alwaysFalse, "is the outage|which it has not", 0},
+	{"a heartbeat missed by a blind runner", "internal/monitor/instance.go",
+		`c.unobserved != ""`, alwaysFalse, "is the outage", 0},
+	{"rules switched on before all know them", "internal/decider/rules.go",
+		"min(known, d.rulesOf(name))", "either(BUG, known, RIGHT)", "does not know", 0},
 }
 
 func TestPlantedBugsAreCaught(t *testing.T) {
 	if testing.Short() || *seeds != usualSeeds {
-		t.Skip("it compiles the simulator once for each bug, so it is left out of -short runs and of replays")
+		t.Skip("it compiles the simulator anew, so it is left out of -short runs and of replays")
 	}
+	binary := rebuild(t, "-overlay", plantAll(t))
 	for _, bug := range plantedBugs {
 		t.Run(bug.name, func(t *testing.T) {
+			t.Setenv(bugVariable, bug.name)
 			first, count := bug.seed, 3000
 			if *search > 0 {
 				first, count = int(*from), *search
 			}
-			output := bug.run(t, "-from", strconv.Itoa(first), "-seeds", strconv.Itoa(count), "-until", bug.caughtAs)
+			// It fails if it catches the bug, and its output says why.
+			output, _ := runSeeds(t, binary, "-timeline=0", "-from", strconv.Itoa(first), "-seeds", strconv.Itoa(count), "-until", bug.caughtAs)
 			caught := regexp.MustCompile(`seed \d+ fails at \S+ .*(` + bug.caughtAs + `).*`).FindString(output)
 			if caught == "" {
 				t.Fatalf("%d seeds from %d do not catch it:\n%s", count, first, output)
@@ -84,24 +134,60 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 	}
 }
 
-func (bug planted) run(t *testing.T, args ...string) string {
-	path, err := filepath.Abs(filepath.Join("..", "..", bug.file))
-	if err != nil {
-		t.Fatal(err)
+const bugVariable = "COPPICE_PLANTED_BUG"
+
+// bugSwitch is added to each package that has a bug.
+const bugSwitch = `package %s
+
+import "os"
+
+var plantedBug = os.Getenv(%q)
+
+func either[T any](wrong bool, a, b T) T {
+	if wrong {
+		return a
 	}
-	source, err := os.ReadFile(path)
-	if err != nil || strings.Count(string(source), bug.right) != 1 {
-		t.Fatalf("%s no longer has %q exactly once (%v); move the bug with the code", bug.file, bug.right, err)
-	}
-	dir := t.TempDir()
-	broken, overlay := filepath.Join(dir, "broken.go"), filepath.Join(dir, "overlay.json")
-	replace, _ := json.Marshal(map[string]map[string]string{"Replace": {path: broken}})
-	for name, data := range map[string][]byte{broken: []byte(strings.Replace(string(source), bug.right, bug.wrong, 1)), overlay: replace} {
-		if err := os.WriteFile(name, data, 0o600); err != nil {
+	return b
+}
+`
+
+// plantAll returns the path of an overlay with all the bugs.
+func plantAll(t *testing.T) string {
+	sources := map[string]string{}
+	for _, bug := range plantedBugs {
+		path, err := filepath.Abs(filepath.Join("..", "..", bug.file))
+		if err != nil {
 			t.Fatal(err)
 		}
+		if sources[path] == "" {
+			source, err := os.ReadFile(path)
+			if err != nil {
+				t.Fatal(err)
+			}
+			folder := filepath.Dir(path)
+			sources[path], sources[filepath.Join(folder, "planted.go")] = string(source), fmt.Sprintf(bugSwitch, filepath.Base(folder), bugVariable)
+		}
+		if strings.Count(sources[path], bug.right) != 1 {
+			t.Errorf("%s no longer has %q exactly once; move the bug with the code", bug.file, bug.right)
+			continue
+		}
+		wrong := strings.NewReplacer("BUG", fmt.Sprintf("(plantedBug == %q)", bug.name), "RIGHT", bug.right).Replace(bug.wrong)
+		sources[path] = strings.Replace(sources[path], bug.right, wrong, 1)
 	}
-	// It fails if it catches the bug; the caller reads why.
-	output, _ := runRebuilt(t, []string{"-overlay", overlay}, append([]string{"-timeline=0"}, args...))
-	return output
+	if t.Failed() {
+		t.FailNow()
+	}
+	folder, replace := t.TempDir(), map[string]string{}
+	write := func(name string, data []byte) string {
+		path := filepath.Join(folder, name)
+		if err := os.WriteFile(path, data, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		return path
+	}
+	for path, source := range sources {
+		replace[path] = write(fmt.Sprintf("%d.go", len(replace)), []byte(source))
+	}
+	overlay, _ := json.Marshal(map[string]map[string]string{"Replace": replace})
+	return write("overlay.json", overlay)
 }

@@ -31,10 +31,10 @@ func TestSeeds(t *testing.T) {
 	// A run has one goroutine, so the race detector only makes it ten times slower.
 	// A few seeds side by side are enough to show that runs share nothing.
 	if hasRaceDetector() && count > racedSeeds {
-		output, err := runRebuilt(t, nil, []string{
+		output, err := runSeeds(t, rebuild(t),
 			"-test.v", fmt.Sprint("-from=", *from), fmt.Sprint("-seeds=", count),
-			fmt.Sprint("-timeline=", *timeline), fmt.Sprint("-failures=", *failures), "-until=" + *until,
-		})
+			fmt.Sprint("-timeline=", *timeline), fmt.Sprint("-failures=", *failures), "-until="+*until,
+		)
 		if t.Log(output); err != nil {
 			t.Fatal(err)
 		}
@@ -80,13 +80,17 @@ func hasRaceDetector() bool {
 	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
-// runRebuilt builds the simulator anew, without the race detector, and runs its TestSeeds.
-func runRebuilt(t *testing.T, buildFlags, flags []string) (string, error) {
+// rebuild builds the simulator anew, without the race detector.
+func rebuild(t *testing.T, buildFlags ...string) string {
 	binary := filepath.Join(t.TempDir(), "sim.test")
 	build := exec.CommandContext(t.Context(), "go", slices.Concat([]string{"test", "-c", "-race=false", "-vet=off", "-ldflags=-w", "-o", binary}, buildFlags)...)
 	if output, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("the simulator does not compile: %v\n%s", err, output)
 	}
+	return binary
+}
+
+func runSeeds(t *testing.T, binary string, flags ...string) (string, error) {
 	output, err := exec.CommandContext(t.Context(), binary, append([]string{"-test.run=TestSeeds"}, flags...)...).CombinedOutput()
 	return string(output), err
 }

@@ -13,7 +13,10 @@ import (
 // cluster one sickness and nothing else, and so can say exactly what must follow.
 type trial func(w *world)
 
-var trials = []trial{tryBlip, tryBlip, tryStuckStops, tryStuckStops, tryFrailty, tryFrailty, tryLack, tryLack, tryThwartedStart, tryLostGuard}
+var trials = []trial{
+	tryBlip, tryBlip, tryStuckStops, tryStuckStops, tryFrailty, tryFrailty,
+	tryLack, tryLack, tryThwartedStart, tryLostGuard, tryLostGuard, tryOwnTrouble, tryOwnTrouble,
+}
 
 // subject is a movable process with default settings, which every trial's definition has.
 const subject apptree.Name = "subject"
@@ -21,7 +24,7 @@ const subject apptree.Name = "subject"
 func (w *world) runTrial() {
 	w.expectCalm()
 	w.plan.trial(w)
-	w.oracle.spared, w.oracle.keepsQuorum = false, false
+	w.oracle.spared, w.oracle.keepsQuorum, w.oracle.untouchable = false, false, false
 }
 
 // await fails unless something comes true in time.
@@ -136,11 +139,23 @@ func tryThwartedStart(w *world) {
 	w.awaitMove(p, 2*time.Second+p.spec.StopTimeout, "a host that can start nothing")
 }
 
+// tryOwnTrouble blinds every monitor for longer than any detector's patience.
+func tryOwnTrouble(w *world) {
+	w.oracle.untouchable = true
+	length := 2*w.lease() + w.upTo(w.lease())
+	for _, m := range w.machines {
+		m.failProbes(length)
+		m.blindRunner(length)
+	}
+	w.runFor(length + w.lease())
+}
+
 // tryLostGuard expects the loss to be shown after a second, and to cost the lease after ten.
 func tryLostGuard(w *world) {
 	p := w.oracle.copies[subject]
 	if w.def.Hosts[p.m.name].Watchdog != "" {
-		return // which nobody would feed
+		tryOwnTrouble(w) // since nobody would feed the watchdog
+		return
 	}
 	w.oracle.spared, w.oracle.untouchable = true, true
 	p.m.loseGuard(time.Minute)
