@@ -15,7 +15,7 @@ var faults = []fault{
 	crashProcess, crashProcess, hangProcess, hangProcess, breakProcess, stickProcess,
 	killDecider, killDecider, trapDecider, trapDecider, killAllDeciders, pauseDecider, wipeDecider,
 	ambushCoordinator, ambushCoordinator, ambushCoordinator, delayThenIsolate, delayThenIsolate, isolateByDegrees,
-	killMonitor, trapMonitor, pauseMonitor, wipeMonitor, killGuard,
+	killMonitor, trapMonitor, trapMonitor, pauseMonitor, wipeMonitor, wipeMonitor, killGuard,
 	powerCycle, powerCycle, blackout, freeze, freezeLeaseholder,
 	isolate, isolate, isolateHelpless, isolateHelpless, cutLink, cutOneWay, split, flap, badWeather, badWeather, resetConnections,
 	fillDisk, slowDisk, slowDisk, operate, operate, maintain, maintain, shutDownHost,
@@ -35,6 +35,10 @@ func (w *world) storm() {
 	w.stormy = true
 	w.scheduleUpgrades(w.plan.bootSpread + time.Duration(w.plan.faultCount)*w.lease()/3)
 	w.runFor(pick(w.rng, w.brief(), w.plan.bootSpread+w.lease()/4, w.plan.bootSpread+w.lease()/2))
+	if w.plan.opening != nil {
+		w.runFor(w.plan.bootSpread + w.lease()/2 - min(w.now, w.plan.bootSpread))
+		w.plan.opening(w, pick(w.rng, w.machines...))
+	}
 	for range w.plan.faultCount {
 		pick(w.rng, w.plan.faults...)(w, pick(w.rng, w.machines...))
 		w.runFor(pick(w.rng, w.brief(), 10*w.brief(), w.upTo(w.lease()/4), w.upTo(w.lease()/2), w.upTo(w.lease()*3/2)))
@@ -242,6 +246,9 @@ func pauseMonitor(w *world, m *machine) {
 }
 
 func wipeMonitor(w *world, m *machine) {
+	if p := w.someProcess(); p != nil && w.chance(70) {
+		m = p.m
+	}
 	if m.monitor != nil && m.guarded() {
 		w.logf("the monitor's disk on %s is wiped", m.name)
 		killMonitor(w, m)

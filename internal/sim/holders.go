@@ -103,10 +103,17 @@ func (n *monitorNode) checkLeaseView(view recovery.LeaseView) {
 	}
 }
 
-// checkRelease requires all that will end a movable process to be in place before it runs.
+// storedProcess is the part of a monitor's record that says what it is about.
+type storedProcess struct {
+	ID job.ID `cbor:"1,keyasint"`
+}
+
+// checkRelease requires all that will find and end a process to be in place before it runs.
 func (n *monitorNode) checkRelease(p *process) {
 	m, w := n.m, n.m.w
-	switch {
+	switch stored, _ := wire.Decode[storedProcess](m.monitorDisk.data["process/"+string(p.id.Name)]); {
+	case stored.ID != p.id:
+		w.fail("%s starts %s before its record is durable", n.peer, p.id)
 	case p.epoch == 0:
 	case p.epoch == n.lapsed || m.clock() >= m.leaseEnds[p.epoch]:
 		w.fail("lease: %s starts %s without a lease", n.peer, p.id)

@@ -31,7 +31,7 @@ const (
 // ambushes, each of which may lead to the next.
 const mostAmbushes = 3
 
-var provocations = []fault{provokeRevocation, provokeFenceCall, provokeFenceCall, provokeLeaseChange, provokeLeaseChange, provokeReseating}
+var provocations = []fault{provokeRevocation, provokeFenceCall, provokeFenceCall, provokeLeaseChange, provokeLeaseChange, provokeReseating, provokeReseating}
 
 // ambushes returns what may befall a decider at a moment.
 func (d *deciderNode) ambushes(at moment) []func() {
@@ -151,7 +151,7 @@ func provokeFenceCall(w *world, m *machine) {
 		}
 	}
 	w.submit(recovery.Command{Verb: recovery.Fence, Host: m.name}, 1)
-	w.runFor(w.lease() + w.upTo(w.lease()/2))
+	w.runFor(w.lease()*5/4 + w.upTo(fenceSlack*3/2))
 }
 
 func provokeLeaseChange(w *world, _ *machine) {
@@ -165,7 +165,9 @@ func provokeLeaseChange(w *world, _ *machine) {
 
 func provokeReseating(w *world, _ *machine) {
 	draft := w.plan.clone()
-	draft.changeDeciders(w)
+	for draft.changeDeciders(w); len(draft.deciders)%2 == 0; draft.changeDeciders(w) {
+		draft = w.plan.clone()
+	}
 	w.applyDraft(draft)
 	w.runFor(w.upTo(w.lease()))
 }
@@ -173,9 +175,19 @@ func provokeReseating(w *world, _ *machine) {
 const strangeCluster wire.ClusterID = "another cluster"
 
 // isOutdated chooses the requests for outdate. A monitor that asks for no lease
-// has mostly just lost one, so that is where it is done most.
+// has mostly just lost one, so it is done most to those, and after a change of deciders.
 func (w *world) isOutdated(renew wire.Renew) bool {
-	return w.stormy && w.plan.outdated && (w.chance(5) || renew.Epoch == 0 && w.chance(30))
+	percent := 0
+	switch {
+	case !w.stormy:
+	case renew.SeatedAt != 0:
+		percent = 15
+	case w.plan.outdated && renew.Epoch == 0:
+		percent = 30
+	case w.plan.outdated:
+		percent = 5
+	}
+	return percent > 0 && w.chance(percent)
 }
 
 // outdate turns a request into one that a monitor behind the times would send.

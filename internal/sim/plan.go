@@ -34,6 +34,8 @@ type plan struct {
 	oldRelease bool
 	faults     []fault
 	faultCount int
+	// opening, if set, is the first fault, and waits until the cluster is up.
+	opening fault
 	// ambushed is the percentage of the protocol's moments at which a fault strikes.
 	ambushed int
 	// outdated has some requests for a lease be behind the times.
@@ -86,34 +88,32 @@ func drawPlan(rng *rand.Rand) plan {
 	p.settle, p.bootSpread = pick(rng, 0, 10*time.Millisecond, p.lease/10), pick(rng, 0, p.lease/4, p.lease*3/2)
 	deciders := pick(rng, 1, 1, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 5, 5, 7)
 	workers := pick(rng, 1, 2, 2, 3, 3, 4)
-	p.sick, p.oldRelease = rng.IntN(4) == 0, rng.IntN(6) == 0
-	if p.sick && !p.gentle && rng.IntN(3) < 2 {
-		// A trial may last a minute, which is cheap only with few deciders and slow beats.
-		p.trial, p.oldRelease, deciders, workers = pick(rng, trials...), false, min(deciders, 3), max(workers, 2)
-		p.lease, p.unit = slices.Max(leases), slices.Max(leases)
-	}
-	for i := range max(deciders, workers) + rng.IntN(2) {
-		host := hostPlan{hostName(i), rng.IntN(3) == 0, rng.IntN(4) == 0}
-		if p.sick {
-			host.agent = rng.IntN(3) > 0
-			host.watchdog = !host.agent || rng.IntN(8) == 0
-		}
-		p.hosts = append(p.hosts, host)
-	}
-	for _, i := range rng.Perm(len(p.hosts))[:deciders] {
-		p.deciders = append(p.deciders, hostName(i))
-	}
+	p.ambushed, p.outdated, p.oldRelease = pick(rng, 0, 0, 30), rng.IntN(2) == 0, rng.IntN(6) == 0
 	// Each run has a few kinds of fault only, so that they meet each other often.
 	for range 1 + rng.IntN(6) {
 		p.faults = append(p.faults, pick(rng, faults...))
 	}
-	p.ambushed, p.outdated = pick(rng, 0, 0, 30), rng.IntN(2) == 0
-	if p.sick || rng.IntN(5) == 0 {
+	agents := 33
+	switch theme := rng.IntN(100); {
+	case p.gentle:
+		p.sick = theme < 25
+	case theme < 30:
+		p.opening, p.ambushed, p.faultCount, agents = pick(rng, provocations...), 75, min(p.faultCount, 4), 60
+		p.faults = append(p.faults[:min(len(p.faults), 2)], p.opening, pick(rng, provocations...))
+	case theme < 47:
+		// A trial may last a minute, which is cheap only with few deciders and slow beats.
+		p.trial, p.sick, p.oldRelease, deciders, workers = pick(rng, trials...), true, false, min(deciders, 3), max(workers, 2)
+		p.lease, p.unit, agents = slices.Max(leases), slices.Max(leases), pick(rng, 30, 100, 100)
+	case theme < 62:
+		p.sick, agents = theme < 56, 60
 		p.faults = append(p.faults, pick(rng, sicknesses...), pick(rng, sicknesses...))
 	}
-	if !p.sick && rng.IntN(9) < 4 {
-		p.faults, p.ambushed = append(p.faults[:min(len(p.faults), 2)], pick(rng, provocations...), pick(rng, provocations...)), 60
-		p.faultCount = min(p.faultCount, 6)
+	for i := range max(deciders, workers) + rng.IntN(2) {
+		agent := rng.IntN(100) < agents
+		p.hosts = append(p.hosts, hostPlan{hostName(i), agent, p.sick && !agent || p.trial == nil && rng.IntN(4) == 0})
+	}
+	for _, i := range rng.Perm(len(p.hosts))[:deciders] {
+		p.deciders = append(p.deciders, hostName(i))
 	}
 	p.drawTrees(rng, workers)
 	if p.trial != nil {
@@ -202,10 +202,14 @@ func (p *plan) drawProcess(rng *rand.Rand, n *nodePlan, workers int, shared []ap
 // longestStopTimeout is that of a slow resource. It is far longer than a lease and a watchdog's timeout.
 const longestStopTimeout = 5 * time.Second
 
-// drawSubject gives the subject the product's own restart budget, and one of the detectors.
+// drawSubject gives the subject the product's own restart budget, and one of the
+// detectors. A resource runs on another host, so that two hosts have a lease to lose.
 func (p *plan) drawSubject(rng *rand.Rand, workers int) {
 	const beats, check = "ready = \"notify\"\nheartbeat = \"2s\"\n", `check = [{ tcp = "{address}:1", every = "1s", timeout = "500ms", misses = 2 }]`
-	p.nodes = append(p.nodes, &nodePlan{name: string(subject), hosts: drawHosts(rng, workers, 2), keys: []string{
+	hosts := drawHosts(rng, workers, 2)
+	p.nodes = append(p.nodes, &nodePlan{
+		name: "resource", resource: true, hosts: []apptree.HostName{hosts[1], hosts[0]}, keys: []string{fmt.Sprintf("stop_timeout = %q", longestStopTimeout)},
+	}, &nodePlan{name: string(subject), hosts: hosts, keys: []string{
 		"max_restarts = 10\nrestart_window = \"1m\"\nstable_after = \"10s\"\nretry = \"5m\"",
 		pick(rng, "", `ready = "notify"`, beats, check, beats+check),
 	}})

@@ -34,7 +34,6 @@ const (
 const (
 	leasesFile  = "internal/decider/leases.go"
 	fencingFile = "recovery/fencing.go"
-	twoCopies   = "two copies|gone while it runs"
 )
 
 var plantedBugs = []planted{
@@ -79,7 +78,7 @@ var plantedBugs = []planted{
 	{"a stale goal obeyed", "internal/monitor/goals.go",
 		"goals.Index < m.index", alwaysFalse, "without an order|second time|after the log has called it gone|gone while it runs|after the faults ended", 0},
 	{"an exec before its record is durable", "internal/monitor/goals.go",
-		"case !durable, c.Epoch", "case !durable && !BUG, c.Epoch", "second time|forked|" + twoCopies, 0},
+		"case !durable, c.Epoch", "case !durable && !BUG, c.Epoch", "before its record is durable", 0},
 	{"a start before the stop completes", "recovery/stoporder.go",
 		"if s.own(root).kind == busy {", "if BUG && s.own(root).kind == busy { kept = append(kept, root) } else RIGHT", "before the shutdown", 0},
 	{"a start before what precedes it is ready", "recovery/startorder.go",

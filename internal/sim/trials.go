@@ -59,9 +59,9 @@ func tryStuckStops(w *world) {
 		m.killDecider()
 	}
 	for _, m := range w.machines {
-		// A watchdog asks nobody, so it may take the quorum.
+		// Only where there is an agent: a watchdog asks nobody, and so may take the quorum.
 		for _, p := range m.movable {
-			if m.hasAgent() && w.def.Hosts[m.name].Watchdog == "" {
+			if m.hasAgent() {
 				p.stuckUntil = w.now + 6*w.lease() + longestStopTimeout + 3*time.Second
 			}
 		}
