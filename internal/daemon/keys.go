@@ -24,15 +24,9 @@ const (
 )
 
 // loadKeys leaves the daemon with credentials that await the files, if it fails.
-func (s *shell) loadKeys(kind statedir.Daemon, returning bool) (err error) {
+func (s *shell) loadKeys(kind statedir.Daemon, patience time.Duration) (err error) {
 	dir, id := s.options.Keys, keys.Identity{Role: keys.Role(kind), Host: s.options.Host}
-	load := func() (*keys.Credentials, error) { return keys.Load(dir, id) }
-	if returning {
-		s.creds, err = begin(dir, load).await(startPatience)
-	} else {
-		s.creds, err = load()
-	}
-	if err != nil {
+	if s.creds, err = begin(dir, func() (*keys.Credentials, error) { return keys.Load(dir, id) }).await(patience); err != nil {
 		s.creds = keys.Awaited(dir, id)
 	}
 	return err

@@ -258,7 +258,7 @@ func (m *monitorShell) step() {
 		m.answerQuery(query)
 	}
 	m.shutDown = out.ShutDown
-	if len(m.idle) > 0 && m.core.Idle() {
+	if len(m.idle) > 0 && m.core.Idle() && m.leftovers.None() {
 		for _, waiter := range m.idle {
 			close(waiter)
 		}

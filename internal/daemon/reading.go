@@ -11,6 +11,8 @@ const (
 	// startPatience is how long a daemon that has a store waits at its start for a
 	// file that it can do without. Meanwhile its host's lease is running.
 	startPatience = 100 * time.Millisecond
+	// firstPatience is for a file that it cannot do without.
+	firstPatience = 30 * time.Second
 	// hangTime is how long a later read may take before it is said to hang.
 	hangTime = 2 * time.Second
 )

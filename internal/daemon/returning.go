@@ -47,11 +47,7 @@ func (o *Options) identify(kind statedir.Daemon) error {
 			return err
 		}
 	} else {
-		path := o.Config
-		var source []byte
-		if source, o.fileErr = begin(path, func() ([]byte, error) { return readSource(path) }).await(startPatience); o.fileErr == nil {
-			o.File, o.fileErr = apptree.Parse(path, source)
-		}
+		o.File, o.fileErr = readWithin(o.Config, startPatience)
 	}
 	if o.Host != "" {
 		return nil
@@ -64,6 +60,23 @@ func (o *Options) identify(kind statedir.Daemon) error {
 		return o.fileErr
 	}
 	return nil
+}
+
+// readWithin bounds the read, and not the parsing of a large file.
+func readWithin(path string, patience time.Duration) (*apptree.Definition, error) {
+	source, err := begin(path, func() ([]byte, error) { return readSource(path) }).await(patience)
+	if err != nil {
+		return nil, err
+	}
+	return apptree.Parse(path, source)
+}
+
+// refusal makes a usage error of a fault in file or keys, unless another start may fare better.
+func refusal(err error) error {
+	if err == nil || errors.Is(err, errHangs) || scarce.Mentioned(err.Error()) {
+		return err
+	}
+	return usageError{err}
 }
 
 // defaultHost takes a nil definition for one that cannot be read.
@@ -116,11 +129,14 @@ func (s *shell) returnOnStore(kind statedir.Daemon, stored map[string][]byte, ke
 		return s.unreadable(kind, err)
 	}
 	if def == nil {
-		// What was only slow, or lacked a descriptor, may work at the next start.
-		if err = cmp.Or(o.fileErr, keysErr); errors.Is(err, errHangs) || scarce.Mentioned(err.Error()) {
-			return err
+		// Both are needed after all, and may only have been slow.
+		if errors.Is(o.fileErr, errHangs) {
+			o.File, o.fileErr = readWithin(o.Config, firstPatience)
 		}
-		return usageError{err}
+		if errors.Is(keysErr, errHangs) {
+			keysErr = s.loadKeys(kind, firstPatience)
+		}
+		return refusal(cmp.Or(o.fileErr, keysErr))
 	}
 	s.tellOfKeys(keysErr)
 	if s.tellOfFile(o.File, o.fileErr); o.fileErr != nil {

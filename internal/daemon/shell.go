@@ -82,11 +82,11 @@ var remedies = map[statedir.Daemon]string{
 func openShell(kind statedir.Daemon, o Options, log *zap.Logger) (_ *shell, stored map[string][]byte, err error) {
 	s := &shell{options: o, log: log, boot: link.Boot(rand.Uint64() | 1), stored: make(chan error, 1), calls: make(chan func())}
 	s.troubles, s.upkeep = newTroubles(log), newUpkeep()
-	// A first start with bad keys leaves no store behind.
-	returning := hasStore(o.State, kind, o.Host)
-	keysErr := s.loadKeys(kind, returning)
-	if keysErr != nil && !returning {
-		return nil, nil, usageError{keysErr}
+	var keysErr error
+	if hasStore(o.State, kind, o.Host) {
+		keysErr = s.loadKeys(kind, startPatience)
+	} else if err := s.loadKeys(kind, firstPatience); err != nil {
+		return nil, nil, refusal(err) // before it leaves a store behind
 	}
 	if s.options.State, err = statedir.Prepare(o.State); err != nil {
 		return nil, nil, err

@@ -3,8 +3,9 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
+	"regexp"
+	"sync"
 	"time"
 
 	"coppice/internal/statedir"
@@ -22,6 +23,9 @@ const upkeepEvery = time.Second
 const addressesKey = "addresses"
 
 var errOusted = errors.New("the state folder was emptied, and another daemon of this host has taken lock and store since; this one ends")
+
+// serials matches what makes the same failure read differently at each attempt.
+var serials = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`(\.new)-\d+`) })
 
 // upkeep runs the chores that keep the state folder whole, away from the loop.
 type upkeep struct {
@@ -73,7 +77,7 @@ func (s *shell) keepUp(chores ...func() error) {
 			case err == nil:
 				s.troubles.set(aboutFolder, "")
 			default:
-				s.troubles.set(aboutFolder, fmt.Sprintf("it cannot mend its state folder: %v", err))
+				s.troubles.set(aboutFolder, "it cannot mend its state folder: "+serials().ReplaceAllString(err.Error(), "$1"))
 			}
 			select {
 			case <-u.ctx.Done():

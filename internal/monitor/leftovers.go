@@ -38,6 +38,9 @@ func (m *Monitor) AwaitLeftovers() *Leftovers {
 	return &Leftovers{m: m, left: map[job.ID]int{{}: 1}, displaced: map[apptree.Name]*instance{}}
 }
 
+// None reports whether the search is over, and all that it found has ended.
+func (l *Leftovers) None() bool { return len(l.left) == 0 }
+
 func (l *Leftovers) holdsAll() bool { return l.left[job.ID{}] > 0 && l.suspects == nil }
 
 // blocked returns the processes of which a copy may be left.

@@ -36,7 +36,7 @@ func Descriptors() string {
 func Mentioned(text string) bool {
 	for _, words := range []string{
 		unix.EAGAIN.Error(), unix.EMFILE.Error(), unix.ENOMEM.Error(),
-		"failed to create new os thread", "out of memory", "failed to reserve",
+		"failed to create new os thread", "out of pids", "out of memory", "failed to reserve",
 	} {
 		if strings.Contains(strings.ToLower(text), words) {
 			return true

@@ -396,8 +396,16 @@ func sweep(f *fixture) {
 	f.service(sleeper)
 	f.start()
 	f.restartRunner()
-	if found, err := f.runner.Sweep(f.context()); found != 1 || err != nil || f.populated() {
-		f.Errorf("found %d, error %v, populated %t", found, err, f.populated())
+	found, err := f.runner.Leftovers(nil)
+	if f.must(err); len(found) != 1 || found[0].ID.Name != f.spec.Name || !f.populated() {
+		f.Fatalf("found %+v, populated %t", found, f.populated())
+	}
+	recorded := job.Recorded{Handle: job.Handle{Main: thisBoot(), Marker: claimsOn(f.spec.Unit)[0].marker}}
+	if known, err := f.runner.Leftovers([]job.Recorded{recorded}); len(known) > 0 || err != nil {
+		f.Errorf("a recorded unit is taken for a leftover: %+v, %v", known, err)
+	}
+	if err := found[0].End(f.context()); err != nil || f.populated() {
+		f.Errorf("error %v, populated %t", err, f.populated())
 	}
 }
 

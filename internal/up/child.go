@@ -86,7 +86,7 @@ func (c *child) keep(ctx context.Context) {
 			// Crashes of the runtime differ in their numbers.
 			if gist := strings.Map(withoutDigits, cause.Error()); gist != told {
 				told = gist
-				c.fleet.screen.note("%s cannot start, and is tried until it can; the applications are left as they are: %v", c, withLack(cause))
+				c.fleet.screen.note("%s cannot start, and is tried until it can; the applications are left as they are: %v", c, cause)
 			}
 		}
 		if !wait.Sleep(ctx, pause(repeats)) {
@@ -107,13 +107,13 @@ func (c *child) whyUnstarted(ended error, began time.Time, mark int64) error {
 	var exit *spawn.ExitError
 	switch {
 	case !errors.As(ended, &exit):
-		return ended
+		return withLack(ended)
 	case exit.Status.ExitStatus() == daemon.ExitForcedShutdown, time.Since(began) > startWindow:
 		return nil
 	case exit.Status.Signaled() && exit.Status.Signal() != syscall.SIGABRT: // with which the runtime may crash
 		return nil
 	}
-	return complaint(c.logPath(), mark)
+	return withLack(complaint(c.logPath(), mark))
 }
 
 // pause is nothing for the first death, and grows with each that soon follows.

@@ -63,6 +63,9 @@ func (f *fleet) fail(err error) {
 
 // withLack adds what the host lacks to the cause of a failed start.
 func withLack(cause error) error {
+	if cause == nil {
+		return nil
+	}
 	if lack := cmp.Or(scarce.Descriptors(), scarce.Tasks()); lack != "" {
 		return fmt.Errorf("%w: %s", cause, lack)
 	}
