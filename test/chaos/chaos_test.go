@@ -1,6 +1,7 @@
 // Package chaos runs the real binaries on five test hosts under seeded random
 // faults, while operators give commands. The applications' ledger judges the
-// processes, and porcupine judges the commands.
+// processes, and porcupine judges the commands. Each restart and fence must have
+// a cause among the faults, and no status may be green over a dead service.
 //
 //	go test ./test/chaos -v
 //	go test ./test/chaos -v -run TestChaos -timeout 40m -chaos 30m -seed 0
@@ -12,10 +13,8 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"os"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -25,6 +24,7 @@ import (
 	"coppice/internal/testbin"
 	"coppice/internal/testcluster"
 	"coppice/internal/testhost"
+	"coppice/internal/testhost/rig"
 )
 
 var (
@@ -39,7 +39,9 @@ type run struct {
 	*world
 	operators *operators
 	// played has a line for each fault and healing so far.
-	played  []string
+	played []string
+	// history has a record of each round.
+	history history
 	rounds  int
 	slowest time.Duration
 }
@@ -61,7 +63,9 @@ func TestChaos(t *testing.T) {
 			os.RemoveAll(dir)
 		}
 	})
-	cluster, err := testcluster.New(testcluster.Options{Bin: bin, Dir: dir, Definition: definition})
+	cluster, err := testcluster.New(testcluster.Options{
+		Bin: bin, Dir: dir, Definition: definition, OwnBinaries: true, Rig: rig.Options{DNS: true, SecondSubnet: true},
+	})
 	testhost.Require(t, err)
 	t.Logf("seed %d, files in %s", *seed, dir)
 
@@ -69,7 +73,7 @@ func TestChaos(t *testing.T) {
 	began := time.Now()
 	err = r.play(newSchedule(*seed))
 	err = errors.Join(err, r.close())
-	l, readErr := r.tail.Read()
+	l, readErr := r.readLedger()
 	t.Logf("%d rounds in %s; the slowest healing took %s\n%s", r.rounds, time.Since(began).Round(time.Second), r.slowest.Round(time.Millisecond), r.counts(l))
 	if err = errors.Join(err, readErr); err != nil {
 		schedule := strings.Join(r.played, "\n")
@@ -93,34 +97,56 @@ func (r *run) play(s *schedule) error {
 	return nil
 }
 
-func (r *run) playRound(faults []fault) error {
-	stopOperators := r.operators.start()
-	for _, f := range faults {
-		hit, err := r.inflict(f)
+func (r *run) playRound(next round) error {
+	if next.quiet {
+		// Or the last round's faults would be an excuse in this one.
+		time.Sleep(r.history.excusesUntil() - ledger.Now())
+	}
+	record := &record{began: ledger.Now(), quiet: next.quiet}
+	r.history = append(r.history, record)
+	stopOperators := r.operators.start(!next.quiet)
+	for _, f := range next.faults {
+		b, hit, err := r.inflict(f)
 		if hit {
-			r.note(f.String())
+			record.blows = append(record.blows, b)
+			r.note(b.at, b.String())
 		} else {
-			r.note(f.String() + " (nothing there)")
+			r.note(b.at, b.String()+" (nothing there)")
 		}
 		if err != nil {
 			return errors.Join(err, stopOperators())
 		}
 		time.Sleep(f.then)
 	}
-	r.note("heal")
-	healed := time.Now()
-	if err := errors.Join(r.heal(), stopOperators()); err != nil {
+	err := r.heal()
+	record.healed = ledger.Now()
+	r.note(record.healed, "heal")
+	if err := errors.Join(err, stopOperators()); err != nil {
 		return err
 	}
 	if err := r.awaitHealth(); err != nil {
 		return err
 	}
-	r.slowest = max(r.slowest, time.Since(healed))
+	r.slowest = max(r.slowest, ledger.Now()-record.healed)
+	record.commands = r.operators.commands()
 	// Commands of unknown outcome are repeated here, and may change things again.
 	if err := r.operators.judge(); err != nil {
 		return err
 	}
-	return errors.Join(r.awaitHealth(), r.trimLogs())
+	if err := errors.Join(r.awaitHealth(), r.trimLogs()); err != nil {
+		return err
+	}
+	record.settled = ledger.Now()
+	return r.judgeHarm(record)
+}
+
+// judgeHarm checks the restarts and fences since the round before.
+func (r *run) judgeHarm(latest *record) error {
+	l, err := r.readLedger()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	latest.stalls = r.stalls.since(r.history.judged())
+	return errors.Join(err, r.history.checkRestarts(l, r.fences), r.history.checkFences(r.fences))
 }
 
 // awaitHealth fails at once if a promise was broken, and else when its patience is over.
@@ -134,9 +160,12 @@ func (r *run) awaitHealth() (broken error) {
 		var unwell error
 		status, unwell = r.Status()
 		now := ledger.Now() // before the reading, however long that takes
-		l, err := r.tail.Read()
+		l, err := r.readLedger()
 		if broken = errors.Join(err, checkSafety(l)); broken != nil || unwell != nil {
 			return unwell
+		}
+		if !r.Current(status) {
+			return errors.New("the status names daemons that no longer run")
 		}
 		return checkHealth(status, l, now, r.addressHolders())
 	})
@@ -146,15 +175,23 @@ func (r *run) awaitHealth() (broken error) {
 	return errors.Join(broken, err)
 }
 
-func (r *run) note(text string) {
-	r.played = append(r.played, fmt.Sprintf("%.3f round %d: %s", ledger.Now().Seconds(), r.rounds, text))
+func (r *run) note(at time.Duration, text string) {
+	r.played = append(r.played, fmt.Sprintf("%.3f round %d: %s", at.Seconds(), r.rounds, text))
 }
 
 func (r *run) counts(l ledger.Ledger) string {
-	total, kinds := 0, []string{}
-	for _, k := range slices.Sorted(maps.Keys(r.inflicted)) {
-		total += r.inflicted[k]
-		kinds = append(kinds, fmt.Sprintf("%s %d", k, r.inflicted[k]))
+	total, quiet, inflicted := 0, 0, map[kind]int{}
+	for _, record := range r.history {
+		if total += len(record.blows); record.quiet {
+			quiet++
+		}
+		for _, b := range record.blows {
+			inflicted[b.kind]++
+		}
+	}
+	var byKind []string
+	for _, k := range kinds {
+		byKind = append(byKind, fmt.Sprintf("%s %d", k, inflicted[k]))
 	}
 	restarts, failovers, hosts := 0, 0, map[string]string{}
 	for _, e := range l.Event(ledger.Start) {
@@ -168,6 +205,8 @@ func (r *run) counts(l ledger.Ledger) string {
 	}
 	o := r.operators
 	return fmt.Sprintf("faults: %d (%s)\nrestarts: %d, of which failovers: %d; hosts powered off by the fence agent: %d\n"+
+		"quiet rounds: %d; green statuses judged: %d; stalls of the machine, which excuse a lost lease: %d\n"+
 		"commands sent: %d confirmed, %d not taken, %d of unknown outcome, of all these %d repeats; linearizable reads: %d",
-		total, strings.Join(kinds, ", "), restarts, failovers, r.fenced, o.confirmed, o.notTaken, o.unknown, o.repeats, o.reads)
+		total, strings.Join(byKind, ", "), restarts, failovers, r.fenced, quiet, r.greens, len(r.stalls),
+		o.confirmed, o.notTaken, o.unknown, o.repeats, o.reads)
 }

@@ -42,7 +42,8 @@ func newOperators(c *testcluster.Cluster, seed uint64) *operators {
 	return &operators{cluster: c, random: rand.New(rand.NewPCG(seed, 1)), registers: map[apptree.Name]register{}}
 }
 
-func (o *operators) start() (stop func() error) {
+// start sets them to work. Without commanding they only read.
+func (o *operators) start(commanding bool) (stop func() error) {
 	var running sync.WaitGroup
 	done := make(chan struct{})
 	for range operatorCount {
@@ -53,7 +54,7 @@ func (o *operators) start() (stop func() error) {
 				case <-done:
 					return
 				case <-time.After(between(random, 0, 600*time.Millisecond)):
-					o.act(random)
+					o.act(random, commanding)
 				}
 			}
 		})
@@ -65,10 +66,10 @@ func (o *operators) start() (stop func() error) {
 	}
 }
 
-func (o *operators) act(random *rand.Rand) {
+func (o *operators) act(random *rand.Rand, commanding bool) {
 	via, target := pick(random, deciders), pick(random, slices.Sorted(maps.Keys(targets)))
 	switch choice, earlier := random.IntN(10), o.commands(); {
-	case choice < 4:
+	case choice < 4 || !commanding:
 		_, _ = o.read(via, pick(random, deciders)) // one that fails has no effect
 	case choice < 6 && len(earlier) > 0:
 		o.send(via, pick(random, earlier))

@@ -65,7 +65,7 @@ func checkHealth(s *api.Status, l ledger.Ledger, now time.Duration, holders []ap
 		p := processes[name]
 		last, _ := l.Name(name).Last()
 		switch runs := last.Event != ledger.Stop && now-last.Time < recently; {
-		case p.Held && !slices.Contains(commanded, name):
+		case p.Held && startedBy[name] == "":
 			return fmt.Errorf("%s is held, and no operator stopped it", name)
 		case p.Held && runs:
 			return fmt.Errorf("an operator stopped %s, but it runs: %v", name, last)
@@ -76,6 +76,11 @@ func checkHealth(s *api.Status, l ledger.Ledger, now time.Duration, holders []ap
 	}
 	for _, edge := range edges {
 		first, _ := l.Name(edge.first).Event(ledger.Ready).Last()
+		if edge.first == "api" {
+			// A move restarts nothing after it, whereas a crash of api restarts db too.
+			db, _ := l.Name("db").Event(ledger.Ready).Last()
+			first, _ = l.Since(db.Time).Name("api").Event(ledger.Ready).First()
+		}
 		then, _ := l.Name(edge.then).Event(ledger.Start).Last()
 		if !processes[edge.then].Held && then.Time < first.Time {
 			return fmt.Errorf("%v has missed the restart of %v", then, first)
@@ -131,7 +136,7 @@ func TestTheHealthOracleCanFail(t *testing.T) {
 		now     time.Duration
 		holders []apptree.HostName
 	}
-	bell := len(writers) - 1
+	bell := slices.Index(writers, "bell")
 	for words, spoil := range map[string]func(*scene){
 		"":                   func(*scene) {},
 		"not all is as":      func(s *scene) { s.status.AsWanted = false },
@@ -140,6 +145,7 @@ func TestTheHealthOracleCanFail(t *testing.T) {
 		"no operator":        func(s *scene) { s.status.Processes[0].Held = true },
 		"but it runs":        func(s *scene) { s.status.Processes[bell].Held = true },
 		"missed the restart": func(s *scene) { s.lines = append(s.lines, "db ready h2 1") },
+		"mailer start":       func(s *scene) { s.lines = append(s.lines, "db ready h2 1", "api start h2 1", "api ready h2 1") },
 		"is on [h2 h4]":      func(s *scene) { s.holders = append(s.holders, "h4") },
 	} {
 		s := scene{status: api.Status{AsWanted: true}, now: tick, holders: []apptree.HostName{"h2"}}

@@ -10,32 +10,66 @@ import (
 	"coppice/apptree"
 	"coppice/internal/statedir"
 	"coppice/internal/testcluster"
+	"coppice/internal/testhost/rig"
 )
 
 type kind string
 
 const (
-	killProcess  kind = "kill-process"
-	killDaemon   kind = "kill-daemon"
-	freezeDaemon kind = "freeze-daemon"
-	freezeHost   kind = "freeze-host"
-	powerOff     kind = "power-off"
-	isolate      kind = "isolate"
-	cut          kind = "cut"
-	cutOneWay    kind = "cut-one-way"
-	loss         kind = "loss"
+	killProcess        kind = "kill-process"
+	killDaemon         kind = "kill-daemon"
+	killGuard          kind = "kill-guard"
+	freezeDaemon       kind = "freeze-daemon"
+	freezeHost         kind = "freeze-host"
+	powerOff           kind = "power-off"
+	isolate            kind = "isolate"
+	cut                kind = "cut"
+	cutOneWay          kind = "cut-one-way"
+	cutAll             kind = "cut-all"
+	loss               kind = "loss"
+	exhaustTasks       kind = "exhaust-tasks"
+	exhaustDescriptors kind = "exhaust-descriptors"
+	hangExec           kind = "hang-exec"
+	loseDNS            kind = "lose-dns"
+	loseCarrier        kind = "lose-carrier"
+	slowStop           kind = "slow-stop"
 )
 
-// kinds is a deck, which is dealt to its end so that even a short run has most.
-var kinds = []kind{killProcess, killProcess, killDaemon, killDaemon, freezeDaemon, freezeHost, powerOff, isolate, cut, cutOneWay, loss}
+var kinds = []kind{
+	killProcess, killDaemon, killGuard, freezeDaemon, freezeHost, powerOff, isolate, cut, cutOneWay, cutAll, loss,
+	exhaustTasks, exhaustDescriptors, hangExec, loseDNS, loseCarrier, slowStop,
+}
 
-// fault lasts until its round is healed.
+// scenes are the faults of the quiet rounds, which strike one host. They justify
+// little or nothing, whereas in a storm almost any restart has an excuse.
+var scenes = [][]kind{
+	{killDaemon},
+	{killGuard},
+	{exhaustTasks},
+	{exhaustTasks, killGuard},
+	{exhaustDescriptors},
+	{exhaustDescriptors, killGuard},
+	{hangExec, killGuard},
+	{loseDNS},
+	{loseDNS, killDaemon},
+	{loseDNS, cutAll},
+	{slowStop, cutAll},
+	{loseCarrier},
+	{killProcess},
+}
+
+// fault lasts until its round is healed, unless it is a cutAll.
 type fault struct {
 	kind        kind
 	host, other apptree.HostName
 	daemon      statedir.Daemon
 	process     string
-	percent     int
+	// aimed says that it strikes the host on which the process then runs.
+	aimed   bool
+	percent int
+	link    rig.LinkState
+	// lasts is the length of a cutAll, or of each slow stop.
+	lasts time.Duration
 	// then is the pause that follows.
 	then time.Duration
 }
@@ -44,30 +78,67 @@ func (f fault) String() string {
 	target := string(f.host)
 	switch f.kind {
 	case killProcess:
-		target = f.process
-	case killDaemon, freezeDaemon:
+		target = fmt.Sprintf("%s on %s", f.process, f.host)
+	case killDaemon, freezeDaemon, exhaustDescriptors, hangExec:
 		target = fmt.Sprintf("%s on %s", f.daemon, f.host)
 	case cut, cutOneWay:
 		target = fmt.Sprintf("%s to %s", f.host, f.other)
 	case loss:
 		target = fmt.Sprintf("%d%%", f.percent)
+	case loseCarrier:
+		target = fmt.Sprintf("%s (%s)", f.host, f.link)
+	case loseDNS:
+		target = "everywhere"
+	case cutAll, slowStop:
+		target = fmt.Sprintf("of %s", f.lasts.Round(time.Millisecond))
 	default:
 	}
 	return fmt.Sprintf("%s %s, then wait %s", f.kind, target, f.then)
 }
 
+// signals reports whether the fault kills or freezes that daemon.
+func (f fault) signals(daemon statedir.Daemon) bool {
+	return f.daemon == daemon && (f.kind == killDaemon || f.kind == killGuard || f.kind == freezeDaemon)
+}
+
 // disables reports whether the fault keeps a monitor or guard from acting.
 func (f fault) disables() bool {
-	return (f.kind == killDaemon || f.kind == freezeDaemon) && f.daemon != testcluster.Decider
+	return f.signals(testcluster.Monitor) || f.signals(testcluster.Guard) || f.kind == exhaustDescriptors && f.daemon == testcluster.Monitor
+}
+
+// round is what happens between two healings.
+type round struct {
+	faults []fault
+	// quiet says that the faults are one of the scenes, and that the operators only read.
+	quiet bool
+}
+
+// deck is dealt to its end before it is shuffled again, so that even a short run has variety.
+type deck[T any] struct{ all, left []T }
+
+func (d *deck[T]) deal(random *rand.Rand) (card T) {
+	if len(d.left) == 0 {
+		d.left = slices.Clone(d.all)
+		random.Shuffle(len(d.left), func(i, j int) { d.left[i], d.left[j] = d.left[j], d.left[i] })
+	}
+	card, d.left = d.left[0], d.left[1:]
+	return card
 }
 
 // schedule depends on its seed alone.
 type schedule struct {
 	random *rand.Rand
-	deck   []kind
+	kinds  deck[kind]
+	scenes deck[[]kind]
+	rounds int
 }
 
-func newSchedule(seed uint64) *schedule { return &schedule{random: rand.New(rand.NewPCG(seed, 0))} }
+func newSchedule(seed uint64) *schedule {
+	return &schedule{
+		random: rand.New(rand.NewPCG(seed, 0)),
+		kinds:  deck[kind]{all: append([]kind{killProcess, killProcess, killDaemon}, kinds...)}, scenes: deck[[]kind]{all: scenes},
+	}
+}
 
 func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
 
@@ -75,29 +146,71 @@ func between(random *rand.Rand, least, most time.Duration) time.Duration {
 	return (least + time.Duration(random.Int64N(int64(most-least)))).Round(time.Millisecond)
 }
 
-// next returns a round. Its healing may come before, around or after the end of a lease.
-func (s *schedule) next() (round []fault) {
-	for range 1 + s.random.IntN(5) {
-		if len(s.deck) == 0 {
-			s.deck = slices.Clone(kinds)
-			s.random.Shuffle(len(s.deck), func(i, j int) { s.deck[i], s.deck[j] = s.deck[j], s.deck[i] })
-		}
-		f := s.draw(s.deck[0])
-		for !withinAssumptions(f, round) {
-			f = s.draw(s.deck[0])
-		}
-		s.deck, round = s.deck[1:], append(round, f)
+// next returns two quiet rounds, then four storms, and so on.
+func (s *schedule) next() round {
+	if s.rounds++; s.rounds%6 == 1 || s.rounds%6 == 2 {
+		return round{faults: s.scene(), quiet: true}
 	}
-	round[len(round)-1].then = between(s.random, lease/4, 5*lease/2)
-	return round
+	return round{faults: s.storm()}
+}
+
+// scene lasts long enough for a lease to end, and for the test to see a dead service.
+func (s *schedule) scene() (faults []fault) {
+	for _, k := range s.scenes.deal(s.random) {
+		f := s.draw(k)
+		if len(faults) > 0 {
+			f.host = faults[0].host
+		}
+		if !slices.Contains(deciders, f.host) && f.daemon == testcluster.Decider {
+			f.daemon = testcluster.Monitor
+		}
+		f.aimed = k == loseCarrier
+		faults = append(faults, f)
+	}
+	faults[len(faults)-1].then = between(s.random, 3*lease/2, 5*lease/2)
+	return faults
+}
+
+// storm may be healed before, around or after the end of a lease. Its faults
+// often pile up on one host, since a sick host shows it only when it has to act.
+func (s *schedule) storm() (faults []fault) {
+	for range 1 + s.random.IntN(5) {
+		for k := s.kinds.deal(s.random); ; {
+			f := s.draw(k)
+			if len(faults) > 0 && s.random.IntN(3) == 0 {
+				f.host = faults[len(faults)-1].host
+			}
+			if withinAssumptions(f, faults) {
+				faults = append(faults, f)
+				break
+			}
+		}
+	}
+	faults[len(faults)-1].then = between(s.random, lease/4, 5*lease/2)
+	return faults
 }
 
 func (s *schedule) draw(k kind) fault {
-	return fault{
+	f := fault{
 		kind: k, host: pick(s.random, hosts), other: pick(s.random, hosts), process: pick(s.random, writers),
 		daemon:  pick(s.random, []statedir.Daemon{testcluster.Monitor, testcluster.Guard, testcluster.Decider}),
 		percent: 5 + s.random.IntN(36), then: between(s.random, 0, lease/3),
 	}
+	switch k {
+	case killDaemon, hangExec:
+		f.daemon = pick(s.random, []statedir.Daemon{testcluster.Monitor, testcluster.Decider})
+	case killGuard:
+		f.daemon = testcluster.Guard
+	case loseCarrier:
+		f.process, f.aimed = pick(s.random, followers), s.random.IntN(2) == 0
+		f.link = pick(s.random, []rig.LinkState{rig.NoCarrier, rig.SetDown})
+	case cutAll:
+		f.lasts = between(s.random, lease/20, 3*lease/2)
+	case slowStop:
+		f.lasts = between(s.random, lease, 5*lease/2)
+	default:
+	}
+	return f
 }
 
 // withinAssumptions leaves on each host a monitor, a guard or a fence agent that can act.
@@ -107,11 +220,11 @@ func withinAssumptions(f fault, earlier []fault) bool {
 		return slices.Contains(fenceable, f.host)
 	case cut, cutOneWay:
 		return f.host != f.other
-	case killDaemon, freezeDaemon:
-		if !f.disables() {
+	case killDaemon, killGuard, freezeDaemon, exhaustDescriptors, hangExec:
+		if f.daemon == testcluster.Decider {
 			return slices.Contains(deciders, f.host)
 		}
-		return slices.Contains(fenceable, f.host) ||
+		return !f.disables() || slices.Contains(fenceable, f.host) ||
 			!slices.ContainsFunc(earlier, func(e fault) bool { return e.disables() && e.host == f.host })
 	default:
 		return true
@@ -123,10 +236,10 @@ func TestASeedGivesOneSchedule(t *testing.T) {
 	differs := false
 	for range 100 {
 		round := a.next()
-		if again := b.next(); !slices.Equal(round, again) {
+		if again := b.next(); !slices.Equal(round.faults, again.faults) {
 			t.Fatalf("%v, and then %v", round, again)
 		}
-		differs = differs || !slices.Equal(round, other.next())
+		differs = differs || !slices.Equal(round.faults, other.next().faults)
 	}
 	if !differs {
 		t.Error("another seed gives the same schedule")

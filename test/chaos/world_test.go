@@ -1,12 +1,10 @@
 package chaos
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
-	"slices"
+	"regexp"
 	"strings"
 	"sync"
 	"syscall"
@@ -14,7 +12,9 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/ledger"
+	"coppice/internal/statedir"
 	"coppice/internal/testcluster"
+	"coppice/internal/testhost/rig"
 )
 
 // fenceAgent leaves a request, which the world removes once the host is off.
@@ -27,131 +27,110 @@ while test -e "$request"; do sleep 0.05; done
 // maxLog is the size from which a host's log is rotated. One old part is kept.
 const maxLog = 1 << 20
 
-// machine is a host, and what has been done to it since it booted.
-type machine struct {
-	*testcluster.Host
-	booted      time.Duration
-	off, frozen bool
-	stopped     []int
-	// disabled counts faults of monitor and guard. After two, there may be
-	// neither left to restart the other.
-	disabled int
-}
+var (
+	// crashLine begins the last words of a Go program.
+	crashLine = regexp.MustCompile(`(?m)^(panic|fatal error|SIG[A-Z]+): .*`)
+	noThread  = "fatal error: newosproc"
+)
 
 // world inflicts and heals faults, and is the power switch of the fence agent.
 type world struct {
 	*testcluster.Cluster
-	tail ledger.Tail
 
-	done    chan struct{}
-	watcher sync.WaitGroup
+	done     chan struct{}
+	watchers sync.WaitGroup
 
-	mu        sync.Mutex
-	machines  map[apptree.HostName]*machine
-	inflicted map[kind]int
-	fenced    int
-	// err is the first that the watcher met.
+	reading sync.Mutex
+	tail    ledger.Tail
+
+	mu       sync.Mutex
+	machines map[apptree.HostName]*machine
+	// loss is the share of frames that is dropped until the healing.
+	loss int
+	// fences has every call of the agent, and fenced counts those that found the host on.
+	fences []fence
+	fenced int
+	stalls stalls
+	// addressServed is when a host that runs was last seen with the address and a carrier.
+	addressServed time.Duration
+	// greens counts the statuses that said "as wanted", and were judged.
+	greens int
+	// err is the first that a watcher met.
 	err error
 }
 
 func newWorld(c *testcluster.Cluster) *world {
 	w := &world{
 		Cluster: c, tail: ledger.Tail{Path: c.Path("ledger"), Consume: true}, done: make(chan struct{}),
-		machines: map[apptree.HostName]*machine{}, inflicted: map[kind]int{},
+		machines: map[apptree.HostName]*machine{},
 	}
 	for _, name := range hosts {
-		w.machines[name] = &machine{Host: c.Host(name)}
+		w.machines[name] = &machine{Host: c.Host(name), mounts: c.Path("mounts"), hungExecs: map[statedir.Daemon]func() error{}}
 	}
 	return w
 }
 
 func (w *world) start() error {
-	if err := errors.Join(os.Mkdir(w.Path("fence"), 0o700), os.WriteFile(w.Path("agent"), []byte(fenceAgent), 0o700)); err != nil {
+	run := strings.ReplaceAll(w.Expand("$APP"), `", "`, `" "`)
+	err := errors.Join(
+		os.Mkdir(w.Path("fence"), 0o700), os.WriteFile(w.Path("agent"), []byte(fenceAgent), 0o700),
+		os.Mkdir(w.Path("mounts"), 0o700), os.MkdirAll(w.Path("ocf/resource.d/test"), 0o700),
+		os.WriteFile(w.Path("ocf/resource.d/test/disk"), []byte(strings.ReplaceAll(w.Expand(diskAgent), "$RUN", run)), 0o700))
+	if err != nil {
 		return err
 	}
-	w.watcher.Go(w.watch)
+	w.addressServed = ledger.Now()
+	w.watch(tick, w.checkHolders)
+	w.watch(tick, w.tendMachines)
+	w.watchers.Go(w.noteStalls)
+	for _, name := range deciders {
+		w.watchStatus(name)
+	}
 	return w.Start()
 }
 
 func (w *world) close() error {
 	close(w.done)
-	w.watcher.Wait()
-	return errors.Join(w.err, w.Close())
-}
-
-// watch serves the fence agent, and samples who has the virtual address.
-func (w *world) watch() {
-	for {
-		select {
-		case <-w.done:
-			return
-		case <-time.After(tick):
-		}
-		// Hosts are read one by one, so a move in between looks like two holders, but only once.
-		holders := w.addressHolders()
-		twice := len(holders) > 1 && slices.Equal(holders, w.addressHolders())
-		w.mu.Lock()
-		if w.err == nil && twice {
-			w.err = fmt.Errorf("at %.3f, %s is on %v", ledger.Now().Seconds(), address, holders)
-		}
-		if err := w.serveAgent(); w.err == nil {
-			w.err = err
-		}
-		w.mu.Unlock()
+	w.watchers.Wait()
+	var errs []error
+	for _, m := range w.machines {
+		errs = append(errs, m.releaseExecs())
 	}
+	return errors.Join(w.err, errors.Join(errs...), w.Close())
 }
 
-func (w *world) addressHolders() (holders []apptree.HostName) {
-	for _, name := range hosts {
-		// A host that cannot be read holds nothing, which a healing would notice.
-		if addresses, _ := w.Host(name).Addresses(); slices.Contains(addresses, address) {
-			holders = append(holders, name)
-		}
+func (w *world) readLedger() (ledger.Ledger, error) {
+	w.reading.Lock()
+	defer w.reading.Unlock()
+	return w.tail.Read()
+}
+
+// inflict returns the fault as it struck, and reports whether it found its target.
+func (w *world) inflict(f fault) (b blow, hit bool, err error) {
+	l, err := w.readLedger()
+	if err != nil {
+		return b, false, err
 	}
-	return holders
-}
-
-func (w *world) serveAgent() error {
-	requests, err := os.ReadDir(w.Path("fence"))
-	for _, request := range requests {
-		name, _, _ := strings.Cut(request.Name(), ".")
-		m := w.machines[apptree.HostName(name)]
-		if m == nil {
-			return fmt.Errorf("the fence agent was called for %q", name)
-		}
-		if !m.off {
-			w.fenced++
-		}
-		if err := m.powerOff(); err != nil {
-			return err
-		}
-		err = errors.Join(err, os.Remove(filepath.Join(w.Path("fence"), request.Name())))
+	last, _ := l.Name(f.process).Last()
+	if f.aimed || f.kind == killProcess {
+		f.host = apptree.HostName(last.Host)
 	}
-	return err
-}
+	b = blow{fault: f, at: ledger.Now()}
+	if f.kind == cutAll {
+		err = w.cutAll(f.lasts)
+		b.lasts = ledger.Now() - b.at
+		return b, true, err
+	}
 
-func (m *machine) powerOff() error {
-	*m = machine{Host: m.Host, off: true}
-	return m.PowerOff()
-}
-
-// inflict reports whether the fault found its target.
-func (w *world) inflict(f fault) (hit bool, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	m, other := w.machines[f.host], w.machines[f.other]
+	b.young = b.at-m.monitorSince < settling
 	switch hit = true; f.kind {
 	case killProcess:
-		hit, err = w.killProcess(f.process)
-	case killDaemon, freezeDaemon:
-		hit, err = m.signalDaemon(f)
-	case freezeHost:
-		if hit = m.runs(); hit {
-			m.frozen, err = true, m.Freeze()
+		if hit, err = m.hasRunning(last); hit {
+			err = m.Signal(last.PID, syscall.SIGKILL)
 		}
-	case powerOff:
-		hit = !m.off
-		err = m.powerOff()
 	case isolate:
 		err = w.Net.Isolate(m.Host.Host)
 	case cut:
@@ -159,64 +138,38 @@ func (w *world) inflict(f fault) (hit bool, err error) {
 	case cutOneWay:
 		err = w.Net.CutOneWay(m.Host.Host, other.Host.Host)
 	case loss:
-		err = w.Net.Loss(f.percent)
+		w.loss, err = f.percent, w.Net.Loss(f.percent)
+	case loseDNS:
+		for _, h := range w.Hosts {
+			err = errors.Join(err, h.SilenceDNS())
+		}
+	case slowStop:
+		err = os.WriteFile(w.Path("slow-stop"), fmt.Appendln(nil, f.lasts.Seconds()), 0o600)
+	default:
+		hit, err = m.inflict(f)
 	}
-	if hit {
-		w.inflicted[f.kind]++
+	if errors.Is(err, rig.ErrUnsupported) && os.Getenv("CI") == "" {
+		return b, false, nil
 	}
-	return hit, err
+	return b, hit, err
 }
 
-func (m *machine) runs() bool { return !m.off && !m.frozen }
-
-func (w *world) killProcess(name string) (hit bool, err error) {
-	l, err := w.tail.Read()
-	last, ran := l.Name(name).Last()
-	m := w.machines[apptree.HostName(last.Host)]
-	// After a boot the pid would be another program's.
-	if err != nil || !ran || !m.runs() || last.Time < m.booted {
-		return false, err
+func (w *world) cutAll(span time.Duration) error {
+	if err := w.Net.Loss(100); err != nil {
+		return err
 	}
-	if alive, err := m.Alive(last.PID); !alive {
-		return false, err
-	}
-	return true, m.Signal(last.PID, syscall.SIGKILL)
+	time.Sleep(span)
+	return w.Net.Loss(w.loss)
 }
 
-func (m *machine) signalDaemon(f fault) (hit bool, err error) {
-	pid := m.PID(f.daemon)
-	if !m.runs() || pid == 0 {
-		return false, nil
-	}
-	if f.disables() {
-		m.disabled++
-	}
-	if f.kind == killDaemon {
-		return true, m.Signal(pid, syscall.SIGKILL)
-	}
-	m.stopped = append(m.stopped, pid)
-	return true, m.Signal(pid, syscall.SIGSTOP)
-}
-
-// heal ends all faults. It leaves it to Coppice to restart killed daemons, unless
-// a host has lost both its monitor and its guard.
+// heal ends all faults, but for the lack of power.
 func (w *world) heal() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	errs := []error{w.Net.Heal()}
+	w.loss = 0
+	errs := []error{w.Net.Heal(), os.RemoveAll(w.Path("slow-stop"))}
 	for _, name := range hosts {
-		m := w.machines[name]
-		if m.frozen {
-			errs = append(errs, m.Thaw())
-		}
-		for _, pid := range m.stopped {
-			errs = append(errs, m.Signal(pid, syscall.SIGCONT))
-		}
-		if m.disabled > 1 && m.PID(testcluster.Monitor) == 0 {
-			_, err := m.StartDaemon(testcluster.Monitor)
-			errs = append(errs, err)
-		}
-		m.frozen, m.stopped, m.disabled = false, nil, 0
+		errs = append(errs, w.machines[name].heal())
 	}
 	return errors.Join(errs...)
 }
@@ -236,14 +189,20 @@ func (w *world) restore() error {
 }
 
 // trimLogs also fails if a daemon has panicked, which its restart would hide.
+// No Go program can help dying if a task limit strikes while it starts.
 func (w *world) trimLogs() error {
-	for _, h := range w.Hosts {
-		text, err := os.ReadFile(h.LogPath)
-		if bytes.Contains(text, []byte("\ngoroutine ")) {
-			return fmt.Errorf("a daemon has panicked; see %s", h.LogPath)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, name := range hosts {
+		m := w.machines[name]
+		text, err := os.ReadFile(m.LogPath)
+		for _, line := range crashLine.FindAllString(string(text), -1) {
+			if line != noThread || !m.hasLackedTasks {
+				return fmt.Errorf("a daemon has crashed with %q; see %s", line, m.LogPath)
+			}
 		}
 		if len(text) > maxLog {
-			err = errors.Join(os.WriteFile(h.LogPath+".1", text, 0o600), os.Truncate(h.LogPath, 0))
+			err = errors.Join(os.WriteFile(m.LogPath+".1", text, 0o600), os.Truncate(m.LogPath, 0))
 		}
 		if err != nil {
 			return err

@@ -1,0 +1,168 @@
+package chaos
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"coppice/apptree"
+	"coppice/internal/ledger"
+	"coppice/internal/testcluster"
+)
+
+// pause reports whether the run goes on.
+func (w *world) pause(span time.Duration) bool {
+	select {
+	case <-w.done:
+		return false
+	case <-time.After(span):
+		return true
+	}
+}
+
+// watch repeats a step in the background, and keeps the first error.
+func (w *world) watch(every time.Duration, step func() error) {
+	w.watchers.Go(func() {
+		for w.pause(every) {
+			err := step()
+			w.mu.Lock()
+			if w.err == nil && err != nil {
+				w.err = fmt.Errorf("at %.3f, %w", ledger.Now().Seconds(), err)
+			}
+			w.mu.Unlock()
+		}
+	})
+}
+
+// checkHolders looks twice. Hosts are read one by one, so a move in between looks
+// like two holders, but only once.
+func (w *world) checkHolders() error {
+	errs := []error{checkOneHolder(address.String(), w.addressHolders)}
+	for _, disk := range disks {
+		errs = append(errs, checkOneHolder(disk, func() []apptree.HostName { return w.diskHolders(disk) }))
+	}
+	return errors.Join(errs...)
+}
+
+func checkOneHolder(what string, look func() []apptree.HostName) error {
+	if holders := look(); len(holders) > 1 && slices.Equal(holders, look()) {
+		return fmt.Errorf("%s is on %v", what, holders)
+	}
+	return nil
+}
+
+func (w *world) addressHolders() (holders []apptree.HostName) {
+	for _, name := range hosts {
+		// A host that cannot be read holds nothing, which a healing would notice.
+		if addresses, _ := w.Host(name).Addresses(); slices.Contains(addresses, address) {
+			holders = append(holders, name)
+		}
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if slices.ContainsFunc(holders, func(name apptree.HostName) bool { return w.machines[name].runs() && w.machines[name].carrierLost == 0 }) {
+		w.addressServed = ledger.Now()
+	}
+	return holders
+}
+
+func (w *world) diskHolders(disk string) (holders []apptree.HostName) {
+	for _, name := range fenceable {
+		if _, err := os.Stat(w.machines[name].mountOf(disk)); err == nil {
+			holders = append(holders, name)
+		}
+	}
+	return holders
+}
+
+// tendMachines notes new monitors, and serves the fence agent.
+func (w *world) tendMachines() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, m := range w.machines {
+		if pid := m.PID(testcluster.Monitor); pid != m.monitorPID {
+			m.monitorPID, m.monitorSince = pid, ledger.Now()
+		}
+	}
+	requests, err := os.ReadDir(w.Path("fence"))
+	for _, request := range requests {
+		name, _, _ := strings.Cut(request.Name(), ".")
+		m := w.machines[apptree.HostName(name)]
+		if m == nil {
+			return fmt.Errorf("the fence agent was called for %q", name)
+		}
+		w.fences = append(w.fences, fence{apptree.HostName(name), ledger.Now()})
+		if !m.off {
+			w.fenced++
+		}
+		if err := m.powerOff(); err != nil {
+			return err
+		}
+		err = errors.Join(err, os.Remove(filepath.Join(w.Path("fence"), request.Name())))
+	}
+	return err
+}
+
+// noteStalls notices when the machine is too busy to wake a sleeper on time. That
+// is a fault of all hosts, though no schedule has it.
+func (w *world) noteStalls() {
+	for before := ledger.Now(); w.pause(tick); before = ledger.Now() {
+		if now := ledger.Now(); now-before > lease/4 {
+			w.mu.Lock()
+			w.stalls = append(w.stalls, stall{before, now})
+			w.mu.Unlock()
+		}
+	}
+}
+
+// watchStatus holds all that one decider says against what the test sees.
+func (w *world) watchStatus(decider apptree.HostName) {
+	var judge greenJudge
+	w.watch(lease/10, func() error {
+		seen := sighting{at: ledger.Now()}
+		status, err := w.Host(decider).Status(testcluster.Decider)
+		if err == nil && status.Fine() {
+			seen.status = status
+			if seen.deadSince, seen.stalls, err = w.findDead(); err != nil {
+				return err
+			}
+		}
+		return judge.see(seen)
+	})
+}
+
+// findDead says since when each service that is of no use now has been so.
+func (w *world) findDead() (map[apptree.Name]time.Duration, stalls, error) {
+	now := ledger.Now()
+	l, err := w.readLedger()
+	if err != nil {
+		return nil, nil, err
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.greens++
+	deadSince := map[apptree.Name]time.Duration{"front-ip": w.addressServed}
+	lastLine, lastStart := map[string]ledger.Entry{}, map[string]time.Duration{}
+	for _, e := range l {
+		if lastLine[e.Name] = e; e.Event == ledger.Start {
+			lastStart[e.Name] = e.Time
+		}
+	}
+	for name, last := range lastLine {
+		m := w.machines[apptree.HostName(last.Host)]
+		if name == "cache" && m.carrierLost != 0 {
+			deadSince["cache"] = max(m.carrierLost, lastStart[name])
+		} else if now-last.Time > recently {
+			// A slow disk silences a process too.
+			running, aliveErr := m.hasRunning(last)
+			if err = errors.Join(err, aliveErr); !running {
+				deadSince[apptree.Name(name)] = last.Time
+			}
+		}
+	}
+	return deadSince, w.stalls, err
+}
