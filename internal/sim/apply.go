@@ -16,7 +16,7 @@ func applyChange(w *world, m *machine) {
 	for range 1 + w.rng.IntN(2) {
 		pick(w.rng, draft.editProcess, draft.addProcess, draft.changeLease, draft.changeDeciders, draft.changeDeciders, draft.removeHost)(w)
 	}
-	draft.commit = pick(w.rng, apptree.CommitWeak, apptree.CommitWeak, apptree.CommitForced)
+	draft.commit = pick(w.rng, apptree.CommitWeak, apptree.CommitForced)
 	if draft.commit == apptree.CommitForced && m.monitor != nil && !m.monitor.paused && m.guarded() && w.def.Hosts[m.name] != nil {
 		draft.nodes = append(draft.nodes, &nodePlan{name: fmt.Sprintf("added%d", len(draft.nodes)), hosts: []apptree.HostName{m.name}})
 		m.monitor.pause(w.span()) // so that it may miss the vote

@@ -135,9 +135,12 @@ func (d *deciderNode) outwaitSlack() {
 // provokeRevocation takes a lease from a host that is lost, or from one that goes on asking for it.
 func provokeRevocation(w *world, m *machine) {
 	m = w.leaseholder(m)
-	if w.chance(50) {
+	switch {
+	case m.hasBackstop() && w.chance(50):
+		freeze(w, m)
+	case w.chance(50):
 		isolate(w, m)
-	} else {
+	default:
 		w.cut(w.span()+w.lease(), slices.DeleteFunc(w.routesOf(m), func(r route) bool { return r.from == m }))
 		w.submit(recovery.Command{Verb: recovery.Fence, Host: m.name}, 1)
 	}

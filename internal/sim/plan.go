@@ -108,6 +108,10 @@ func drawPlan(rng *rand.Rand) plan {
 		p.sick, agents = theme < 56, 60
 		p.faults = append(p.faults, pick(rng, sicknesses...), pick(rng, sicknesses...))
 	}
+	// These runs wait for seconds, which costs most with many deciders.
+	if (p.sick || p.opening != nil) && deciders > 5 {
+		deciders = 3
+	}
 	for i := range max(deciders, workers) + rng.IntN(2) {
 		agent := rng.IntN(100) < agents
 		p.hosts = append(p.hosts, hostPlan{hostName(i), agent, p.sick && !agent || p.trial == nil && rng.IntN(4) == 0})

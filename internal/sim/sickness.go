@@ -26,7 +26,8 @@ type frailty struct {
 }
 
 var sicknesses = []fault{
-	cutAll, cutAll, loseGuard, loseNetwork, loseNetwork, thwartStarts, failProbes, blindRunner, weakenProcess, stickResources,
+	cutAll, cutAll, loseGuard, loseNetwork, loseNetwork, thwartStarts, failProbes, blindRunner, weakenProcess,
+	stickResources, stickResources,
 }
 
 func (m *machine) cure() {

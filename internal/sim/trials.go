@@ -59,11 +59,10 @@ func tryStuckStops(w *world) {
 		m.killDecider()
 	}
 	for _, m := range w.machines {
-		// Only where there is an agent: a watchdog asks nobody, and so may take the quorum.
 		for _, p := range m.movable {
-			if m.hasAgent() {
-				p.stuckUntil = w.now + 6*w.lease() + longestStopTimeout + 3*time.Second
-			}
+			p.stuckUntil = w.now + 6*w.lease() + longestStopTimeout + 3*time.Second
+			// A watchdog asks nobody, and so may take the quorum.
+			w.oracle.keepsQuorum = w.oracle.keepsQuorum && m.hasAgent()
 		}
 	}
 	cutAll(w, nil)
