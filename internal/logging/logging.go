@@ -30,7 +30,7 @@ const (
 // it. While out blocks, lines are dropped and counted.
 func New(name string, out io.Writer, format Format) (*zap.Logger, func()) {
 	// Go reads the time zone from the disk at its first use, which a line must not wait for.
-	time.Now().Zone()
+	_, _ = time.Now().Zone()
 	config := zap.NewProductionEncoderConfig()
 	config.TimeKey, config.NameKey, config.MessageKey, config.ConsoleSeparator = "time", "daemon", "message", " "
 	config.EncodeTime, config.EncodeDuration = zapcore.ISO8601TimeEncoder, zapcore.StringDurationEncoder
