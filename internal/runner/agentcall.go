@@ -87,6 +87,9 @@ func (r *Runner) callAgent(ctx context.Context, agent gate.Plan, call ocf.Call, 
 	if errors.Is(err, context.DeadlineExceeded) {
 		return answer{code: ocf.Failed, detail: fmt.Sprintf("its agent's %s timed out after %s%s", call.Action, call.Timeout, quote)}
 	}
+	if errors.Is(err, errSlowStart) {
+		return answer{code: ocf.Failed, detail: fmt.Sprintf("its agent's %s timed out after %s: %s", call.Action, call.Timeout, err), unmade: err}
+	}
 	return notCalled(call.Action, err)
 }
 

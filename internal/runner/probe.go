@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"net/url"
@@ -82,6 +83,8 @@ func (p *prober) timed(ctx context.Context, timeout time.Duration, passed string
 	quote, err := try(ctx)
 	result := probeResult{ok: err == nil, detail: passed + quote}
 	switch {
+	case errors.Is(err, errSlowStart):
+		result = p.unmade(fmt.Errorf("timed out after %s: %w", timeout, err))
 	case isUnmade(err):
 		result = p.unmade(err)
 	case shortage.Behind(err) != "":
