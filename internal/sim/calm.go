@@ -37,9 +37,11 @@ func (w *world) heal() {
 // watchdog, a fence call that nobody answers, and a change of deciders.
 func (w *world) recoveryBound() time.Duration { return 20*w.plan.unit + 25*time.Second }
 
+// lazyWrites is how soon a change that nothing waits for is on a sound disk.
+const lazyWrites = 150 * time.Millisecond
+
 // expectCalm requires everything to reach its goal, and then to write nothing.
 func (w *world) expectCalm() {
-	const lazyWrites = 150 * time.Millisecond
 	limit := w.now + w.recoveryBound()
 	for calmSince := time.Duration(-1); ; {
 		writes := w.meter.writes

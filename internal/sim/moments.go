@@ -38,7 +38,9 @@ func (d *deciderNode) ambushes(at moment) []func() {
 	switch at {
 	case revoked:
 		return []func(){d.stallDisk, d.fillDisk, d.restartSoon, d.restartSoon}
-	case leaseChanged, reseated:
+	case leaseChanged:
+		return []func(){d.stallDisk, d.fillDisk, d.restartSoon, d.loseLeaseholder, d.forgetOldGrants, d.forgetOldGrants}
+	case reseated:
 		return []func(){d.stallDisk, d.fillDisk, d.restartSoon, d.loseLeaseholder}
 	case callAsked:
 		return []func(){d.holdUp, d.holdUp, d.holdUp, d.restartSoon}
@@ -108,6 +110,13 @@ func (d *deciderNode) loseLeaseholder() {
 	})
 }
 
+// forgetOldGrants also restarts the decider once the change is on its disk, so
+// that only its stored longest lease tells of the grants from before.
+func (d *deciderNode) forgetOldGrants() {
+	d.loseLeaseholder()
+	d.m.after(lazyWrites, d.restartSoon)
+}
+
 // holdUp pauses a decider until its request for a call is stale. Mostly it waits
 // for the input that may decide the call, which is then the first after the pause.
 func (d *deciderNode) holdUp() {
@@ -157,13 +166,16 @@ func provokeFenceCall(w *world, m *machine) {
 	w.runFor(w.lease()*5/4 + w.upTo(fenceSlack*3/2))
 }
 
-func provokeLeaseChange(w *world, _ *machine) {
+func provokeLeaseChange(w *world, m *machine) {
 	draft := w.plan.clone()
 	for draft.lease == w.plan.lease {
 		draft.changeLease(w)
 	}
 	w.applyDraft(draft)
 	w.runFor(w.upTo(w.lease()))
+	if w.chance(30) {
+		provokeReseating(w, m) // while grants of the old length are out
+	}
 }
 
 func provokeReseating(w *world, _ *machine) {

@@ -212,7 +212,7 @@ func (p *plan) drawSubject(rng *rand.Rand, workers int) {
 	const beats, check = "ready = \"notify\"\nheartbeat = \"2s\"\n", `check = [{ tcp = "{address}:1", every = "1s", timeout = "500ms", misses = 2 }]`
 	hosts := drawHosts(rng, workers, 2)
 	p.nodes = append(p.nodes, &nodePlan{
-		name: "resource", resource: true, hosts: []apptree.HostName{hosts[1], hosts[0]}, keys: []string{fmt.Sprintf("stop_timeout = %q", longestStopTimeout)},
+		name: string(slowResource), resource: true, hosts: []apptree.HostName{hosts[1], hosts[0]}, keys: []string{fmt.Sprintf("stop_timeout = %q", longestStopTimeout)},
 	}, &nodePlan{name: string(subject), hosts: hosts, keys: []string{
 		"max_restarts = 10\nrestart_window = \"1m\"\nstable_after = \"10s\"\nretry = \"5m\"",
 		pick(rng, "", `ready = "notify"`, beats, check, beats+check),

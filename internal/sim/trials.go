@@ -18,8 +18,8 @@ var trials = []trial{
 	tryLack, tryLack, tryThwartedStart, tryLostGuard, tryLostGuard, tryOwnTrouble, tryOwnTrouble,
 }
 
-// subject is a movable process with default settings, which every trial's definition has.
-const subject apptree.Name = "subject"
+// Every trial's definition has these movable processes. The subject has the default restart budget.
+const subject, slowResource apptree.Name = "subject", "resource"
 
 func (w *world) runTrial() {
 	w.expectCalm()
@@ -46,6 +46,13 @@ func (w *world) awaitMove(p *process, limit time.Duration, from string) {
 // tryBlip cuts all links. Every stop keeps to its stop_timeout, so no host may lose power.
 func tryBlip(w *world) {
 	w.oracle.spared = true
+	// Under a watchdog, a host that stays cut off is given that time too, and nothing starts in its place meanwhile.
+	if p := w.oracle.copies[slowResource]; !p.m.hasAgent() {
+		p.stopTakes = p.spec.StopTimeout * 19 / 20
+		w.cut(2*w.lease()+longestStopTimeout, w.routesOf(p.m))
+		w.runFor(2*w.lease() + longestStopTimeout)
+		w.expectCalm()
+	}
 	w.cutAll(w.lease()*3/4 + w.upTo(pick(w.rng, w.lease(), 3*w.lease())))
 	w.runFor(w.lease())
 	w.expectCalm()
