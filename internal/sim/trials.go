@@ -177,14 +177,16 @@ type failing struct {
 	host        apptree.HostName
 	crashes     int
 	first, last time.Duration
+	// counted is the last incarnation to crash. A back-off tells of its crash again.
+	counted uint64
 }
 
 func (f *failing) hear(event recovery.Event, now time.Duration) {
-	if f != nil && event.Subject == recovery.AboutProcess && event.Name == string(subject) && event.State == aggregate.Crashed {
+	if f != nil && event.Subject == recovery.AboutProcess && event.Name == string(subject) && event.State == aggregate.Crashed && event.Incarnation > f.counted {
 		if f.crashes++; f.crashes == 1 {
 			f.first = now
 		}
-		f.last = now
+		f.last, f.counted = now, event.Incarnation
 	}
 }
 
