@@ -185,7 +185,7 @@ func TestCopyOfAFormerClusterIsKilledThoughItsEpochHasTheSameNumber(t *testing.T
 	r.order(1)
 	r.run(time.Second)
 	r.actions = nil
-	r.boot(Config{Term: r.holder.Term()})
+	r.boot(Config{Term: lease.Term{Epoch: 1, End: r.clock + time.Second, Length: rigLease}})
 	r.step()
 	r.wantActions("after a restart", "stop db, kill db")
 }
