@@ -53,6 +53,8 @@ func tryBlip(w *world) {
 		w.runFor(2*w.lease() + longestStopTimeout)
 		w.expectCalm()
 	}
+	// A sole decider keeps its quorum. To it the others are as silent as dead hosts, and it must fence them to fail over.
+	w.oracle.spared = len(w.plan.deciders) > 1
 	w.cutAll(w.lease()*3/4 + w.upTo(pick(w.rng, w.lease(), 3*w.lease())))
 	w.runFor(w.lease())
 	w.expectCalm()
