@@ -249,19 +249,22 @@ func TestGuardStartsWithoutAStateFolder(t *testing.T) {
 
 func TestMonitorRunsOnWithoutAGuardAndIsToldWhy(t *testing.T) {
 	files := newFiles(t)
-	// With its name taken and a folder in place of its socket, a guard ends at once.
-	must(t, os.Mkdir(files.Socket(), 0o700))
+	// With its name taken and a file in place of the state folder, a guard ends at once.
+	folder := filepath.Dir(string(files))
+	must(t, os.Remove(folder))
+	must(t, os.WriteFile(folder, nil, 0o600))
 	name, err := unix.Socket(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
 	must(t, err)
 	defer unix.Close(name)
 	must(t, unix.Bind(name, &unix.SockaddrUnix{Name: abstractName(files).Name}))
 
 	client, greeting := attach(t, files, nil)
-	if news := <-client.News(); greeting.PID != 0 || !strings.Contains(news.Fault, "its guard cannot be started: it ended at once (exit status 1)") {
+	if news := awaitNews(t, client, func(News) bool { return true }); greeting.PID != 0 || !strings.Contains(news.Fault, "its guard cannot be started: it ended at once (exit status 1)") {
 		t.Fatalf("the greeting is %+v, and the news %+v", greeting, news)
 	}
 	extend(client, 1, time.Hour)
-	must(t, os.Remove(files.Socket()))
+	must(t, os.Remove(folder))
+	must(t, os.Mkdir(folder, 0o700))
 	awaitNews(t, client, func(n News) bool { return n.Attached != nil })
 	if news := <-client.News(); news != (News{}) {
 		t.Errorf("the news is %+v, want the end of the fault", news)
