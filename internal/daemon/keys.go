@@ -11,7 +11,7 @@ import (
 	"coppice/internal/clock"
 	"coppice/internal/keys"
 	"coppice/internal/plain"
-	"coppice/internal/scarce"
+	"coppice/internal/shortage"
 	"coppice/internal/statedir"
 )
 
@@ -39,7 +39,7 @@ func (s *shell) tellOfKeys(err error) {
 		s.troubles.set(aboutKeys, "")
 	case !s.creds.Usable():
 		s.troubles.set(aboutKeys, "it connects to nobody until its key files can be used: "+err.Error())
-	case !scarce.Mentioned(err.Error()):
+	case !shortage.Mentioned(err.Error()):
 		s.troubles.set(aboutKeys, "its key files cannot be used, so it would connect to nobody after a restart: "+err.Error())
 	}
 }

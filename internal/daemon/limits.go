@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"coppice/internal/reserve"
-	"coppice/internal/scarce"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -57,7 +57,7 @@ func hasCaller(listener *net.UnixListener) (waiting bool) {
 }
 
 func (s *spares) beforeDialling() {
-	if scarce.Descriptors() != "" {
+	if shortage.WhyNoDescriptors() != "" {
 		s.dials.Release()
 	}
 }
@@ -66,10 +66,10 @@ func (s *spares) beforeDialling() {
 func (s *shell) watchLimits() {
 	for tick, tasks := 0, ""; wait.Sleep(s.ctx, upkeepEvery); tick++ {
 		s.spares.fill()
-		descriptors := scarce.Descriptors()
+		descriptors := shortage.WhyNoDescriptors()
 		s.troubles.set(aboutDescriptors, descriptors)
 		if descriptors == "" && (tasks != "" || tick%ticksPerFork == 0) {
-			tasks = scarce.Tasks()
+			tasks = shortage.WhyNoTasks()
 			s.troubles.set(aboutTasks, tasks)
 		}
 	}

@@ -15,7 +15,7 @@ import (
 	"coppice/internal/decider"
 	"coppice/internal/keys"
 	"coppice/internal/monitor"
-	"coppice/internal/scarce"
+	"coppice/internal/shortage"
 	"coppice/internal/statedir"
 	"coppice/internal/wait"
 )
@@ -73,7 +73,7 @@ func readWithin(path string, patience time.Duration) (*apptree.Definition, error
 
 // refusal makes a usage error of a fault in file or keys, unless another start may fare better.
 func refusal(err error) error {
-	if err == nil || errors.Is(err, errHangs) || scarce.Mentioned(err.Error()) {
+	if err == nil || errors.Is(err, errHangs) || shortage.Mentioned(err.Error()) {
 		return err
 	}
 	return usageError{err}

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"coppice/internal/scarce"
+	"coppice/internal/shortage"
 	"coppice/internal/wait"
 )
 
@@ -140,7 +140,7 @@ func (b *addressBook) refresh(ctx context.Context, e *entry, limit time.Duration
 	defer cancel()
 	addresses, err := b.lookUp(limited, e.name)
 	// A daemon without descriptors knows nothing of its name server.
-	if ctx.Err() != nil || err != nil && scarce.Descriptors() != "" {
+	if ctx.Err() != nil || err != nil && shortage.WhyNoDescriptors() != "" {
 		return err
 	}
 	b.mu.Lock()

@@ -111,42 +111,6 @@ func (r *Runner) jobsOn(unit string) (count int) {
 	return count
 }
 
-// Sweep ends the units that earlier monitors of this Dir started. Call it
-// before any Do. They are stopped, and killed after half the time that ctx leaves.
-func (r *Runner) Sweep(ctx context.Context) (found int, err error) {
-	units, err := r.confined()
-	var handles []job.Handle
-	for _, unit := range units {
-		for _, c := range claimsOn(unit) {
-			if r.owner.Owns(c.marker) {
-				c.withdraw()
-				n, _ := c.read() // without a note, systemd names the cgroup
-				handles = append(handles, job.Handle{Main: thisBoot(), Unit: unit, Marker: c.marker, Cgroup: n.Cgroup})
-			}
-		}
-	}
-	grace := time.Minute
-	if deadline, ok := ctx.Deadline(); ok {
-		grace = time.Until(deadline) / 2
-	}
-	polite, cancel := context.WithTimeout(ctx, grace)
-	defer cancel()
-	errs := make([]error, len(handles))
-	var ending sync.WaitGroup
-	for i, h := range handles {
-		ending.Go(func() {
-			if r.bus.stop(polite, h.Unit, false) == nil {
-				_ = contain.Of(h).AwaitEmpty(polite) // destroy has the last word
-			}
-			if errs[i] = destroy(ctx, r.bus, h); errs[i] == nil {
-				claimOf(h).remove()
-			}
-		})
-	}
-	ending.Wait()
-	return len(handles), errors.Join(append(errs, err)...)
-}
-
 // Close ends held jobs, and leaves released ones running.
 func (r *Runner) Close() {
 	r.mu.Lock()

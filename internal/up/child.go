@@ -14,7 +14,7 @@ import (
 	"coppice/apptree"
 	"coppice/internal/daemon"
 	"coppice/internal/revive"
-	"coppice/internal/scarce"
+	"coppice/internal/shortage"
 	"coppice/internal/spawn"
 	"coppice/internal/statedir"
 	"coppice/internal/wait"
@@ -78,7 +78,7 @@ func (c *child) keep(ctx context.Context) {
 			c.failures.Store(0)
 			c.fleet.screen.note("%s %s; starting it again", c, describeEnd(ended))
 		case c.fleet.movePort(c):
-		case !c.fleet.established.Load() && !scarce.Mentioned(cause.Error()) && !errors.Is(cause, spawn.ErrHangs):
+		case !c.fleet.established.Load() && !shortage.Mentioned(cause.Error()) && !errors.Is(cause, spawn.ErrHangs):
 			c.fleet.fail(fmt.Errorf("%s cannot start: %w", c, cause))
 			return
 		default:

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/scarce"
+	"coppice/internal/shortage"
 	"coppice/internal/statedir"
 	"coppice/internal/wait"
 )
@@ -66,7 +66,7 @@ func withLack(cause error) error {
 	if cause == nil {
 		return nil
 	}
-	if lack := cmp.Or(scarce.Descriptors(), scarce.Tasks()); lack != "" {
+	if lack := cmp.Or(shortage.WhyNoDescriptors(), shortage.WhyNoTasks()); lack != "" {
 		return fmt.Errorf("%w: %s", cause, lack)
 	}
 	return cause

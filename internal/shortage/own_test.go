@@ -1,9 +1,9 @@
-package scarce
+package shortage
 
 import "testing"
 
 func TestAHealthyProcessLacksNothing(t *testing.T) {
-	if lack := Descriptors() + Tasks(); lack != "" {
+	if lack := WhyNoDescriptors() + WhyNoTasks(); lack != "" {
 		t.Error(lack)
 	}
 }

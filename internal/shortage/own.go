@@ -1,6 +1,4 @@
-// Package scarce tells whether this process has run out of descriptors, tasks or memory,
-// so that a failure is put down to its real cause.
-package scarce
+package shortage
 
 import (
 	"errors"
@@ -13,8 +11,8 @@ import (
 // fewDescriptors is less than a start or a round of dials needs.
 const fewDescriptors = 3
 
-// Descriptors says what keeps this process from opening a few files; empty for nothing.
-func Descriptors() string {
+// WhyNoDescriptors says what keeps this process from opening a few files; empty for nothing.
+func WhyNoDescriptors() string {
 	var err error
 	for i := 0; i < fewDescriptors && err == nil; i++ {
 		var fd int
@@ -45,9 +43,9 @@ func Mentioned(text string) bool {
 	return false
 }
 
-// Tasks says what keeps this process from forking; empty for nothing. It makes a
+// WhyNoTasks says what keeps this process from forking; empty for nothing. It makes a
 // trial, since the limit may be that of a cgroup which this process cannot see.
-func Tasks() string {
+func WhyNoTasks() string {
 	// The child fails its exec at once, and no disk is asked for this path.
 	_, err := syscall.ForkExec("/dev/null/none", []string{"none"}, &syscall.ProcAttr{})
 	switch {
