@@ -10,13 +10,15 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"coppice/internal/hostnet"
 )
 
 const (
 	// mark is the metric that our addresses carry. Labels exist only for IPv4,
 	// and protocols only since Linux 5.18. Being large, it also lets the host's
 	// own route to the subnet win.
-	mark = 742074207
+	mark = hostnet.VirtualMetric
 	// promoteSecondaries is IPV4_DEVCONF_PROMOTE_SECONDARIES of linux/ip.h.
 	promoteSecondaries = 20
 	// inetConf is IFLA_INET_CONF of linux/if_link.h.

@@ -10,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/hostnet"
 	"coppice/internal/testhost"
 	"coppice/internal/testhost/rig"
 )
@@ -300,10 +299,4 @@ func TestAnAddressThatLosesItsRouteIsAddedAnew(t *testing.T) {
 	}
 	hold(t, a, "2001:db8::50/64", "eth0")
 	a.MustRun("ip", "route", "get", "2001:db8::2")
-}
-
-func TestTheMarkIsTheOneThatTheMonitorLooksFor(t *testing.T) {
-	if mark != hostnet.VirtualMetric {
-		t.Errorf("addresses carry the metric %d, and are known by %d", mark, hostnet.VirtualMetric)
-	}
 }

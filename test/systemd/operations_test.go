@@ -30,3 +30,17 @@ func TestEachDaemonHasItsOwnFlags(t *testing.T) {
 	c.await("the folder", func() bool { return h.MustRun("cat", "/run/folder") == "/srv" })
 	c.await("the page", func() bool { return h.MustRun("ss", "--no-header", "--listening", "--tcp", "sport = 7480") != "" })
 }
+
+func TestTheUnitsReturnWithoutTheirFile(t *testing.T) {
+	c, h := newHost(t)
+	startAlone(h, "[process.idle]\ncommand = \"exec sleep 1000\"\n")
+	before := c.status(h).Processes[0].PID
+	h.MustRun("rm", "/etc/coppice/coppice.toml")
+	h.MustRun("systemctl", "restart", "coppice-decider", "coppice-monitor")
+	h.MustRun("coppice", "wait")
+	status := c.status(h)
+	for _, daemon := range []string{"monitor", "decider"} {
+		c.contains("the warnings", fmt.Sprint(status.Warnings), daemon+" local: its file cannot be used")
+	}
+	c.equal("the pid", fmt.Sprint(status.Processes[0].PID), fmt.Sprint(before))
+}
