@@ -129,5 +129,5 @@ func (o *oracle) sawReset(m *machine, timeout time.Duration) {
 func (p *process) excusesReset(known *ward) bool {
 	late := p.stopBegan > known.endedAt+mostKillMargin
 	// Without the old term a guard cannot know how much of a reprieve is left.
-	return p.stuckUntil != 0 || late || known.fedUntil == 0 || known.Reprieve == 0 && p.m.w.oracle.orderedUnderOldRules[p.id]
+	return p.stuckUntil != 0 || late || known.leaseEnd == 0 || known.Reprieve == 0 && p.m.w.oracle.orderedUnderOldRules[p.id]
 }

@@ -132,10 +132,9 @@ type ward struct {
 	lease.Ward
 	// struck says that the guard has begun to kill it.
 	doomed, struck bool
-	// fedUntil is how long the watchdog may be fed once the ward is doomed.
-	fedUntil time.Duration
-	// endedAt is the true time at which its lease ended.
-	endedAt time.Duration
+	// Once it is doomed, its lease has ended at leaseEnd by the host's clock, and at
+	// endedAt in truth. Both are zero if the guard cannot know.
+	leaseEnd, endedAt time.Duration
 }
 
 func (c *charge) hasEnded(w *ward, now time.Duration) bool {
@@ -151,7 +150,7 @@ func (g *guardNode) checkDoom(doomed []lease.Ward, now time.Duration) {
 			w.fail("lease: %s kills %s while its lease holds", g.peer, d.ID)
 		}
 		if known.doomed = true; known.Epoch == g.term.Epoch && g.term.End != 0 {
-			known.fedUntil, known.endedAt = g.term.End+known.Reprieve, w.now-(now-g.term.End)
+			known.leaseEnd, known.endedAt = g.term.End, w.now-(now-g.term.End)
 		}
 	}
 	deadline, wakes := g.core.Deadline()
@@ -166,7 +165,8 @@ func (g *guardNode) checkDoom(doomed []lease.Ward, now time.Duration) {
 func (g *guardNode) checkFeeding(feeds bool, now time.Duration) {
 	overdue := false
 	for _, known := range g.wards {
-		if known.doomed && now >= known.fedUntil {
+		// A reprieve that comes only after the lease has ended counts too: the log has it, and so waits for it.
+		if known.doomed && (known.leaseEnd == 0 || now >= known.leaseEnd+known.Reprieve) {
 			overdue = true
 			if p := g.m.processes[known.ID]; p != nil && p.excusesReset(known) {
 				g.m.resetExcusedAt = g.m.w.now
