@@ -7,7 +7,9 @@ import (
 	"os"
 	"time"
 
+	"coppice/internal/clock"
 	"coppice/internal/job"
+	"coppice/internal/lease"
 	"coppice/internal/monitor"
 )
 
@@ -18,6 +20,8 @@ func (c *Client) converse(ctx context.Context, s *session) error {
 	replies, failed := s.listen(over)
 	// refused holds the wards to ask for again once the guard has no fault.
 	refused := map[job.ID]bool{}
+	// held is the term that the guard is known to have.
+	held := s.greeting.Term
 	for leaving := false; ; {
 		o, ok, err := c.sendNext(s)
 		if err != nil {
@@ -39,9 +43,12 @@ func (c *Client) converse(ctx context.Context, s *session) error {
 			}
 			continue
 		}
-		answer, err := awaitReply(replies, failed)
+		answer, err := c.awaitReply(held, replies, failed)
 		if err != nil || o.Goodbye {
 			return err
+		}
+		if o.Term != nil {
+			held = *o.Term
 		}
 		answer.Fault = cmp.Or(s.fault, answer.Fault)
 		if o.Protect != nil && !o.repeated && answer.Protected == nil && answer.Fault != "" {
@@ -94,17 +101,37 @@ func (s *session) listen(over <-chan struct{}) (<-chan reply, <-chan error) {
 	return replies, failed
 }
 
-func awaitReply(replies <-chan reply, failed <-chan error) (reply, error) {
-	for _, wait := range []time.Duration{patience, lastLook} {
-		select {
-		case answer := <-replies:
-			return answer, nil
-		case err := <-failed:
-			return reply{}, err
-		case <-time.After(wait):
-		}
+// awaitReply gives up on a silent guard sooner than usual if the term that it
+// holds is about to end though the lease goes on. Were it to wake up after that
+// end, it would kill the wards before it read the new term.
+func (c *Client) awaitReply(held lease.Term, replies <-chan reply, failed <-chan error) (reply, error) {
+	early := min(max(held.End-clock.Now(), 0)*2/3, patience)
+	answer, err := replyWithin(early, replies, failed)
+	if errors.Is(err, os.ErrDeadlineExceeded) && !c.wouldKillWrongly(held) {
+		answer, err = replyWithin(patience-early, replies, failed)
 	}
-	return reply{}, os.ErrDeadlineExceeded
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return replyWithin(lastLook, replies, failed)
+	}
+	return answer, err
+}
+
+// wouldKillWrongly reports whether a guard with that term is yet to kill wards whose lease was renewed.
+func (c *Client) wouldKillWrongly(held lease.Term) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.wards) > 0 && clock.Now() < held.End && c.term != nil && c.term.Epoch == held.Epoch && c.term.End > held.End
+}
+
+func replyWithin(wait time.Duration, replies <-chan reply, failed <-chan error) (reply, error) {
+	select {
+	case answer := <-replies:
+		return answer, nil
+	case err := <-failed:
+		return reply{}, err
+	case <-time.After(wait):
+		return reply{}, os.ErrDeadlineExceeded
+	}
 }
 
 // sendNext holds the lock while it sends, so that a socket is not closed under
