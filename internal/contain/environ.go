@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"coppice/internal/shortage"
 )
 
 // environPatience bounds the read of an environment, which waits for a lock that
@@ -27,32 +29,51 @@ var (
 // Variable returns a variable of the environment that a process started with,
 // or "" if it has none or cannot be read.
 func Variable(pid int, name string) string {
-	environ := readWithin("/proc/"+strconv.Itoa(pid)+"/environ", environPatience)
+	value, _ := variable(pid, name)
+	return value
+}
+
+// variable fails only for a shortage, which says nothing of the process.
+func variable(pid int, name string) (string, error) {
+	environ, err := readWithin("/proc/"+strconv.Itoa(pid)+"/environ", environPatience)
 	for entry := range bytes.SplitSeq(environ, []byte{0}) {
 		if value, ok := bytes.CutPrefix(entry, []byte(name+"=")); ok {
-			return string(value)
+			return string(value), nil
 		}
 	}
-	return ""
+	return "", err
+}
+
+// ifShortage keeps the failures to read /proc that are the host's. With the others,
+// the process has ended or is another user's, or the kernel has no such file.
+func ifShortage(err error) error {
+	if shortage.Behind(err) == "" {
+		return nil
+	}
+	return err
 }
 
 // readWithin returns nil for a file that hangs, and at once while it still does.
-func readWithin(path string, patience time.Duration) []byte {
+func readWithin(path string, patience time.Duration) ([]byte, error) {
 	if _, hangs := hungReads.Load(path); hangs || hung.Load() >= maxReads {
-		return nil
+		return nil, nil
 	}
-	read := make(chan []byte, 1)
+	type result struct {
+		data []byte
+		err  error
+	}
+	read := make(chan result, 1)
 	go func() {
 		reads <- struct{}{}
-		data, _ := os.ReadFile(path) // it has ended, or is another user's
+		data, err := os.ReadFile(path)
 		<-reads
-		read <- data
+		read <- result{data, ifShortage(err)}
 	}()
 	// After a stall of this process, the first wait ends before the read has had its time.
 	for range 2 {
 		select {
-		case data := <-read:
-			return data
+		case got := <-read:
+			return got.data, got.err
 		case <-time.After(patience / 2):
 		}
 	}
@@ -63,5 +84,5 @@ func readWithin(path string, patience time.Duration) []byte {
 		hung.Add(-1)
 		hungReads.Delete(path)
 	}()
-	return nil
+	return nil, nil
 }

@@ -13,7 +13,14 @@ func TestFileThatHangsIsWaitedForOnce(t *testing.T) {
 	if err := syscall.Mkfifo(path, 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if readWithin(path, time.Millisecond) != nil || readWithin(path, time.Hour) != nil {
+	read := func(patience time.Duration) string {
+		data, err := readWithin(path, patience)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return string(data)
+	}
+	if read(time.Millisecond) != "" || read(time.Hour) != "" {
 		t.Error("it read something")
 	}
 	end, err := os.OpenFile(path, os.O_WRONLY, 0)
@@ -24,7 +31,7 @@ func TestFileThatHangsIsWaitedForOnce(t *testing.T) {
 	if os.Remove(path) != nil || os.WriteFile(path, []byte("A=b"), 0o600) != nil {
 		t.Fatal("cannot replace the file")
 	}
-	for deadline := time.Now().Add(30 * time.Second); string(readWithin(path, time.Hour)) != "A=b"; time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(30 * time.Second); read(time.Hour) != "A=b"; time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("it is not read again after its read has returned")
 		}

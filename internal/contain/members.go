@@ -22,8 +22,11 @@ type Set struct {
 
 	mu sync.Mutex
 	// known holds the members found by ancestry, which ends with their parents.
-	// With a cgroup, it holds only those that are outside it.
+	// With a cgroup, it need hold only those that are outside it.
 	known map[detector.Identity]bool
+	// lostTrail says that a shortage has hidden the children of a member in the
+	// cgroup. Its death may have cut the only path to those that are outside.
+	lostTrail bool
 }
 
 // Of returns the set that a handle describes.
@@ -41,7 +44,7 @@ func (s *Set) main() detector.Identity { return *s.leader.Load() }
 // Members returns the processes that are alive.
 func (s *Set) Members() ([]detector.Entry, error) { return s.membersIn(scan) }
 
-// membersIn asks for the table only if the job has no cgroup.
+// membersIn asks for the table only if the job has no cgroup, or its trail was lost.
 func (s *Set) membersIn(table func() (*snapshot, error)) ([]detector.Entry, error) {
 	find := func() ([]detector.Entry, error) { return s.inTree(table) }
 	if s.group != "" {
@@ -60,7 +63,7 @@ func (s *Set) membersIn(table func() (*snapshot, error)) ([]detector.Entry, erro
 	members = slices.DeleteFunc(members, func(e detector.Entry) bool { return e.Zombie })
 	// A set without a marker is a unit's, and that ends where systemd says.
 	if s.group != "" && s.marker != "" {
-		strays, strayErr := s.strays(members)
+		strays, strayErr := s.strays(members, table)
 		members, err = append(members, strays...), errors.Join(err, strayErr)
 	}
 	return members, err
@@ -118,8 +121,7 @@ func (s *Set) inCgroup() ([]detector.Entry, error) {
 }
 
 func (s *Set) inTree(scan func() (*snapshot, error)) ([]detector.Entry, error) {
-	main := s.main()
-	if main.Boot != "" && main.Boot != detector.BootID() {
+	if main := s.main(); main.Boot != "" && main.Boot != detector.BootID() {
 		return nil, nil
 	}
 	s.mu.Lock()
@@ -128,15 +130,25 @@ func (s *Set) inTree(scan func() (*snapshot, error)) ([]detector.Entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	limit := LimitMark(s.marker)
+	return s.inTable(table)
+}
+
+// inTable finds the members by ancestry and marks. The lock is held.
+func (s *Set) inTable(table *snapshot) ([]detector.Entry, error) {
+	main, limit := s.main(), LimitMark(s.marker)
+	var err error
 	var roots []detector.Entry
 	for _, entry := range table.entries {
 		switch {
 		case entry.StartTicks < s.since:
 		case entry.Identity == main, s.known[entry.Identity],
-			limit != 0 && entry.ResidentLimit == limit,
-			s.marker != "" && table.marker(entry) == s.marker:
+			limit != 0 && entry.ResidentLimit == limit:
 			roots = append(roots, entry)
+		case s.marker != "":
+			marker, markerErr := table.marker(entry)
+			if err = cmp.Or(err, markerErr); marker == s.marker {
+				roots = append(roots, entry)
+			}
 		}
 	}
 	members := table.family(roots)
@@ -144,7 +156,7 @@ func (s *Set) inTree(scan func() (*snapshot, error)) ([]detector.Entry, error) {
 	for _, member := range members {
 		s.known[member.Identity] = true
 	}
-	return members, nil
+	return members, err
 }
 
 func unlessGone(err error) error {

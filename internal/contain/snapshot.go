@@ -19,7 +19,7 @@ type snapshot struct {
 	skipsEnvironments bool
 
 	mu      sync.Mutex
-	markers map[int]func() string
+	markers map[int]func() (string, error)
 }
 
 // scans lets jobs that stop together share a scan of the table.
@@ -52,7 +52,7 @@ func readSnapshot() *snapshot {
 	table, err := detector.Table()
 	s := &snapshot{
 		err: err, byPID: map[int]detector.Entry{}, children: map[int][]detector.Entry{}, sessions: map[int][]detector.Entry{},
-		markers: map[int]func() string{},
+		markers: map[int]func() (string, error){},
 	}
 	self := os.Getpid()
 	for _, entry := range table {
@@ -68,15 +68,15 @@ func readSnapshot() *snapshot {
 
 // marker returns the marker in a process's environment, or "". All who ask share
 // one read, or each would hold a thread while that hangs.
-func (s *snapshot) marker(entry detector.Entry) string {
+func (s *snapshot) marker(entry detector.Entry) (string, error) {
 	if entry.Zombie || s.skipsEnvironments {
-		return ""
+		return "", nil
 	}
 	s.mu.Lock()
 	read := s.markers[entry.PID]
 	if read == nil {
 		pid := entry.PID
-		read = sync.OnceValue(func() string { return Variable(pid, MarkerVariable) })
+		read = sync.OnceValues(func() (string, error) { return variable(pid, MarkerVariable) })
 		s.markers[pid] = read
 	}
 	s.mu.Unlock()
@@ -114,7 +114,9 @@ func Marked(owner Owner) (map[string]detector.Identity, error) {
 	for _, entry := range s.entries {
 		marker := owner.Marker(uint32(entry.ResidentLimit))
 		if LimitMark(marker) != entry.ResidentLimit {
-			marker = s.marker(entry)
+			if marker, err = s.marker(entry); err != nil {
+				return nil, err
+			}
 		}
 		if _, known := found[marker]; !known && !entry.Zombie && owner.Owns(marker) {
 			found[marker] = entry.Identity
