@@ -127,7 +127,7 @@ func (l *Leftovers) Survived(now time.Duration, id job.ID, why string) {
 }
 
 // Overdue lets the goals in. A leftover that still has no name is from then on
-// taken for a copy of each process that does not run here.
+// taken for a copy of each process that is not seen to run here.
 func (l *Leftovers) Overdue(now time.Duration) {
 	l.m.advance(now)
 	if !l.holdsAll() {
@@ -141,8 +141,8 @@ func (l *Leftovers) Overdue(now time.Duration) {
 		}
 	}
 	for _, name := range names {
-		spec, c := l.m.def.Processes[name], l.m.copies[name]
-		if (c == nil || c.Gone) && (spec == nil || slices.Contains(spec.Hosts, l.m.cfg.Self)) {
+		spec := l.m.def.Processes[name]
+		if !l.seenAlive(name) && (spec == nil || slices.Contains(spec.Hosts, l.m.cfg.Self)) {
 			l.suspects[name] = true
 		}
 	}
@@ -150,6 +150,13 @@ func (l *Leftovers) Overdue(now time.Duration) {
 		l.suspects[event.ID.Name] = true
 	}
 	l.review()
+}
+
+// seenAlive reports whether the runner has found the recorded copy running. Short
+// of that, the record may be of one that a leftover has long since replaced.
+func (l *Leftovers) seenAlive(name apptree.Name) bool {
+	c := l.m.copies[name]
+	return c != nil && !c.Gone && c.Ending == aggregate.Unknown && c.unobserved == "" && !l.m.adopting[c.ID]
 }
 
 // review passes on all that need not wait any longer.
