@@ -76,11 +76,38 @@ func (p *Planner) quorumNeeds(name apptree.HostName) bool {
 }
 
 // gainsByFence reports whether one of a host's processes could start elsewhere,
-// or an operator waits for its end.
+// or an operator or the repair of another process waits for its end.
 func (p *Planner) gainsByFence(name apptree.HostName) bool {
-	return slices.ContainsFunc(p.leasedOn(name), func(n *apptree.Node) bool {
-		process := p.process(n)
-		return !process.Paused && (p.withheld(process) || p.changing(n) || p.bestHost(n, n.Process.Hosts).kind <= coming)
+	surveyed := map[*island]bool{}
+	for _, n := range p.leasedOn(name) {
+		process, island := p.process(n), p.islandOf[n.Position]
+		if process.Paused {
+			continue
+		}
+		if p.withheld(process) || p.changing(n) || p.bestHost(n, n.Process.Hosts).kind <= coming ||
+			!surveyed[island] && p.survey(island).stopWaitsFor(name) {
+			return true
+		}
+		surveyed[island] = true
+	}
+	return false
+}
+
+// stopWaitsFor reports whether a process elsewhere has failed or was told to stop,
+// and must first see the end of a movable one on that host. One that would stop
+// only for another's crash does not count: it is better off as it is.
+func (s *survey) stopWaitsFor(host apptree.HostName) bool {
+	return slices.ContainsFunc(s.island.nodes, func(n *apptree.Node) bool {
+		if n.Process == nil {
+			return false
+		}
+		process, recovery := s.process(n), s.covering(n)
+		if recovery == nil || !process.Live() || process.Stopping || s.unreachable(process) || s.spared(process) {
+			return false
+		}
+		needed := process.Stage >= Ended || recovery.Crashed == "" || s.withheld(process) || s.changing(n)
+		first := s.later(n)
+		return needed && first.kind == stuck && s.runsLeased(first.culprit, host) && !s.process(first.culprit).Paused
 	})
 }
 
