@@ -38,6 +38,7 @@ func statusCommand(c *console) *cobra.Command {
 		case *watch:
 			return c.watchStatus(ctx, cluster, optionalName(args), status)
 		}
+		cluster.AddUnheard(ctx, status)
 		if err := c.printStatus(status); err != nil || status.Fine() {
 			return err
 		}

@@ -1,6 +1,7 @@
 package sick
 
 import (
+	"encoding/json"
 	"os"
 	"path/filepath"
 	"slices"
@@ -125,6 +126,20 @@ func TestDaemonsReturnWithoutTheirKeys(t *testing.T) {
 	c.Whole()
 	awaitNoWarnings(c)
 	c.Undisturbed(mark, 0, "pinned")
+}
+
+func TestStatusShowsWhyADaemonOfItsHostIsNotHeard(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, twoOnFirstHost(3, "h1 h2 h3"))
+	for i, daemon := range []statedir.Daemon{testcluster.Monitor, testcluster.Decider} {
+		h := c.H(i + 2)
+		c.Must(os.Rename(h.Keys, h.Keys+".away"), h.EndDaemon(daemon, syscall.SIGKILL))
+		c.Await("the command names the keys of the "+string(daemon), func() bool {
+			result, err := h.Coppice("status", "--json")
+			var status api.Status
+			return err == nil && json.Unmarshal([]byte(result.Stdout), &status) == nil && status.Quorum && warnsOf(&status, string(daemon), "no certificate for")
+		})
+	}
 }
 
 // besideStores lists what the daemons of a host keep in their folder, apart from the stores.
