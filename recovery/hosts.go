@@ -111,6 +111,11 @@ func (h *Host) defies() bool {
 	return h.State == aggregate.Up && h.View.Lapsed == h.Epoch && h.View.Cleared != h.Epoch
 }
 
+// outlivesItsLease reports whether a copy is known to run on a host that no watchdog will reset.
+func (p *Planner) outlivesItsLease(name apptree.HostName) bool {
+	return p.follows(SickHostRules) && p.state.Hosts[name].defies() && p.def.Hosts[name].Watchdog == ""
+}
+
 func (p *Planner) stepLease(event LeaseEvent) {
 	if !p.Takes(event) {
 		return
@@ -206,7 +211,7 @@ func (p *Planner) tendHosts() {
 		if host.Due != 0 && host.Due <= now {
 			p.hostDue(name)
 		}
-		if host.Lease == Expired && host.Due == 0 && p.def.Hosts[name].Fence == nil {
+		if host.Lease == Expired && host.Due == 0 && p.def.Hosts[name].Fence == nil && !p.outlivesItsLease(name) {
 			p.expire(name) // a new definition has taken its fence agent away
 		}
 		if host.Lease == Granted && host.View.Lapsed == host.Epoch {

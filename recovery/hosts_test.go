@@ -143,6 +143,18 @@ func TestWaitStartsOverWhenAgentAndWatchdogAreExchanged(t *testing.T) {
 	}
 }
 
+func TestTakingTheAgentAwayStartsNothingBesideACopyThatIsKnownToRun(t *testing.T) {
+	const stuck = h1Stuck + "; expire h1"
+	s := played(t, movableDB+h1Agent, stuck).redefined(movableDB).then("elapse 1m")
+	watched := played(t, movableDB+h1Agent+h1Watchdog, stuck).redefined(movableDB + h1Watchdog)
+	wantAll(t, map[string]bool{
+		"it is not fenced while it is heard":            s.h1().Lease == recovery.Expired,
+		"no agent is called that it does not have":      !s.takes(recovery.CallFence),
+		"its lease counts once it has gone silent":      s.then("host lost h1; elapse 1s").h1().Lease == recovery.Fenced,
+		"a watchdog is waited for in the agent's place": watched.h1().Due != 0,
+	})
+}
+
 func TestPlacementWaitsOnlyForALeaseThatIsOnItsWay(t *testing.T) {
 	for commands, awaited := range map[string]bool{
 		"host leaseless h1":                                      true,
