@@ -20,6 +20,9 @@ type Description struct {
 	Blocked bool
 	// Degraded marks an application that is up without all of its members.
 	Degraded bool
+	// Proving says that it is up, and that only time is missing for it to be as
+	// wanted: it has crashed again and again.
+	Proving bool
 	// Obstacle is what it waits for.
 	Obstacle Obstacle
 }
@@ -47,6 +50,7 @@ func (p *Planner) describeIslands(islands []*island) []Description {
 			d.Degraded = d.State == aggregate.Up && s.missing(n) != nil
 			if ailing := s.ailing(n); ailing != nil && s.covering(n) == nil {
 				d.AsWanted, d.Degraded = false, d.Degraded || n.App != nil && d.State == aggregate.Up
+				d.Proving = ailing == n && d.State == aggregate.Up && s.handicap(n) == ""
 				d.Blocked = d.Blocked || ailing == n && s.lack(n, s.process(n).Host) != ""
 			}
 			all[n.Position] = d

@@ -84,6 +84,8 @@ type Process struct {
 	// Held says that an operator stopped it.
 	Held   bool `json:"held"`
 	Paused bool `json:"paused"`
+	// Proving says that it is up, but has crashed too often to be as wanted yet.
+	Proving bool `json:"proving"`
 	// Said is its own word on how it is, from sd_notify's STATUS.
 	Said string `json:"status_text"`
 	// LastExit is how it last crashed or finished.

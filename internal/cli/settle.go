@@ -26,7 +26,8 @@ func disturbedSince(before *api.Status) func(api.Process) bool {
 }
 
 // untilSettled waits for the picked processes only, so that trouble elsewhere
-// neither holds a command up nor fails it.
+// neither holds a command up nor fails it. Nor does it wait while a chronic
+// crasher proves itself, which may take minutes.
 func untilSettled(outcome string, picks func(api.Process) bool) judge {
 	var blockedSince time.Time
 	var stuck stuckStop
@@ -35,7 +36,7 @@ func untilSettled(outcome string, picks func(api.Process) bool) judge {
 		var culprit *api.Process
 		busy := false
 		for _, process := range status.Processes {
-			if process.AsWanted || process.Paused || !picks(process) {
+			if process.AsWanted || process.Paused || process.Proving || !picks(process) {
 				continue
 			}
 			open, busy = append(open, process), busy || !process.Blocked

@@ -74,6 +74,7 @@ func (d *Decider) describe(s *api.Status, state *recovery.State, all []recovery.
 		process := api.Process{
 			Node: node, Host: record.Host, PID: record.PID, Incarnation: record.Incarnation, Restarts: record.Restarts,
 			Movable: n.Process.Movable(), Held: record.Held, Paused: record.Paused, LastExit: record.Evidence,
+			Proving: description.Proving,
 		}
 		if record.Live() {
 			d.overlay(&process, record)

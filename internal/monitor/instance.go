@@ -232,6 +232,10 @@ func (m *Monitor) happenedInLife(c *instance, event job.Event) {
 		m.end(c, aggregate.Down, event.Detail)
 	case event.What == job.Exited, event.What == job.Hung:
 		c.Unsure, c.Hopeless, c.Blameless = c.adopted && !m.told, reachOf[event.Fault], event.Unmade
+		if event.Unmade && !c.adopted {
+			// It costs no budget, so nothing else would take it away from a host where this recurs.
+			m.thwart(c.ID.Name, event.Detail)
+		}
 		m.end(c, aggregate.Crashed, event.Detail)
 	}
 }

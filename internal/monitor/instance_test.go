@@ -148,6 +148,17 @@ func TestAThwartedStartIsRecordedAndReleasedAnew(t *testing.T) {
 	}
 }
 
+func TestAStartThatDiesBeforeItsExecIsTheHostsFault(t *testing.T) {
+	h := newWebHost(t, map[string][]byte{})
+	h.order(recovery.Goal{})
+	h.prepare(7)
+	h.hear(job.Event{What: job.Exited, Unmade: true, Detail: "was killed by SIGBUS before its command could start"})
+	h.pass(time.Second)
+	if !h.shows(aggregate.Crashed, "SIGBUS").Blameless || h.fitness.lacks[webID.Name] == "" {
+		t.Error("the process is blamed, or the host counts as fit")
+	}
+}
+
 func TestAStartThatHangsBeforeItsExecIsTheHostsFault(t *testing.T) {
 	h := newWebHost(t, map[string][]byte{})
 	h.order(recovery.Goal{})

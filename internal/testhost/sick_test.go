@@ -35,7 +35,9 @@ func TestATaskLimitStopsForksOnOneHost(t *testing.T) {
 func TestAProcessLosesAndRegainsItsDescriptors(t *testing.T) {
 	t.Parallel()
 	h := New(t).Add("h")
-	pid := h.Start("", "sleep", "600")
+	// A program that is still loading its libraries would die of the limit.
+	pid := h.Start("", "sh", "-c", "kill -STOP $$")
+	h.MustRun("sh", "-c", "until grep -q stopped /proc/"+strconv.Itoa(pid)+"/status; do sleep 0.01; done")
 	limits := func() (soft, hard string) {
 		fields := strings.Fields(h.MustRun("grep", "open files", "/proc/"+strconv.Itoa(pid)+"/limits"))
 		return fields[3], fields[4]

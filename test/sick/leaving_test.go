@@ -59,6 +59,8 @@ func TestWhatKeepsFailingOnOneHostMovesAndIsNeverShownAsHealthy(t *testing.T) {
 		}
 		return true
 	})
+	c.Coppice(c.H(3), 0, "pause", "pinned")
+	c.Coppice(c.H(3), 0, "resume", "pinned", "--timeout", "30s") // it does not wait for what never proves itself
 	for _, name := range movers {
 		c.Await("the move of "+string(name)+" is alerted", func() bool { return strings.Contains(c.Read("alerts"), "failover moved "+string(name)) })
 	}
