@@ -53,6 +53,11 @@ func prepareFor(uid int, dir string) (string, error) {
 	if err == nil {
 		err = makePrivate(uid, abs)
 	}
+	if errors.Is(err, unix.EROFS) {
+		// A daemon that is sent to another folder leaves its store behind.
+		return "", fmt.Errorf("cannot use the state folder %s: %w; check its disk and mount it writable, "+
+			"or, if it holds no store yet, choose another with --state", dir, err)
+	}
 	if err != nil {
 		return "", fmt.Errorf("cannot use the state folder %s: %w; choose another with --state", dir, err)
 	}

@@ -142,6 +142,18 @@ func TestStatusShowsWhyADaemonOfItsHostIsNotHeard(t *testing.T) {
 	}
 }
 
+func TestMonitorReturnsOnceItsFolderIsWritableAgain(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, twoOnFirstHost(1, "h1"))
+	h, mark := c.H(1), ledger.Now()
+	c.Run(h, "sh", "-ec", `mount --bind "$0" "$0"; mount -o remount,bind,ro "$0"`, h.State)
+	killDaemonOf(c, h, testcluster.Monitor)
+	c.AwaitLog(h, "check its disk and mount it writable")
+	c.Run(h, "mount", "-o", "remount,bind,rw", h.State)
+	c.Whole()
+	c.Undisturbed(mark, 0, "pinned")
+}
+
 // besideStores lists what the daemons of a host keep in their folder, apart from the stores.
 func besideStores(h *harness.Host) []string {
 	monitor, decider := h.Files(testcluster.Monitor), h.Files(testcluster.Decider)
