@@ -59,6 +59,9 @@ type Observation struct {
 	Note string `cbor:"11,keyasint,omitempty"`
 	// Witness is who saw a crash.
 	Witness Witness `cbor:"12,keyasint,omitempty"`
+	// Unstarted marks a crash before the program could run, as when the host does
+	// not have it. It must be false under FirstRules.
+	Unstarted bool `cbor:"13,keyasint,omitempty"`
 }
 
 // Reach is how far a fault extends. Zero is no further than one start.

@@ -124,7 +124,7 @@ func (s *script) do(verb string, args []string, body string) {
 		s.found(string(must(os.ReadFile(args[0]))))
 	case "host": // up|lost|leaseless|lapsed|cleared|leaving HOST...
 		s.seeHosts(args[0], args[1:])
-	case "crash", "hang", "exit", "ready", "gone", "unfit-here", "unfit", "fail-check": // PROCESS...
+	case "crash", "hang", "exit", "ready", "gone", "unfit-here", "unfit", "fail-check", "unstarted": // PROCESS...
 		s.observe(verb, args)
 	case "hold", "release": // PROCESS...
 		for _, name := range args {
@@ -295,6 +295,7 @@ func (s *script) observation(what string, name apptree.Name) recovery.Observatio
 
 		"unfit-here": {State: aggregate.Crashed, Gone: true, Reason: "not installed", Hopeless: recovery.OnThisHost},
 		"unfit":      {State: aggregate.Crashed, Gone: true, Reason: "not configured", Hopeless: recovery.Everywhere},
+		"unstarted":  {State: aggregate.Crashed, Gone: true, Reason: "no such program", Unstarted: true},
 		"fail-check": {State: aggregate.Crashed, Reason: "its check failed (seen by h1, h3)", Witness: recovery.ItsObservers},
 	}[what]
 	o.Name, o.Host, o.Incarnation = name, goal.Host, goal.Incarnation

@@ -17,6 +17,8 @@ const (
 	// usualRestarts is the default max_restarts. A process that is allowed more
 	// is given more time and more crashes, in proportion.
 	usualRestarts = 10
+	// leaveAfter is for how many restart windows a process may fail on one host.
+	leaveAfter = 0.5
 	// forgottenAfter is the healthy run that ends any spell.
 	forgottenAfter = 10 * time.Minute
 	// chronicCrashes, over chronicAfter or longer, are no accident.
@@ -73,7 +75,12 @@ func (p *Planner) prolongSpell(n *apptree.Node, end ending) (windows float64) {
 	spell.Last = now
 	spell.Chronic = spell.Chronic || process.Budget.Chronic ||
 		float64(spell.Crashes) >= chronicCrashes*tolerance(spec) && now-spell.Began >= chronicAfter
-	return float64(now+rhythm-spell.OnHostSince) / float64(window) / tolerance(spec)
+	windows = float64(now+rhythm-spell.OnHostSince) / float64(window) / tolerance(spec)
+	if end.Unstarted {
+		// What the host does not have will not be there at the next try either.
+		return max(windows, leaveAfter)
+	}
+	return windows
 }
 
 // leaveFailing takes a process away from the host on which it keeps failing, and
@@ -82,7 +89,7 @@ func (p *Planner) prolongSpell(n *apptree.Node, end ending) (windows float64) {
 // since they may have been mended; a quick crasher is untrusted by then.
 func (p *Planner) leaveFailing(n *apptree.Node, windows float64) bool {
 	process := p.process(n)
-	if windows < 0.5 || !n.Process.Movable() {
+	if windows < leaveAfter || !n.Process.Movable() {
 		return false
 	}
 	tried := slices.Concat(process.Spell.Left, process.Budget.Spent)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -55,6 +56,7 @@ func (d *deciderShell) why(name string) api.Response {
 			answer.Warnings = append(answer.Warnings, noQuorumToAct)
 			d.addUnagreed(&answer.Standing)
 		}
+		d.addUnmadeChecks(answer)
 		response = api.Response{Why: answer}
 	})
 	return response
@@ -68,6 +70,18 @@ func (d *deciderShell) addUnagreed(s *api.Standing) {
 	}
 	if seen := d.core.Status(apptree.Name(s.Name)).Status.Processes[0]; seen.State != s.State {
 		s.State, s.Reason, s.Since = seen.State, seen.Reason, time.Time{}
+	}
+}
+
+// addUnmadeChecks repeats what a status warns of for a process. The log does not know of that.
+func (d *deciderShell) addUnmadeChecks(answer *api.Why) {
+	if answer.Kind != recovery.AboutProcess {
+		return
+	}
+	for _, warning := range d.core.Status(apptree.Name(answer.Name)).Status.Warnings {
+		if strings.HasPrefix(warning, answer.Name+": ") {
+			answer.Warnings = append(answer.Warnings, warning)
+		}
 	}
 }
 

@@ -203,6 +203,7 @@ func (d *Decider) observation(name apptree.Name) (recovery.Observation, bool) {
 	if process := d.planner.State().Processes[name]; process != nil {
 		if row := d.row(process.Host); row != nil {
 			o := row.Processes[name]
+			o.Unstarted = o.Unstarted && d.planner.Rules() >= recovery.SickHostRules
 			return o, d.planner.IsNews(o)
 		}
 	}

@@ -167,6 +167,8 @@ type Event struct {
 	Unmade bool
 	// Period goes with Extended and Repaced.
 	Period time.Duration
+	// Unstarted goes with Exited: its program, folder, user or the like was not to be had.
+	Unstarted bool
 	// Fault goes with Exited and Hung.
 	Fault Fault
 }

@@ -21,6 +21,8 @@ type instance struct {
 	adopted bool
 	// restarting says that a successor is likely to follow its stop.
 	restarting bool
+	// unstarted says that it failed before its program could run.
+	unstarted bool
 	// recorded must be durable, and a movable one protected, before its exec.
 	recorded  journal.Mark
 	protected bool
@@ -232,6 +234,7 @@ func (m *Monitor) happenedInLife(c *instance, event job.Event) {
 		m.end(c, aggregate.Down, event.Detail)
 	case event.What == job.Exited, event.What == job.Hung:
 		c.Unsure, c.Hopeless, c.Blameless = c.adopted && !m.told, reachOf[event.Fault], event.Unmade
+		c.unstarted = event.Unstarted
 		if event.Unmade && !c.adopted {
 			// It costs no budget, so nothing else would take it away from a host where this recurs.
 			m.thwart(c.ID.Name, event.Detail)
@@ -336,6 +339,7 @@ func (m *Monitor) tell(c *instance) {
 	o := recovery.Observation{
 		Name: c.ID.Name, Host: m.cfg.Self, Incarnation: c.ID.Incarnation, PID: c.Handle.Main.PID,
 		State: c.Ending, Gone: c.Gone, Reason: c.Reason, Blameless: c.Blameless, Unsure: c.Unsure, Hopeless: c.Hopeless, Note: c.remark(),
+		Unstarted: c.unstarted,
 	}
 	switch {
 	case c.Ending != aggregate.Unknown:

@@ -60,6 +60,7 @@ func (l *Leftovers) blocked() map[apptree.Name]bool {
 func (l *Leftovers) Receive(now time.Duration, peer wire.Peer, frame wire.Frame) {
 	if !l.holdsAll() || frame.Message == nil || frame.Message.Goals == nil || frame.Message.CheckSender(peer) != nil {
 		l.m.Receive(now, peer, frame)
+		l.tellOfStops()
 		return
 	}
 	// The link must have the frame now, or it would hold back the grants behind it.
@@ -95,7 +96,7 @@ func (l *Leftovers) Ended(now time.Duration, id job.ID) {
 	if l.left[id]--; l.left[id] <= 0 {
 		delete(l.left, id)
 	}
-	if told := l.m.row.Processes[id.Name]; l.left[id] == 0 && l.isNewest(id) && told.Incarnation == id.Incarnation {
+	if told := l.m.row.Processes[id.Name]; !l.blocked()[id.Name] && l.isNewest(id) && told.Incarnation == id.Incarnation {
 		l.m.tell(&instance{record: record{ID: id, Ending: aggregate.Crashed, Reason: lostRecord, Blameless: true, Gone: true}})
 	}
 	l.review()
@@ -182,6 +183,17 @@ func (l *Leftovers) review() {
 	}
 	for _, held := range goals {
 		l.m.takeGoals(held)
+	}
+	l.tellOfStops()
+}
+
+// tellOfStops reports the leftovers as crashed, or the deciders would have them
+// as up for as long as their stops take.
+func (l *Leftovers) tellOfStops() {
+	for id := range l.left {
+		if l.isNewest(id) && l.m.row.Processes[id.Name].Incarnation < id.Incarnation {
+			l.m.tell(&instance{record: record{ID: id, Ending: aggregate.Crashed, Reason: lostRecord, Blameless: true}})
+		}
 	}
 }
 

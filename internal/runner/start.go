@@ -68,7 +68,7 @@ func (t *task) attempt(patience time.Duration) ending {
 		return ending{detail: stoppedEarly}
 	}
 	if err != nil {
-		return ending{detail: "could not start: " + err.Error(), lack: shortage.Behind(err)}
+		return ending{detail: "could not start: " + err.Error(), unstarted: true, lack: shortage.Behind(err)}
 	}
 	defer c.gate.Close()
 	defer context.AfterFunc(t.r.ctx, c.gate.Close)()
@@ -139,7 +139,7 @@ func (t *task) startCommand(g *gate.Gate, p provisions) ending {
 	if t.attend(func() { exit = t.awaitExit() }); errors.Is(err, gate.ErrDied) || errors.Is(err, os.ErrClosed) {
 		return t.gateDied(exit, " before its command could start")
 	}
-	return ending{detail: "could not start: " + err.Error(), lack: lackAtExec(p.plan, err)}
+	return ending{detail: "could not start: " + err.Error(), unstarted: true, lack: lackAtExec(p.plan, err)}
 }
 
 // gateDied judges the end of a gate that has run nothing of the job.

@@ -142,7 +142,7 @@ func (t *task) reportSurvival(ctx context.Context) {
 }
 
 func (t *task) finish(end ending) {
-	exited := job.Event{What: job.Exited, OK: end.ok, Detail: sentence(end.detail), Fault: end.fault, Unmade: end.unmade}
+	exited := job.Event{What: job.Exited, OK: end.ok, Detail: sentence(end.detail), Fault: end.fault, Unmade: end.unmade, Unstarted: end.unstarted}
 	// Exited is held back for the clearing up only where that is quick.
 	if t.members == nil || !t.handle.Address.IsValid() && !t.active && t.stopCommandDone == nil && t.members.Empty() {
 		t.retire()

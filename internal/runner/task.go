@@ -107,6 +107,8 @@ type ending struct {
 	pending bool
 	// unmade says that its start failed through no fault of its own.
 	unmade bool
+	// unstarted says that it failed before its program could run.
+	unstarted bool
 	// lack is set if the host has refused the start something, and none of it has run.
 	lack shortage.Lack
 }

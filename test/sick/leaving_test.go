@@ -13,6 +13,7 @@ import (
 	"coppice/internal/ledger"
 	"coppice/internal/metrics"
 	"coppice/internal/statedir"
+	"coppice/internal/testcluster"
 	"coppice/internal/testcluster/harness"
 	"coppice/internal/testhost"
 )
@@ -63,6 +64,21 @@ func TestWhatKeepsFailingOnOneHostMovesAndIsNeverShownAsHealthy(t *testing.T) {
 	c.Coppice(c.H(3), 0, "resume", "pinned", "--timeout", "30s") // it does not wait for what never proves itself
 	for _, name := range movers {
 		c.Await("the move of "+string(name)+" is alerted", func() bool { return strings.Contains(c.Read("alerts"), "failover moved "+string(name)) })
+	}
+}
+
+func TestAProcessLeavesAtOnceAHostThatLacksItsProgram(t *testing.T) {
+	t.Parallel()
+	c := harness.Prepare(t, testcluster.Options{Definition: harness.Head(2, "h1") + `
+[process.web]
+command = ["./serve"]
+hosts = ["h1", "h2"]
+`})
+	// Each host has the definition, and so its working folder, to itself.
+	c.Write("h2/serve", "#!/bin/sh\nexec sleep 999\n")
+	c.Must(c.Start())
+	if web := harness.ProcessIn(c.Whole(), "web"); web.Host != "h2" || web.Restarts != 1 {
+		t.Errorf("it runs on %s after %d restarts, want h2 after one", web.Host, web.Restarts)
 	}
 }
 
