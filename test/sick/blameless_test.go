@@ -270,6 +270,14 @@ every = "100ms"
 			c.AwaitStatus("the silence is shown", func(s *api.Status) bool {
 				return strings.Contains(harness.ProcessIn(s, "web").Reason+harness.ProcessIn(s, "web").Said, "name server (DNS) does not answer")
 			})
+			c.Await("why tells of it too", func() bool {
+				for _, h := range c.Hosts {
+					if said, _ := h.Coppice("why", "web"); strings.Contains(said.Stdout, "cannot make its check") {
+						return true
+					}
+				}
+				return false
+			})
 			c.Undisturbed(mark, 4*time.Second)
 		})
 	}
