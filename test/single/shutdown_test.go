@@ -51,7 +51,8 @@ func TestInterruptWithoutQuorum(t *testing.T) {
 	m.touch(gates...)
 	up := m.up()
 	deciders, mark := m.awaitDeciders().Deciders, ledger.Now()
-	// They come back with empty stores, and so without a vote.
+	// They come back with empty stores, and so without a vote. One that ran would write its store back.
+	m.signal(syscall.SIGSTOP, deciders[0].PID, deciders[1].PID)
 	m.remove("state/decider-local.db", "state/decider-witness-1.db")
 	m.signal(syscall.SIGKILL, deciders[0].PID, deciders[1].PID)
 	m.await("the quorum to be missed", func() bool { return !m.status().Quorum })
