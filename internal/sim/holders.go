@@ -52,6 +52,8 @@ func (n *monitorNode) checkHolder(out monitor.Effects, deadline time.Duration) {
 			w.fail("lease: %s counts on epoch %d for %s longer than a majority has granted", n.peer, term.Epoch, term.End-m.leaseEnds[term.Epoch])
 		}
 	}
+	// A link that comes up also sends the reports that waited for it, which were true in their time.
+	var newest *wire.Report
 	for _, packet := range out.Packets {
 		switch message := packet.Frame.Message; {
 		case message == nil:
@@ -59,9 +61,11 @@ func (n *monitorNode) checkHolder(out monitor.Effects, deadline time.Duration) {
 			m.lastAsked = message.Renew.Epoch
 			n.checkRenew(*message.Renew)
 		case message.Report != nil && message.Report.Monitor != nil && message.Report.Seq > n.reported:
-			n.reported = message.Report.Seq
-			n.checkLeaseView(message.Report.Monitor.Lease)
+			n.reported, newest = message.Report.Seq, message.Report
 		}
+	}
+	if newest != nil {
+		n.checkLeaseView(newest.Monitor.Lease)
 	}
 	for _, p := range m.movable {
 		if p.owner != n || p.killedBy == n {

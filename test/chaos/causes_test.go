@@ -152,5 +152,5 @@ func (c causes) mayCrash(process string, host apptree.HostName) bool {
 
 // mayMove reports whether a process may be taken away from the host, which is no crash.
 func (c causes) mayMove(process string, host apptree.HostName) bool {
-	return slices.Contains(followers, process) && c.struck(host, loseCarrier)
+	return followers[process] != nil && c.struck(host, loseCarrier)
 }

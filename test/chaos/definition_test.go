@@ -98,8 +98,8 @@ var (
 	edges     = []edge{{"db", "api", true}, {"queue", "worker", true}, {"api", "mailer", false}, {"db", "reports", false}}
 	address   = netip.MustParseAddr("198.51.100.50")
 
-	// followers need the carrier of eth1: cache itself, and api through its address.
-	followers = []string{"api", "cache"}
+	// followers need the carrier of eth1: cache itself, and api through its address. Each has these hosts.
+	followers = map[string][]apptree.HostName{"api": {"h2", "h4", "h3"}, "cache": {"h5", "h4", "h2", "h1"}}
 	// takesAlong has the processes that restart when another crashes or loses its host.
 	takesAlong = map[string][]string{
 		"db": {"api", "mailer", "reports"}, "api": {"db", "mailer", "reports"}, "queue": {"worker"}, "worker": {"queue"},

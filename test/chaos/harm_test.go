@@ -118,7 +118,9 @@ func (r *record) justifies(start ledger.Entry, earlier ledger.Ledger, fences []f
 			continue
 		}
 		if slices.ContainsFunc(hostsSince(r.began, earlier.Name(origin)), func(host apptree.HostName) bool {
-			return causes.mayCrash(origin, host) || origin == start.Name && causes.mayMove(origin, host)
+			// It may be sent to a host that has just failed, and be lost there before it writes a line.
+			lostOnTheWay := slices.ContainsFunc(followers[origin], func(next apptree.HostName) bool { return causes.mayCrash(origin, next) })
+			return causes.mayCrash(origin, host) || causes.mayMove(origin, host) && (origin == start.Name || lostOnTheWay)
 		}) {
 			return true
 		}
@@ -185,6 +187,8 @@ func TestTheRestartOracleCanFail(t *testing.T) {
 		"an isolated host":               {[]fault{on("h3", isolate)}, []string{"cron"}, []string{"reports", "cache"}},
 		"a host without power":           {[]fault{on("h3", powerOff)}, []string{"cron", "reports"}, []string{"db"}},
 		"a lost carrier":                 {[]fault{on("h2", loseCarrier)}, []string{"api"}, []string{"db", "mailer", "cache"}},
+		"one, and a frozen standby":      {[]fault{on("h3", freezeHost), on("h2", loseCarrier)}, []string{"api", "db"}, []string{"bell"}},
+		"a frozen standby alone":         {[]fault{on("h3", freezeHost)}, nil, []string{"api", "db"}},
 		"a carrier that nothing follows": {[]fault{on("h3", loseCarrier)}, nil, []string{"cron"}},
 	} {
 		h := history{madeUp(test.faults...)}

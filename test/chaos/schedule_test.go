@@ -2,6 +2,7 @@ package chaos
 
 import (
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -202,7 +203,7 @@ func (s *schedule) draw(k kind) fault {
 	case killGuard:
 		f.daemon = testcluster.Guard
 	case loseCarrier:
-		f.process, f.aimed = pick(s.random, followers), s.random.IntN(2) == 0
+		f.process, f.aimed = pick(s.random, slices.Sorted(maps.Keys(followers))), s.random.IntN(2) == 0
 		f.link = pick(s.random, []rig.LinkState{rig.NoCarrier, rig.SetDown})
 	case cutAll:
 		f.lasts = between(s.random, lease/20, 3*lease/2)
