@@ -102,12 +102,12 @@ func (s *survey) stopWaitsFor(host apptree.HostName) bool {
 			return false
 		}
 		process, recovery := s.process(n), s.covering(n)
-		if recovery == nil || !process.Live() || process.Stopping || s.unreachable(process) || s.spared(process) {
+		if recovery == nil || process.Paused || process.Live() && s.unreachable(process) {
 			return false
 		}
-		needed := process.Stage >= Ended || recovery.Crashed == "" || s.withheld(process) || s.changing(n)
+		needed := process.Outcome == Failed || process.Live() && (recovery.Crashed == "" || s.withheld(process) || s.changing(n))
 		first := s.later(n)
-		return needed && first.kind == stuck && s.runsLeased(first.culprit, host) && !s.process(first.culprit).Paused
+		return needed && first.culprit != nil && s.runsLeased(first.culprit, host) && !s.process(first.culprit).Paused
 	})
 }
 

@@ -148,10 +148,39 @@ func TestTakingTheAgentAwayStartsNothingBesideACopyThatIsKnownToRun(t *testing.T
 	s := played(t, movableDB+h1Agent, stuck).redefined(movableDB).then("elapse 1m")
 	watched := played(t, movableDB+h1Agent+h1Watchdog, stuck).redefined(movableDB + h1Watchdog)
 	wantAll(t, map[string]bool{
-		"it is not fenced while it is heard":            s.h1().Lease == recovery.Expired,
-		"no agent is called that it does not have":      !s.takes(recovery.CallFence),
-		"its lease counts once it has gone silent":      s.then("host lost h1; elapse 1s").h1().Lease == recovery.Fenced,
+		"it is not fenced while it is heard":       s.h1().Lease == recovery.Expired,
+		"no agent is called that it does not have": !s.takes(recovery.CallFence),
+		"its lease counts once it has gone silent": s.then("host lost h1; elapse 1s").h1().Lease == recovery.Fenced,
+		"the first rules are kept for the entries that they decided": played(t, movableDB+h1Agent, strings.TrimPrefix(stuck, "rules 2; ")).
+			redefined(movableDB).h1().Lease == recovery.Fenced,
 		"a watchdog is waited for in the agent's place": watched.h1().Due != 0,
+	})
+}
+
+func TestAHostThatNoneCanReplaceIsFencedOnlyIfAnotherProcessWaitsForThat(t *testing.T) {
+	const (
+		apps     = h1Agent + movableDB + "process.first = { command = 'first', host = 'w' }\nprocess.other = { command = 'other', hosts = ['h1', 'h2'] }\n"
+		before   = apps + "app.shop.members = ['first', 'db']\n"
+		bothLost = "; decider-lost h1; host lost h1 h2; revoke h1; expire h1; elapse 1s"
+	)
+	fenced := func(definition, earlier, later string) bool {
+		return played(t, definition, allUp+earlier+bothLost+later+"; elapse 1s").takes(recovery.CallFence)
+	}
+	changed := played(t, before, allUp+bothLost)
+	changed.do("apply", nil, allDecide+strings.Replace(before, "'first', host", "'next', host", 1))
+	const behindPinned = apps + "process.far = { command = 'far', host = 'h2' }\napp.shop.members = ['db', 'first', 'far']\n"
+	wantAll(t, map[string]bool{
+		"a crashed member waits for its restart":    fenced(before, "", "; crash first"),
+		"so it does if its own host is silent":      fenced(before, "", "; crash first; host lost w"),
+		"an operator's restart waits":               fenced(before, "; hold db; restart shop", ""),
+		"a new definition waits":                    changed.takes(recovery.CallFence),
+		"a member that was stopped before does not": !fenced(before, "; stop first", ""),
+		"nor does one outside the recovery":         !fenced(before+"app.shop.critical = []\n", "", ""),
+		"nor a paused one":                          !fenced(before, "; pause first", "; crash first"),
+		"nor one on the lost host itself":           !fenced(apps+"app.shop.members = ['other', 'db']\n", "", ""),
+		"nor one that is the first to stop":         !fenced(apps+"app.shop.members = ['db', 'first']\n", "; hold first", "; crash first"),
+		"nor one that waits for another host":       !fenced(behindPinned, "", "; crash first"),
+		"nor one that waits for a paused process":   !fenced(strings.Replace(before, "'other', hosts", "'other', after = ['first'], hosts", 1), "; pause db", "; crash first"),
 	})
 }
 
