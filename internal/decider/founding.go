@@ -112,8 +112,12 @@ func (d *Decider) recordedStore(name apptree.HostName) recovery.StoreID {
 
 // admitted reports whether a peer runs on the store that this cluster knows it by.
 func (d *Decider) admitted(name apptree.HostName) bool {
+	return d.sharesCluster(name) && d.heard[name].Store == d.recordedStore(name)
+}
+
+func (d *Decider) sharesCluster(name apptree.HostName) bool {
 	view := d.heard[name]
-	return d.log != nil && view != nil && view.Cluster == d.cluster && view.Store == d.recordedStore(name)
+	return d.log != nil && view != nil && view.Cluster == d.cluster
 }
 
 // whyNotAdmitted explains a peer that is heard but not admitted.

@@ -95,9 +95,9 @@ func (d *Decider) fromDecider(from apptree.HostName, m wire.Message) {
 		d.heardView(from, m.View)
 	case m.Welcome != nil:
 		d.welcomed(*m.Welcome)
-	case !d.admitted(from):
-	case m.Consensus != nil:
+	case m.Consensus != nil && (d.admitted(from) || d.mayLearnFrom(from, *m.Consensus)):
 		d.heardConsensus(from, *m.Consensus)
+	case !d.admitted(from):
 	case m.Command != nil:
 		d.heardCommand(from, *m.Command)
 	case m.Vector != nil:

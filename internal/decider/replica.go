@@ -66,6 +66,14 @@ func (d *Decider) logConfig() fscons.Config {
 // listening reports whether the log may be given more to do.
 func (d *Decider) listening() bool { return d.journal.Err() == nil && len(d.held) < maxHeld }
 
+// mayLearnFrom lets a decider that is ahead hand over what has been decided, though
+// this one does not know its store. The entry that re-admitted it may be among
+// that, and whoever else had it may be gone. Its votes count only afterwards.
+func (d *Decider) mayLearnFrom(name apptree.HostName, m fscons.Message) bool {
+	return d.sharesCluster(name) && m.Index > d.log.Index() &&
+		slices.Contains([]fscons.Kind{fscons.KindHello, fscons.KindStatus, fscons.KindDecision, fscons.KindSnapshot}, m.Kind)
+}
+
 func (d *Decider) heardConsensus(from apptree.HostName, m fscons.Message) {
 	if !d.listening() {
 		d.dropped = true
@@ -124,7 +132,7 @@ func (d *Decider) caughtUp() bool {
 
 func (d *Decider) release(out fscons.Output) error {
 	for _, envelope := range out.Send {
-		if to := apptree.HostName(envelope.To); d.admitted(to) {
+		if to := apptree.HostName(envelope.To); d.admitted(to) || envelope.Message.Kind == fscons.KindFetch && d.sharesCluster(to) {
 			d.send(wire.DeciderOn(to), wire.Message{Consensus: &envelope.Message})
 		} else {
 			d.unserved[to] = true

@@ -30,6 +30,37 @@ func TestJoiningBesideASlowDisk(t *testing.T) {
 	})
 }
 
+// Only the re-admitted decider is left to tell the other of its re-admission.
+func TestReadmittedDeciderOutlivesTheOnlyOneThatKnewOfIt(t *testing.T) {
+	scenario(t, apptree.DST2, func(w *world, h1, h2, h3 *machine) {
+		h2.killDecider()
+		h2.deciderDisk = newDisk(h2)
+		h2.startDecider()
+		w.runFor(w.lease())
+		knows := func(m *machine) bool {
+			return string(m.decider.core.Planner().State().Deciders["h2"].Store) == h2.deciderDisk.id
+		}
+		w.submit(recovery.Command{Verb: recovery.Readmit, Host: "h2"}, 1)
+		for limit := w.now + w.lease(); !knows(h1) && !knows(h3); w.runFor(time.Microsecond) {
+			w.require(w.now < limit, "it is never re-admitted")
+		}
+		first, other := h1, h3
+		if knows(h3) {
+			first, other = h3, h1
+		}
+		w.cut(3*w.lease(), both(first, other))
+		first.decider.conns[wire.DeciderOn(other.name)].close()
+		for limit := w.now + w.lease(); h2.decider.core.Planner() == nil; w.runFor(time.Microsecond) {
+			w.require(w.now < limit, "it never joins")
+		}
+		first.killDecider()
+		w.require(!knows(other), "the other has heard of it, so this shows nothing")
+		w.runFor(2 * w.lease())
+		quorum, why := other.decider.core.Quorum()
+		w.require(quorum, "two sound deciders have no quorum: %s", why)
+	})
+}
+
 // Two deciders that dial each other at once replace their first connection.
 func TestNewDecidersFirstConnectionBreaks(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, h1, _, _ *machine) {
