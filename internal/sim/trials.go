@@ -45,7 +45,8 @@ func (w *world) awaitMove(p *process, limit time.Duration, from string) {
 
 // tryBlip cuts all links. Every stop keeps to its stop_timeout, so no host may lose power.
 func tryBlip(w *world) {
-	w.oracle.spared = true
+	// A sole decider keeps its quorum. To it the others are as silent as dead hosts, and it must fence them to fail over.
+	w.oracle.spared = len(w.plan.deciders) > 1
 	// Under a watchdog, a host that stays cut off is given that time too, and nothing starts in its place meanwhile.
 	if p := w.oracle.copies[slowResource]; !p.m.hasAgent() {
 		p.stopTakes = p.spec.StopTimeout * 19 / 20
@@ -53,8 +54,6 @@ func tryBlip(w *world) {
 		w.runFor(2*w.lease() + longestStopTimeout)
 		w.expectCalm()
 	}
-	// A sole decider keeps its quorum. To it the others are as silent as dead hosts, and it must fence them to fail over.
-	w.oracle.spared = len(w.plan.deciders) > 1
 	w.cutAll(w.lease()*3/4 + w.upTo(pick(w.rng, w.lease(), 3*w.lease())))
 	w.runFor(w.lease())
 	w.expectCalm()
