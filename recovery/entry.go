@@ -62,6 +62,8 @@ type Observation struct {
 	// Unstarted marks a crash before the program could run, as when the host does
 	// not have it. It must be false under FirstRules.
 	Unstarted bool `cbor:"13,keyasint,omitempty"`
+	// Unobserved says that its monitor cannot look at it. Like Note, it stays out of the log.
+	Unobserved bool `cbor:"14,keyasint,omitempty"`
 }
 
 // Reach is how far a fault extends. Zero is no further than one start.

@@ -182,7 +182,7 @@ func (d *Decider) observations() (news []recovery.Observation) {
 	d.newsOf = map[apptree.Name]bool{}
 	for _, name := range names {
 		if o, ok := d.observation(name); ok {
-			o.Note, d.newsOf[name] = "", true
+			o.Note, o.Unobserved, d.newsOf[name] = "", false, true
 			news = append(news, o)
 		}
 	}

@@ -109,6 +109,9 @@ func (d *Decider) overlay(node *api.Process, record *recovery.Process) {
 	case o.Incarnation != record.Incarnation:
 	case o.State == aggregate.Starting || o.State == aggregate.Up:
 		node.PID, node.Said = o.PID, o.Note
+		if o.Unobserved {
+			node.AsWanted, node.Reason = false, strings.TrimPrefix(node.Reason+"; its monitor cannot tell whether it is well", "; ")
+		}
 	case o.Note != "":
 		node.Reason += "; " + o.Note
 	}

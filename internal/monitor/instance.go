@@ -339,7 +339,7 @@ func (m *Monitor) tell(c *instance) {
 	o := recovery.Observation{
 		Name: c.ID.Name, Host: m.cfg.Self, Incarnation: c.ID.Incarnation, PID: c.Handle.Main.PID,
 		State: c.Ending, Gone: c.Gone, Reason: c.Reason, Blameless: c.Blameless, Unsure: c.Unsure, Hopeless: c.Hopeless, Note: c.remark(),
-		Unstarted: c.unstarted,
+		Unstarted: c.unstarted, Unobserved: c.unobserved != "",
 	}
 	switch {
 	case c.Ending != aggregate.Unknown:
