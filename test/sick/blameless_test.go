@@ -126,6 +126,9 @@ func TestDetectorsBlameNoProcessForTheirHostsShortage(t *testing.T) {
 			mark := ledger.Now()
 			testhost.Require(t, shortage.begin(c.H(1)))
 			awaitRemark(c, "resource", shortage.words)
+			c.AwaitStatus("what may have died unseen is not as wanted", func(s *api.Status) bool {
+				return !s.AsWanted && strings.Contains(harness.ProcessIn(s, "resource").Reason, "cannot tell whether it is well")
+			})
 			awaitRemark(c, "web", shortage.words)
 			c.Undisturbed(mark, 2*time.Second)
 			c.Must(shortage.end(c.H(1)))
