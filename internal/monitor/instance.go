@@ -36,9 +36,11 @@ type instance struct {
 	left                 time.Duration
 }
 
+func (c *instance) isUnobserved() bool { return c.unobserved != "" }
+
 // suspended reports whether its silence would be the host's fault.
 func (c *instance) suspended() bool {
-	return (c.thwarted != "" || c.unobserved != "") && c.step < terminating
+	return (c.thwarted != "" || c.isUnobserved()) && c.step < terminating
 }
 
 // remark is what status shows beside its state.
@@ -339,7 +341,7 @@ func (m *Monitor) tell(c *instance) {
 	o := recovery.Observation{
 		Name: c.ID.Name, Host: m.cfg.Self, Incarnation: c.ID.Incarnation, PID: c.Handle.Main.PID,
 		State: c.Ending, Gone: c.Gone, Reason: c.Reason, Blameless: c.Blameless, Unsure: c.Unsure, Hopeless: c.Hopeless, Note: c.remark(),
-		Unstarted: c.unstarted, Unobserved: c.unobserved != "",
+		Unstarted: c.unstarted, Unobserved: c.isUnobserved(),
 	}
 	switch {
 	case c.Ending != aggregate.Unknown:

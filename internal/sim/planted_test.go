@@ -97,7 +97,7 @@ var plantedBugs = []planted{
 	{"a start elsewhere during a reprieve", fencingFile,
 		"wait := reprieve +", "wait := either(BUG, 0, reprieve) +", "gone while it runs", 132},
 	{"a chronic crasher left where it is", "recovery/spell.go",
-		"windows < 0.5", alwaysTrue, "on which it keeps failing", 24},
+		"windows < leaveAfter", alwaysTrue, "on which it keeps failing", 24},
 	{"a chronic crasher shown as wanted", "recovery/spell.go",
 		"p.provenAt(n) == 0", alwaysTrue, "crashes in a row", 24},
 	{"a lack that moves nothing", "recovery/condition.go",
