@@ -125,6 +125,6 @@ func goesOn(c *harness.Cluster, was account) {
 	c.Contains(c.Coppice(c.H(2), 0, "logs", "db"), "db runs as incarnation 1\n")
 	c.Coppice(c.H(3), 0, "start", "stopped")
 	for _, h := range c.Hosts {
-		c.Lacks(h.Log(), "the store is empty", "cannot be read", "cannot read", "newer release", "later release")
+		c.Lacks(h.Log(), "the store is empty", "cannot be read", "cannot read", "newer release", "newer version", "later release")
 	}
 }
