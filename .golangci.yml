@@ -48,10 +48,10 @@ linters:
             - "**/aggregate/*.go"
             - "**/fscons/*.go"
             - "**/recovery/*.go"
-            - "**/internal/decider/*.go"
-            - "**/internal/lease/*.go"
-            - "**/internal/link/*.go"
-            - "**/internal/monitor/*.go"
+            - "**/internal/core/decider/*.go"
+            - "**/internal/core/lease/*.go"
+            - "**/internal/core/link/*.go"
+            - "**/internal/core/monitor/*.go"
             - "!$test"
           deny:
             - {pkg: os, desc: the core does no I/O}

@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"coppice/internal/testcluster"
+	"coppice/internal/testing/testcluster"
 )
 
 //go:embed files

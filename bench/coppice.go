@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/testcluster"
 )
 
 // layout is a Coppice cluster whose deciders are on its first hosts.

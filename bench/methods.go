@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 const (
@@ -95,7 +95,7 @@ func coldStarts(prepare setup, count int) func(*trial) error {
 			if err := t.sleep(calm); err != nil {
 				return err
 			}
-			launched := ledger.Now()
+			launched := apptrace.Now()
 			w, err := s.up(t, count)
 			if err == nil {
 				t.outcome.add(latency, milliseconds(w.end()-launched))
@@ -190,7 +190,7 @@ func (m movable) lose(t *trial, i int, host string) (wave, error) {
 	if err := m.pause(t, i); err != nil {
 		return nil, err
 	}
-	lost := ledger.Now()
+	lost := apptrace.Now()
 	if err := m.powerOff(victim); err != nil {
 		return nil, err
 	}

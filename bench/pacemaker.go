@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"coppice/internal/testhost/rig"
+	"coppice/internal/testing/testhost/rig"
 )
 
 // pacemaker is three hosts with a group of workloads, and fencing.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"coppice/internal/testhost/rig"
+	"coppice/internal/testing/testhost/rig"
 )
 
 // oneSecondRule clears the rule of runit, s6 and supervisord against a process that ends within a second.

@@ -7,10 +7,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 // recoveryCost runs 100 processes. The others are pinned to a host whose monitor never starts.
@@ -145,14 +145,14 @@ func (c cluster) upAndCalm(count int) (wave, error) {
 
 func (c cluster) loseFifth(running wave) error {
 	t, off := c.t, map[string]bool{}
-	lost := ledger.Now()
+	lost := apptrace.Now()
 	for i := 0; i < len(c.Hosts); i += 5 {
 		off[c.Hosts[i].Name] = true
 		if err := c.Hosts[i].PowerOff(); err != nil {
 			return err
 		}
 	}
-	took := ledger.Now() - lost
+	took := apptrace.Now() - lost
 	homeless := map[string]bool{}
 	for name, s := range running {
 		if off[s.host] {

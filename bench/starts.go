@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 // start is a workload's word that it runs.
@@ -154,7 +154,7 @@ func (s *starts) kill(victim start) (time.Duration, error) {
 	if !s.isWorkload(victim.pid) {
 		return 0, fmt.Errorf("%s ended before it was killed", victim.name)
 	}
-	return ledger.Now(), process.Kill()
+	return apptrace.Now(), process.Kill()
 }
 
 func (s *starts) isWorkload(pid int) bool {

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/testhost"
-	"coppice/internal/testsystemd"
+	"coppice/internal/testing/testhost"
+	"coppice/internal/testing/testsystemd"
 )
 
 // systemd runs a chain of units on one host, each of which requires the one before it.

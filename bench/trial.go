@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"coppice/internal/testhost/rig"
+	"coppice/internal/testing/testhost/rig"
 )
 
 // patience bounds every wait.

@@ -12,7 +12,7 @@ import (
 	"github.com/shirou/gopsutil/v3/process"
 	"golang.org/x/sys/unix"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 // usage is what some processes hold, and have used so far.
@@ -43,7 +43,7 @@ func (s *starts) supervisorsOf(workload start) (pids []int, err error) {
 }
 
 func usageOf(pids []int) (u usage, err error) {
-	u.at = ledger.Now()
+	u.at = apptrace.Now()
 	if u.cpu, err = cpuOf(pids); err != nil {
 		return u, err
 	}

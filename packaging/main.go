@@ -125,7 +125,7 @@ func versionOf(described, commits string) string {
 
 func (r *release) compile(stage string) error {
 	bin := filepath.Join(stage, "bin")
-	stamp := fmt.Sprintf("-s -w -X coppice/internal/version.release=%s -X coppice/internal/version.commit=%s", r.version, r.commit)
+	stamp := fmt.Sprintf("-s -w -X coppice/internal/sys/version.release=%s -X coppice/internal/sys/version.commit=%s", r.version, r.commit)
 	err := run([]string{"CGO_ENABLED=0", "GOOS=linux", "GOARCH=" + r.arch},
 		"go", "build", "-trimpath", "-buildvcs=false", "-ldflags", stamp, "-o", bin+"/", "./cmd/coppice", "./cmd/monitor", "./cmd/decider")
 	if err != nil {

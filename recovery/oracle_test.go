@@ -11,7 +11,7 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/wire"
+	"coppice/internal/core/wire"
 	"coppice/recovery"
 )
 

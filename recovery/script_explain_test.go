@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
 	"coppice/internal/cli/show"
-	"coppice/internal/plan"
-	"coppice/internal/why"
-	"coppice/internal/wire"
+	"coppice/internal/core/api"
+	"coppice/internal/core/wire"
+	"coppice/internal/observe/plan"
+	"coppice/internal/observe/why"
 	"coppice/recovery"
 )
 

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"coppice/apptree"
-	"coppice/internal/pinned"
-	"coppice/internal/wire"
+	"coppice/internal/core/wire"
+	"coppice/internal/testing/compat"
 	"coppice/recovery"
 )
 
@@ -81,7 +81,7 @@ func TestStoredFieldsKeepTheirKeysAndSurviveWhole(t *testing.T) {
 	roundTrip[recovery.State](f)
 	roundTrip[recovery.Goal](f)
 	roundTrip[apptree.Process](f)
-	pinned.Hold(t, storedKeys, f.fields, *update)
+	compat.Hold(t, storedKeys, f.fields, *update)
 }
 
 func TestStoredConstantsKeepTheirValues(t *testing.T) {

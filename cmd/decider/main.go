@@ -5,8 +5,8 @@ import (
 	"os"
 
 	"coppice/internal/daemon"
-	"coppice/internal/statedir"
-	"coppice/internal/web"
+	"coppice/internal/observe/web"
+	"coppice/internal/sys/statedir"
 )
 
 func main() {

@@ -5,7 +5,7 @@ import (
 	"os"
 
 	"coppice/internal/daemon"
-	"coppice/internal/statedir"
+	"coppice/internal/sys/statedir"
 )
 
 func main() {

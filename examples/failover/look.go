@@ -11,8 +11,8 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testcluster"
 )
 
 // visit prints the site's page as soon as it gets one.

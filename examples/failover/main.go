@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/testcluster"
+	"coppice/internal/testing/testcluster"
 )
 
 //go:embed failover.toml

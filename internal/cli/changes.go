@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"coppice/apptree"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 	"coppice/recovery"
 )
 

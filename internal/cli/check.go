@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
-	"coppice/internal/plain"
+	"coppice/internal/sys/plain"
 )
 
 // outline is a definition under --json. It holds no command and no env value.

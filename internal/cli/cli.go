@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/internal/cli/show"
-	"coppice/internal/statedir"
+	"coppice/internal/sys/statedir"
 )
 
 // commands lists the commands in the order of the help text.

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/internal/cli/show"
-	"coppice/internal/client"
+	"coppice/internal/net/client"
 )
 
 type configReport struct {

@@ -7,9 +7,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
-	"coppice/internal/client"
 	"coppice/internal/daemon"
-	"coppice/internal/keys"
+	"coppice/internal/net/client"
+	"coppice/internal/net/keys"
 )
 
 // withCluster gives cmd the flags that find a cluster, and has it run action on that.

@@ -12,7 +12,7 @@ import (
 	"unicode"
 
 	"coppice/internal/cli/show"
-	"coppice/internal/plain"
+	"coppice/internal/sys/plain"
 )
 
 // console is where a command prints, and how.

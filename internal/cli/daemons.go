@@ -4,8 +4,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/internal/daemon"
-	"coppice/internal/statedir"
-	"coppice/internal/web"
+	"coppice/internal/observe/web"
+	"coppice/internal/sys/statedir"
 )
 
 func daemonCommand(kind statedir.Daemon) func(*console) *cobra.Command {

@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"coppice/internal/api"
 	"coppice/internal/cli/show"
-	"coppice/internal/client"
-	"coppice/internal/wait"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
+	"coppice/internal/sys/wait"
 )
 
 func eventsCommand(c *console) *cobra.Command {

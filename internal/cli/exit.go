@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/client"
-	"coppice/internal/plain"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
+	"coppice/internal/sys/plain"
 )
 
 const (

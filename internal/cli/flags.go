@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"coppice/internal/statedir"
+	"coppice/internal/sys/statedir"
 )
 
 // nonEmpty is a flag that refuses what a shell makes of a variable that is not set.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"coppice/internal/importer"
+	"coppice/internal/cli/importer"
 )
 
 func importCommand(c *console) *cobra.Command {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"coppice/internal/keys"
-	"coppice/internal/plain"
+	"coppice/internal/net/keys"
+	"coppice/internal/sys/plain"
 )
 
 type keysReport struct {

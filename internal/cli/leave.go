@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
-	"coppice/internal/client"
-	"coppice/internal/statedir"
+	"coppice/internal/net/client"
+	"coppice/internal/sys/statedir"
 )
 
 type leaveReport struct {

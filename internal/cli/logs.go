@@ -13,9 +13,9 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/client"
-	"coppice/internal/wait"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
+	"coppice/internal/sys/wait"
 )
 
 const (

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/client"
-	"coppice/internal/plain"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
+	"coppice/internal/sys/plain"
 	"coppice/recovery"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 	"coppice/recovery"
 )
 

@@ -9,10 +9,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/client"
-	"coppice/internal/plain"
-	"coppice/internal/plan"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
+	"coppice/internal/observe/plan"
+	"coppice/internal/sys/plain"
 )
 
 // question is one run of `coppice plan`.

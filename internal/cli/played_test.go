@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/rpc"
-	"coppice/internal/statedir"
+	"coppice/internal/core/api"
+	"coppice/internal/net/rpc"
+	"coppice/internal/sys/statedir"
 	"coppice/recovery"
 )
 

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 	"coppice/recovery"
 )
 

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
-	"coppice/internal/client"
 	"coppice/internal/daemon"
-	"coppice/internal/plain"
+	"coppice/internal/net/client"
+	"coppice/internal/sys/plain"
 )
 
 type rescueReport struct {

@@ -5,7 +5,7 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 )
 
 // disturbedSince picks the processes that were up before a command, and have

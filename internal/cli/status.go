@@ -10,11 +10,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
-	"coppice/internal/api"
 	"coppice/internal/cli/show"
-	"coppice/internal/client"
-	"coppice/internal/plain"
-	"coppice/internal/wait"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
+	"coppice/internal/sys/plain"
+	"coppice/internal/sys/wait"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
 	"coppice/internal/cli/show"
-	"coppice/internal/client"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
 	"coppice/recovery"
 )
 

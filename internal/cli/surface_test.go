@@ -22,14 +22,14 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/alert"
-	"coppice/internal/api"
+	"coppice/internal/cli/importer"
+	"coppice/internal/core/api"
 	"coppice/internal/daemon"
-	"coppice/internal/importer"
-	"coppice/internal/pinned"
-	"coppice/internal/statedir"
-	"coppice/internal/version"
-	"coppice/internal/web"
+	"coppice/internal/observe/alert"
+	"coppice/internal/observe/web"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/version"
+	"coppice/internal/testing/compat"
 	"coppice/recovery"
 )
 
@@ -45,7 +45,7 @@ func TestSurface(t *testing.T) {
 	present.outputs(t)
 	present.values()
 	present.served(t)
-	pinned.Hold(t, surfaceFile, slices.Collect(maps.Keys(present)), *update)
+	compat.Hold(t, surfaceFile, slices.Collect(maps.Keys(present)), *update)
 }
 
 // surface is a set of promises, each a line.

@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/internal/cli/show"
+	"coppice/internal/cli/up"
 	"coppice/internal/daemon"
-	"coppice/internal/up"
 )
 
 func upCommand(c *console) *cobra.Command {

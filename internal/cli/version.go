@@ -3,7 +3,7 @@ package cli
 import (
 	"github.com/spf13/cobra"
 
-	"coppice/internal/version"
+	"coppice/internal/sys/version"
 )
 
 func versionCommand(c *console) *cobra.Command {

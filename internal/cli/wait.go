@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/client"
-	"coppice/internal/plain"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
+	"coppice/internal/sys/plain"
 )
 
 // firstLook is how long the first answer may take however short the timeout is,

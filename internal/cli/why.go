@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"coppice/internal/api"
-	"coppice/internal/client"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
 )
 
 // explainLimit outlasts the time that a decider gives a plan.

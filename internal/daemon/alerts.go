@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/alert"
-	"coppice/internal/api"
-	"coppice/internal/clock"
-	"coppice/internal/decider"
+	"coppice/internal/core/api"
+	"coppice/internal/core/decider"
+	"coppice/internal/observe/alert"
+	"coppice/internal/sys/clock"
 	"coppice/recovery"
 )
 

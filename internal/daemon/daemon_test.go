@@ -18,11 +18,11 @@ import (
 	"go.uber.org/zap/zaptest"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/keys"
-	"coppice/internal/rpc"
-	"coppice/internal/statedir"
-	"coppice/internal/wire"
+	"coppice/internal/core/api"
+	"coppice/internal/core/wire"
+	"coppice/internal/net/keys"
+	"coppice/internal/net/rpc"
+	"coppice/internal/sys/statedir"
 	"coppice/recovery"
 	"coppice/stablestore"
 )

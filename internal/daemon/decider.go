@@ -12,16 +12,16 @@ import (
 
 	"go.uber.org/zap"
 
-	"coppice/internal/alert"
-	"coppice/internal/api"
-	"coppice/internal/clock"
-	"coppice/internal/decider"
-	"coppice/internal/fence"
-	"coppice/internal/plain"
-	"coppice/internal/revive"
-	"coppice/internal/statedir"
-	"coppice/internal/transport"
-	"coppice/internal/version"
+	"coppice/internal/core/api"
+	"coppice/internal/core/decider"
+	"coppice/internal/daemon/fence"
+	"coppice/internal/daemon/revive"
+	"coppice/internal/net/transport"
+	"coppice/internal/observe/alert"
+	"coppice/internal/sys/clock"
+	"coppice/internal/sys/plain"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/version"
 	"coppice/recovery"
 )
 

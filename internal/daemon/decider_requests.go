@@ -7,9 +7,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"coppice/internal/api"
-	"coppice/internal/clock"
-	"coppice/internal/keys"
+	"coppice/internal/core/api"
+	"coppice/internal/net/keys"
+	"coppice/internal/sys/clock"
 	"coppice/recovery"
 )
 

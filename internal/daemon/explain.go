@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/plan"
-	"coppice/internal/why"
+	"coppice/internal/core/api"
+	"coppice/internal/observe/plan"
+	"coppice/internal/observe/why"
 	"coppice/recovery"
 )
 

@@ -3,8 +3,8 @@ package daemon
 import (
 	"testing"
 
-	"coppice/internal/api"
-	"coppice/internal/keys"
+	"coppice/internal/core/api"
+	"coppice/internal/net/keys"
 )
 
 // A plan says whether a file differs from the definition in force, and so whether a guessed secret is right.

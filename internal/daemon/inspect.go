@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/clock"
-	"coppice/internal/monitor"
-	"coppice/internal/plain"
-	"coppice/internal/unit"
+	"coppice/internal/core/monitor"
+	"coppice/internal/run/driver/unit"
+	"coppice/internal/sys/clock"
+	"coppice/internal/sys/plain"
 )
 
 const (

@@ -8,11 +8,11 @@ import (
 
 	"go.uber.org/zap"
 
-	"coppice/internal/clock"
-	"coppice/internal/keys"
-	"coppice/internal/plain"
-	"coppice/internal/shortage"
-	"coppice/internal/statedir"
+	"coppice/internal/net/keys"
+	"coppice/internal/sys/clock"
+	"coppice/internal/sys/plain"
+	"coppice/internal/sys/shortage"
+	"coppice/internal/sys/statedir"
 )
 
 const (

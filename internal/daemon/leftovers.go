@@ -11,12 +11,12 @@ import (
 	"go.uber.org/zap"
 
 	"coppice/apptree"
-	"coppice/internal/clock"
-	"coppice/internal/job"
-	"coppice/internal/monitor"
-	"coppice/internal/vip"
-	"coppice/internal/wait"
-	"coppice/internal/wire"
+	"coppice/internal/core/job"
+	"coppice/internal/core/monitor"
+	"coppice/internal/core/wire"
+	"coppice/internal/run/driver/vip"
+	"coppice/internal/sys/clock"
+	"coppice/internal/sys/wait"
 )
 
 const (

@@ -7,9 +7,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"coppice/internal/reserve"
-	"coppice/internal/shortage"
-	"coppice/internal/wait"
+	"coppice/internal/sys/reserve"
+	"coppice/internal/sys/shortage"
+	"coppice/internal/sys/wait"
 )
 
 const (

@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/clock"
-	"coppice/internal/monitor"
-	"coppice/internal/runner"
-	"coppice/internal/unit"
-	"coppice/internal/wire"
+	"coppice/internal/core/api"
+	"coppice/internal/core/monitor"
+	"coppice/internal/core/wire"
+	"coppice/internal/run/driver/unit"
+	"coppice/internal/run/runner"
+	"coppice/internal/sys/clock"
 )
 
 const (

@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/pflag"
 	"go.uber.org/zap"
 
-	"coppice/internal/logging"
-	"coppice/internal/runner"
-	"coppice/internal/statedir"
-	"coppice/internal/version"
+	"coppice/internal/run/runner"
+	"coppice/internal/sys/logging"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/version"
 )
 
 // Exit codes of the daemons.

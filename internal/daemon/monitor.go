@@ -10,16 +10,16 @@ import (
 	"go.uber.org/zap"
 
 	"coppice/detector"
-	"coppice/internal/clock"
-	"coppice/internal/guard"
-	"coppice/internal/job"
-	"coppice/internal/monitor"
-	"coppice/internal/revive"
-	"coppice/internal/runner"
-	"coppice/internal/statedir"
-	"coppice/internal/transport"
-	"coppice/internal/unit"
-	"coppice/internal/version"
+	"coppice/internal/core/job"
+	"coppice/internal/core/monitor"
+	"coppice/internal/daemon/guard"
+	"coppice/internal/daemon/revive"
+	"coppice/internal/net/transport"
+	"coppice/internal/run/driver/unit"
+	"coppice/internal/run/runner"
+	"coppice/internal/sys/clock"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/version"
 )
 
 const (

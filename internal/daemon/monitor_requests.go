@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/clock"
-	"coppice/internal/wire"
+	"coppice/internal/core/api"
+	"coppice/internal/core/wire"
+	"coppice/internal/sys/clock"
 )
 
 // forwardWait is how long a monitor waits for a decider on a command's behalf.

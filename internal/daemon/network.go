@@ -3,8 +3,8 @@ package daemon
 import (
 	"time"
 
-	"coppice/internal/clock"
-	"coppice/internal/hostnet"
+	"coppice/internal/sys/clock"
+	"coppice/internal/sys/hostnet"
 )
 
 // firstLookWait bounds how long the loop waits for the first word on the network.

@@ -8,7 +8,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
-	"coppice/internal/wait"
+	"coppice/internal/sys/wait"
 )
 
 // notifyServiceManager tells a service manager when the loop has begun, and then

@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"coppice/apptree"
-	"coppice/internal/revive"
-	"coppice/internal/statedir"
+	"coppice/internal/daemon/revive"
+	"coppice/internal/sys/statedir"
 )
 
 // Options is what a daemon is started with.

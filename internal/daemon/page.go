@@ -13,8 +13,8 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/wait"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/wait"
 	"coppice/recovery"
 )
 

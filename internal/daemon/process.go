@@ -12,15 +12,15 @@ import (
 
 	"go.uber.org/zap"
 
-	"coppice/internal/decider"
-	"coppice/internal/guard"
-	"coppice/internal/logging"
-	"coppice/internal/priority"
-	"coppice/internal/reserve"
-	"coppice/internal/revive"
-	"coppice/internal/runner"
-	"coppice/internal/spawn"
-	"coppice/internal/statedir"
+	"coppice/internal/core/decider"
+	"coppice/internal/daemon/guard"
+	"coppice/internal/daemon/revive"
+	"coppice/internal/run/runner"
+	"coppice/internal/sys/logging"
+	"coppice/internal/sys/priority"
+	"coppice/internal/sys/reserve"
+	"coppice/internal/sys/spawn"
+	"coppice/internal/sys/statedir"
 )
 
 // Reexec must be the first call in main. In a process that a monitor has

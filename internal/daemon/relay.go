@@ -4,10 +4,10 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/clock"
-	"coppice/internal/decider"
-	"coppice/internal/wire"
+	"coppice/internal/core/api"
+	"coppice/internal/core/decider"
+	"coppice/internal/core/wire"
+	"coppice/internal/sys/clock"
 	"coppice/recovery"
 )
 

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/decider"
-	"coppice/internal/statedir"
-	"coppice/internal/wait"
+	"coppice/internal/core/decider"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/wait"
 	"coppice/stablestore"
 )
 

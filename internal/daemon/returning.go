@@ -12,12 +12,12 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/decider"
-	"coppice/internal/keys"
-	"coppice/internal/monitor"
-	"coppice/internal/shortage"
-	"coppice/internal/statedir"
-	"coppice/internal/wait"
+	"coppice/internal/core/decider"
+	"coppice/internal/core/monitor"
+	"coppice/internal/net/keys"
+	"coppice/internal/sys/shortage"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/wait"
 )
 
 // filePoll is how often a file that could not be used is read again.

@@ -9,8 +9,8 @@ import (
 	"go.uber.org/zap"
 
 	"coppice/apptree"
-	"coppice/internal/keys"
-	"coppice/internal/statedir"
+	"coppice/internal/net/keys"
+	"coppice/internal/sys/statedir"
 )
 
 func TestStoresAndKeysSayWhichHostThisIs(t *testing.T) {

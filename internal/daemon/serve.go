@@ -13,13 +13,13 @@ import (
 	"go.uber.org/zap"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/keys"
-	"coppice/internal/rpc"
-	"coppice/internal/statedir"
-	"coppice/internal/transport"
-	"coppice/internal/wait"
-	"coppice/internal/wire"
+	"coppice/internal/core/api"
+	"coppice/internal/core/wire"
+	"coppice/internal/net/keys"
+	"coppice/internal/net/rpc"
+	"coppice/internal/net/transport"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/wait"
 )
 
 const (

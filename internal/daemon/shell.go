@@ -12,16 +12,16 @@ import (
 	"go.uber.org/zap"
 
 	"coppice/apptree"
-	"coppice/internal/clock"
-	"coppice/internal/journal"
-	"coppice/internal/keys"
-	"coppice/internal/lease"
-	"coppice/internal/link"
-	"coppice/internal/plain"
-	"coppice/internal/priority"
-	"coppice/internal/statedir"
-	"coppice/internal/transport"
-	"coppice/internal/wire"
+	"coppice/internal/core/lease"
+	"coppice/internal/core/link"
+	"coppice/internal/core/wire"
+	"coppice/internal/core/writebatch"
+	"coppice/internal/net/keys"
+	"coppice/internal/net/transport"
+	"coppice/internal/sys/clock"
+	"coppice/internal/sys/plain"
+	"coppice/internal/sys/priority"
+	"coppice/internal/sys/statedir"
 	"coppice/stablestore"
 )
 
@@ -208,7 +208,7 @@ func (s *shell) deliver(c core, event transport.Event) {
 }
 
 // carryOut does the part of a step's effects that both cores have.
-func (s *shell) carryOut(packets []wire.Packet, write journal.Changes, notes, warnings []string) {
+func (s *shell) carryOut(packets []wire.Packet, write writebatch.Changes, notes, warnings []string) {
 	for _, packet := range packets {
 		s.mesh.Send(identityOf(packet.To), wire.Encode(packet.Frame))
 	}

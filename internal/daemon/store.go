@@ -12,7 +12,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
-	"coppice/internal/statedir"
+	"coppice/internal/sys/statedir"
 	"coppice/stablestore"
 )
 

@@ -7,8 +7,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"coppice/internal/plain"
-	"coppice/internal/wait"
+	"coppice/internal/sys/plain"
+	"coppice/internal/sys/wait"
 )
 
 // topic is what a trouble is about. The likeliest cause of others comes first.

@@ -1,8 +1,8 @@
 package daemon
 
 import (
-	"coppice/internal/runner"
-	"coppice/internal/unit"
+	"coppice/internal/run/driver/unit"
+	"coppice/internal/run/runner"
 )
 
 // newUnitRunner returns the runner of systemd units, which leaves probes to the other.

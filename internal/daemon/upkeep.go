@@ -8,10 +8,10 @@ import (
 	"sync"
 	"time"
 
-	"coppice/internal/statedir"
-	"coppice/internal/transport"
-	"coppice/internal/wait"
-	"coppice/internal/wire"
+	"coppice/internal/core/wire"
+	"coppice/internal/net/transport"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/wait"
 	"coppice/stablestore"
 )
 

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/revive"
-	"coppice/internal/testcluster"
+	"coppice/internal/daemon/revive"
+	"coppice/internal/testing/testcluster"
 )
 
 // This file says what each fault may cost. Whatever it leaves out must cost nothing.

@@ -19,12 +19,12 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
-	"coppice/internal/testhost"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testhost"
+	"coppice/internal/testing/testhost/rig"
 )
 
 var (
@@ -100,9 +100,9 @@ func (r *run) play(s *schedule) error {
 func (r *run) playRound(next round) error {
 	if next.quiet {
 		// Or the last round's faults would be an excuse in this one.
-		time.Sleep(r.history.excusesUntil() - ledger.Now())
+		time.Sleep(r.history.excusesUntil() - apptrace.Now())
 	}
-	record := &record{began: ledger.Now(), quiet: next.quiet}
+	record := &record{began: apptrace.Now(), quiet: next.quiet}
 	r.history = append(r.history, record)
 	stopOperators := r.operators.start(!next.quiet)
 	for _, f := range next.faults {
@@ -119,7 +119,7 @@ func (r *run) playRound(next round) error {
 		time.Sleep(f.then)
 	}
 	err := r.heal()
-	record.healed = ledger.Now()
+	record.healed = apptrace.Now()
 	r.note(record.healed, "heal")
 	if err := errors.Join(err, stopOperators()); err != nil {
 		return err
@@ -127,7 +127,7 @@ func (r *run) playRound(next round) error {
 	if err := r.awaitHealth(); err != nil {
 		return err
 	}
-	r.slowest = max(r.slowest, ledger.Now()-record.healed)
+	r.slowest = max(r.slowest, apptrace.Now()-record.healed)
 	record.commands = r.operators.commands()
 	// Commands of unknown outcome are repeated here, and may change things again.
 	if err := r.operators.judge(); err != nil {
@@ -136,7 +136,7 @@ func (r *run) playRound(next round) error {
 	if err := errors.Join(r.awaitHealth(), r.trimLogs()); err != nil {
 		return err
 	}
-	record.settled = ledger.Now()
+	record.settled = apptrace.Now()
 	return r.judgeHarm(record)
 }
 
@@ -159,7 +159,7 @@ func (r *run) awaitHealth() (broken error) {
 		}
 		var unwell error
 		status, unwell = r.Status()
-		now := ledger.Now() // before the reading, however long that takes
+		now := apptrace.Now() // before the reading, however long that takes
 		l, err := r.readLedger()
 		if broken = errors.Join(err, checkSafety(l)); broken != nil || unwell != nil {
 			return unwell
@@ -179,7 +179,7 @@ func (r *run) note(at time.Duration, text string) {
 	r.played = append(r.played, fmt.Sprintf("%.3f round %d: %s", at.Seconds(), r.rounds, text))
 }
 
-func (r *run) counts(l ledger.Ledger) string {
+func (r *run) counts(l apptrace.Ledger) string {
 	total, quiet, inflicted := 0, 0, map[kind]int{}
 	for _, record := range r.history {
 		if total += len(record.blows); record.quiet {
@@ -194,7 +194,7 @@ func (r *run) counts(l ledger.Ledger) string {
 		byKind = append(byKind, fmt.Sprintf("%s %d", k, inflicted[k]))
 	}
 	restarts, failovers, hosts := 0, 0, map[string]string{}
-	for _, e := range l.Event(ledger.Start) {
+	for _, e := range l.Event(apptrace.Start) {
 		if before, ran := hosts[e.Name]; ran {
 			restarts++
 			if before != e.Host {

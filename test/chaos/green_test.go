@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testcluster"
 )
 
 const (

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 	"coppice/recovery"
 )
 
@@ -86,9 +86,9 @@ func (h history) checkFences(fences []fence) error {
 }
 
 // checkRestarts fails on a start that no fault, fence or command justified.
-func (h history) checkRestarts(l ledger.Ledger, fences []fence) error {
+func (h history) checkRestarts(l apptrace.Ledger, fences []fence) error {
 	for i, e := range l {
-		if e.Event != ledger.Start || !h.isNew(e.Time) {
+		if e.Event != apptrace.Start || !h.isNew(e.Time) {
 			continue
 		}
 		// What counts is when the copy before it ended, however long the recovery took.
@@ -100,7 +100,7 @@ func (h history) checkRestarts(l ledger.Ledger, fences []fence) error {
 	return nil
 }
 
-func (r *record) justifies(start ledger.Entry, earlier ledger.Ledger, fences []fence) bool {
+func (r *record) justifies(start apptrace.Entry, earlier apptrace.Ledger, fences []fence) bool {
 	if slices.ContainsFunc(r.commands, func(c call) bool {
 		return c.target == startedBy[start.Name] && c.verb != recovery.Stop && c.outcome != notTaken && c.began < start.Time
 	}) {
@@ -129,8 +129,8 @@ func (r *record) justifies(start ledger.Entry, earlier ledger.Ledger, fences []f
 }
 
 // hostsSince returns where a process was at the mark, and has been since.
-func hostsSince(mark time.Duration, lines ledger.Ledger) (found []apptree.HostName) {
-	for _, e := range lines.Event(ledger.Start) {
+func hostsSince(mark time.Duration, lines apptrace.Ledger) (found []apptree.HostName) {
+	for _, e := range lines.Event(apptrace.Start) {
 		if e.Time <= mark {
 			found = nil
 		}
@@ -155,11 +155,11 @@ func onDaemon(host apptree.HostName, k kind, daemon statedir.Daemon) fault {
 }
 
 // restartAt returns a ledger in which all run where they first start, until one restarts.
-func restartAt(moment time.Duration, name string) ledger.Ledger {
+func restartAt(moment time.Duration, name string) apptrace.Ledger {
 	l := story("db start h4 1", "api start h2 1", "mailer start h2 1", "reports start h3 1", "cache start h5 1", "bell start h1 1", "cron start h3 1")
 	last, _ := l.Name(name).Last()
 	next := last
-	last.Event, last.Time = ledger.Alive, moment-tick
+	last.Event, last.Time = apptrace.Alive, moment-tick
 	next.Incarnation, next.Time = 2, moment
 	return append(l, last, next)
 }

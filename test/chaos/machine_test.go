@@ -7,10 +7,10 @@ import (
 	"syscall"
 	"time"
 
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testhost/rig"
 )
 
 // machine is a host, and what has been done to it.
@@ -43,7 +43,7 @@ type ailments struct {
 func (m *machine) runs() bool { return !m.off && !m.frozen }
 
 // hasRunning reports whether the process that wrote a line is alive and not frozen.
-func (m *machine) hasRunning(line ledger.Entry) (bool, error) {
+func (m *machine) hasRunning(line apptrace.Entry) (bool, error) {
 	// After a boot the pid would be another program's.
 	if !m.runs() || line.Time < m.booted {
 		return false, nil
@@ -84,7 +84,7 @@ func (m *machine) inflict(f fault) (hit bool, err error) {
 			return false, nil
 		}
 		err = m.SetLink(rig.Eth1, f.link)
-		m.carrierLost = ledger.Now()
+		m.carrierLost = apptrace.Now()
 		return true, err
 	case hangExec:
 		return m.hangExec(f.daemon)

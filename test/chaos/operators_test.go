@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 	"coppice/recovery"
 )
 
@@ -104,9 +104,9 @@ func (o *operators) submit(via apptree.HostName, command recovery.Command) (inde
 }
 
 func (o *operators) send(via apptree.HostName, earlier call) outcome {
-	c := call{id: earlier.id, verb: earlier.verb, target: earlier.target, began: ledger.Now(), outcome: unknown}
+	c := call{id: earlier.id, verb: earlier.verb, target: earlier.target, began: apptrace.Now(), outcome: unknown}
 	index, err := o.submit(via, recovery.Command{ID: c.id, Verb: c.verb, Name: c.target})
-	c.index, c.ended = index, ledger.Now()
+	c.index, c.ended = index, apptrace.Now()
 
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -132,7 +132,7 @@ func (o *operators) send(via apptree.HostName, earlier call) outcome {
 
 // read reads all targets. Nothing is ever paused, so a resume changes nothing.
 func (o *operators) read(via, from apptree.HostName) (map[apptree.Name]register, error) {
-	id, began := o.newID(), ledger.Now()
+	id, began := o.newID(), apptrace.Now()
 	index, err := o.submit(via, recovery.Command{ID: id, Verb: recovery.Resume, Name: "cache"})
 	if err != nil {
 		return nil, err
@@ -141,7 +141,7 @@ func (o *operators) read(via, from apptree.HostName) (map[apptree.Name]register,
 	if err != nil {
 		return nil, err
 	}
-	s, ended := response.Status, ledger.Now()
+	s, ended := response.Status, apptrace.Now()
 	if s == nil || s.Index < index {
 		return nil, fmt.Errorf("%s has not reached index %d", from, index)
 	}

@@ -11,16 +11,16 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 // recently is how old the last line of a process that runs may be.
 const recently = 4 * tick
 
 // checkSafety checks what must hold at every moment.
-func checkSafety(l ledger.Ledger) error {
+func checkSafety(l apptrace.Ledger) error {
 	errs := []error{l.CheckSingleCopy()}
 	for _, edge := range edges {
 		errs = append(errs, edge.check(l))
@@ -31,19 +31,19 @@ func checkSafety(l ledger.Ledger) error {
 // check demands of a critical pair that the second runs only between the first's
 // readiness and its next start. Any other second may have been passed over while
 // unreachable, so it need only follow some ready copy; checkHealth sees that it caught up.
-func (edge edge) check(l ledger.Ledger) error {
+func (edge edge) check(l apptrace.Ledger) error {
 	// started says that the second has started since the first last did.
 	ready, started := false, false
 	for _, e := range l {
 		switch {
-		case e.Name == edge.first && e.Event == ledger.Ready:
+		case e.Name == edge.first && e.Event == apptrace.Ready:
 			ready = true
-		case e.Name == edge.first && e.Event == ledger.Start && edge.critical:
+		case e.Name == edge.first && e.Event == apptrace.Start && edge.critical:
 			ready, started = false, false
 		case e.Name != edge.then:
 		case !ready:
 			return fmt.Errorf("out of order: %v while %s is not ready", e, edge.first)
-		case e.Event == ledger.Start:
+		case e.Event == apptrace.Start:
 			started = true
 		case !started:
 			return fmt.Errorf("out of order: %v although %s has started again", e, edge.first)
@@ -53,7 +53,7 @@ func (edge edge) check(l ledger.Ledger) error {
 }
 
 // checkHealth checks that all is as wanted, and that the ledger bears the status out.
-func checkHealth(s *api.Status, l ledger.Ledger, now time.Duration, holders []apptree.HostName) error {
+func checkHealth(s *api.Status, l apptrace.Ledger, now time.Duration, holders []apptree.HostName) error {
 	if !s.AsWanted || !testcluster.InTouch(s) {
 		return errors.New("not all is as wanted and in touch")
 	}
@@ -64,7 +64,7 @@ func checkHealth(s *api.Status, l ledger.Ledger, now time.Duration, holders []ap
 	for _, name := range writers {
 		p := processes[name]
 		last, _ := l.Name(name).Last()
-		switch runs := last.Event != ledger.Stop && now-last.Time < recently; {
+		switch runs := last.Event != apptrace.Stop && now-last.Time < recently; {
 		case p.Held && startedBy[name] == "":
 			return fmt.Errorf("%s is held, and no operator stopped it", name)
 		case p.Held && runs:
@@ -75,13 +75,13 @@ func checkHealth(s *api.Status, l ledger.Ledger, now time.Duration, holders []ap
 		}
 	}
 	for _, edge := range edges {
-		first, _ := l.Name(edge.first).Event(ledger.Ready).Last()
+		first, _ := l.Name(edge.first).Event(apptrace.Ready).Last()
 		if edge.first == "api" {
 			// A move restarts nothing after it, whereas a crash of api restarts db too.
-			db, _ := l.Name("db").Event(ledger.Ready).Last()
-			first, _ = l.Since(db.Time).Name("api").Event(ledger.Ready).First()
+			db, _ := l.Name("db").Event(apptrace.Ready).Last()
+			first, _ = l.Since(db.Time).Name("api").Event(apptrace.Ready).First()
 		}
-		then, _ := l.Name(edge.then).Event(ledger.Start).Last()
+		then, _ := l.Name(edge.then).Event(apptrace.Start).Last()
 		if !processes[edge.then].Held && then.Time < first.Time {
 			return fmt.Errorf("%v has missed the restart of %v", then, first)
 		}
@@ -93,12 +93,12 @@ func checkHealth(s *api.Status, l ledger.Ledger, now time.Duration, holders []ap
 }
 
 // story makes a ledger of lines like "db start h1 7", a millisecond apart.
-func story(lines ...string) (l ledger.Ledger) {
+func story(lines ...string) (l apptrace.Ledger) {
 	for i, line := range lines {
 		words := strings.Fields(line)
 		incarnation, _ := strconv.ParseUint(words[3], 10, 64)
-		l = append(l, ledger.Entry{
-			Time: time.Duration(i+1) * time.Millisecond, Name: words[0], Event: ledger.Event(words[1]), Host: words[2], Incarnation: incarnation,
+		l = append(l, apptrace.Entry{
+			Time: time.Duration(i+1) * time.Millisecond, Name: words[0], Event: apptrace.Event(words[1]), Host: words[2], Incarnation: incarnation,
 		})
 	}
 	return l.Compact()

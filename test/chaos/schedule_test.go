@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testhost/rig"
 )
 
 type kind string

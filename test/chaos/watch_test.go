@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 // pause reports whether the run goes on.
@@ -31,7 +31,7 @@ func (w *world) watch(every time.Duration, step func() error) {
 			err := step()
 			w.mu.Lock()
 			if w.err == nil && err != nil {
-				w.err = fmt.Errorf("at %.3f, %w", ledger.Now().Seconds(), err)
+				w.err = fmt.Errorf("at %.3f, %w", apptrace.Now().Seconds(), err)
 			}
 			w.mu.Unlock()
 		}
@@ -65,7 +65,7 @@ func (w *world) addressHolders() (holders []apptree.HostName) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if slices.ContainsFunc(holders, func(name apptree.HostName) bool { return w.machines[name].runs() && w.machines[name].carrierLost == 0 }) {
-		w.addressServed = ledger.Now()
+		w.addressServed = apptrace.Now()
 	}
 	return holders
 }
@@ -85,7 +85,7 @@ func (w *world) tendMachines() error {
 	defer w.mu.Unlock()
 	for _, m := range w.machines {
 		if pid := m.PID(testcluster.Monitor); pid != m.monitorPID {
-			m.monitorPID, m.monitorSince = pid, ledger.Now()
+			m.monitorPID, m.monitorSince = pid, apptrace.Now()
 		}
 	}
 	requests, err := os.ReadDir(w.Path("fence"))
@@ -95,7 +95,7 @@ func (w *world) tendMachines() error {
 		if m == nil {
 			return fmt.Errorf("the fence agent was called for %q", name)
 		}
-		w.fences = append(w.fences, fence{apptree.HostName(name), ledger.Now()})
+		w.fences = append(w.fences, fence{apptree.HostName(name), apptrace.Now()})
 		if !m.off {
 			w.fenced++
 		}
@@ -110,8 +110,8 @@ func (w *world) tendMachines() error {
 // noteStalls notices when the machine is too busy to wake a sleeper on time. That
 // is a fault of all hosts, though no schedule has it.
 func (w *world) noteStalls() {
-	for before := ledger.Now(); w.pause(tick); before = ledger.Now() {
-		if now := ledger.Now(); now-before > lease/4 {
+	for before := apptrace.Now(); w.pause(tick); before = apptrace.Now() {
+		if now := apptrace.Now(); now-before > lease/4 {
 			w.mu.Lock()
 			w.stalls = append(w.stalls, stall{before, now})
 			w.mu.Unlock()
@@ -123,7 +123,7 @@ func (w *world) noteStalls() {
 func (w *world) watchStatus(decider apptree.HostName) {
 	var judge greenJudge
 	w.watch(lease/10, func() error {
-		seen := sighting{at: ledger.Now()}
+		seen := sighting{at: apptrace.Now()}
 		status, err := w.Host(decider).Status(testcluster.Decider)
 		if err == nil && status.Fine() {
 			seen.status = status
@@ -137,7 +137,7 @@ func (w *world) watchStatus(decider apptree.HostName) {
 
 // findDead says since when each service that is of no use now has been so.
 func (w *world) findDead() (map[apptree.Name]time.Duration, stalls, error) {
-	now := ledger.Now()
+	now := apptrace.Now()
 	l, err := w.readLedger()
 	if err != nil {
 		return nil, nil, err
@@ -146,9 +146,9 @@ func (w *world) findDead() (map[apptree.Name]time.Duration, stalls, error) {
 	defer w.mu.Unlock()
 	w.greens++
 	deadSince := map[apptree.Name]time.Duration{"front-ip": w.addressServed}
-	lastLine, lastStart := map[string]ledger.Entry{}, map[string]time.Duration{}
+	lastLine, lastStart := map[string]apptrace.Entry{}, map[string]time.Duration{}
 	for _, e := range l {
-		if lastLine[e.Name] = e; e.Event == ledger.Start {
+		if lastLine[e.Name] = e; e.Event == apptrace.Start {
 			lastStart[e.Name] = e.Time
 		}
 	}

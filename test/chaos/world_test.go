@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testhost/rig"
 )
 
 // fenceAgent leaves a request, which the world removes once the host is off.
@@ -41,7 +41,7 @@ type world struct {
 	watchers sync.WaitGroup
 
 	reading sync.Mutex
-	tail    ledger.Tail
+	tail    apptrace.Tail
 
 	mu       sync.Mutex
 	machines map[apptree.HostName]*machine
@@ -61,7 +61,7 @@ type world struct {
 
 func newWorld(c *testcluster.Cluster) *world {
 	w := &world{
-		Cluster: c, tail: ledger.Tail{Path: c.Path("ledger"), Consume: true}, done: make(chan struct{}),
+		Cluster: c, tail: apptrace.Tail{Path: c.Path("ledger"), Consume: true}, done: make(chan struct{}),
 		machines: map[apptree.HostName]*machine{},
 	}
 	for _, name := range hosts {
@@ -79,7 +79,7 @@ func (w *world) start() error {
 	if err != nil {
 		return err
 	}
-	w.addressServed = ledger.Now()
+	w.addressServed = apptrace.Now()
 	w.watch(tick, w.checkHolders)
 	w.watch(tick, w.tendMachines)
 	w.watchers.Go(w.noteStalls)
@@ -99,7 +99,7 @@ func (w *world) close() error {
 	return errors.Join(w.err, errors.Join(errs...), w.Close())
 }
 
-func (w *world) readLedger() (ledger.Ledger, error) {
+func (w *world) readLedger() (apptrace.Ledger, error) {
 	w.reading.Lock()
 	defer w.reading.Unlock()
 	return w.tail.Read()
@@ -115,10 +115,10 @@ func (w *world) inflict(f fault) (b blow, hit bool, err error) {
 	if f.aimed || f.kind == killProcess {
 		f.host = apptree.HostName(last.Host)
 	}
-	b = blow{fault: f, at: ledger.Now()}
+	b = blow{fault: f, at: apptrace.Now()}
 	if f.kind == cutAll {
 		err = w.cutAll(f.lasts)
-		b.lasts = ledger.Now() - b.at
+		b.lasts = apptrace.Now() - b.at
 		return b, true, err
 	}
 
@@ -181,7 +181,7 @@ func (w *world) restore() error {
 	errs := []error{w.err}
 	for _, name := range hosts {
 		if m := w.machines[name]; m.off {
-			m.off, m.booted = false, ledger.Now()
+			m.off, m.booted = false, apptrace.Now()
 			errs = append(errs, m.Boot())
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/testcluster"
+	"coppice/internal/testing/testcluster"
 )
 
 func (c *cluster) has(h *host, ip netip.Addr) bool {

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 // failing begins a definition for one host, whose processes exit at once while the file "broken" exists.
@@ -31,7 +31,9 @@ func TestCrashLoopsAreSpreadOutAndRecover(t *testing.T) {
 	c := prepare(t, testcluster.Options{Definition: definition})
 	c.Write("broken", "")
 	c.Must(c.Start())
-	startsOf := func(l ledger.Ledger, i int) ledger.Ledger { return l.Name(fmt.Sprint("p", i)).Event(ledger.Start) }
+	startsOf := func(l apptrace.Ledger, i int) apptrace.Ledger {
+		return l.Name(fmt.Sprint("p", i)).Event(apptrace.Start)
+	}
 	c.Await("each has been tried many times", func() bool {
 		l := c.Ledger()
 		for i := range processes {
@@ -62,7 +64,7 @@ func TestCrashLoopsAreSpreadOutAndRecover(t *testing.T) {
 	if spread := slices.Max(gaps) - slices.Min(gaps); spread < 200*time.Millisecond {
 		t.Errorf("all were tried again within %s of each other: %v", spread, gaps)
 	}
-	t.Logf("%d starts in all", len(l.Event(ledger.Start)))
+	t.Logf("%d starts in all", len(l.Event(apptrace.Start)))
 }
 
 func TestLongestBackOffStartsOver(t *testing.T) {
@@ -84,9 +86,9 @@ func TestLongestBackOffStartsOver(t *testing.T) {
 		t.Fatalf("the longest back-off was %s", gap)
 	}
 	c.Settle()
-	c.Undisturbed(ledger.Now(), c.Definition.Processes["a"].StableAfter+time.Second)
+	c.Undisturbed(apptrace.Now(), c.Definition.Processes["a"].StableAfter+time.Second)
 
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	gap := c.Replaced(c.Kill("a")).Time - mark
 	if t.Logf("the back-off was %s, and is now %s", healthy.Time-last.Time, gap); gap > 5*time.Second {
 		t.Error("the back-off has not started over")

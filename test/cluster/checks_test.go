@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 // checkedByCommand fails on each observer that has a file fail-HOST, and counts its misses.
@@ -28,7 +28,7 @@ func TestObserversAreCombined(t *testing.T) {
 	for combine, needed := range map[string]int{"any": 1, "majority": 2, "all": 3} {
 		parallel(t, combine, func(t *testing.T) {
 			c := start(t, hosts(4)+fmt.Sprintf(checkedByCommand, combine))
-			old, mark := c.CopyOf("web"), ledger.Now()
+			old, mark := c.CopyOf("web"), apptrace.Now()
 			for _, h := range c.Hosts[1:needed] {
 				c.failCheckOn(h)
 				c.Await(h.Name+" has missed many times", func() bool { return strings.Count(c.Read("misses-"+h.Name), "miss") >= 10 })
@@ -45,7 +45,7 @@ func TestSuspectedObserverIsIgnored(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(4)+fmt.Sprintf(checkedByCommand, "all"))
 	old := c.CopyOf("web")
-	c.Undisturbed(ledger.Now(), c.Lease()/2) // h4 has last said that all is well
+	c.Undisturbed(apptrace.Now(), c.Lease()/2) // h4 has last said that all is well
 	c.Must(c.H(4).PowerOff())
 	c.failCheckOn(c.H(2))
 	c.failCheckOn(c.H(3))
@@ -82,12 +82,12 @@ check = { http = "http://{address}:8080/", every = "200ms", timeout = "1s", miss
 		parallel(t, name, func(t *testing.T) {
 			// A stop that had to wait for its timeout would outlast the test's patience.
 			c := start(t, hosts(3)+"[process.web]\nhost = \"h1\"\nstop_timeout = \"1h\"\n"+test.keys)
-			c.Undisturbed(ledger.Now(), c.Lease())
-			old, mark := c.CopyOf("web"), ledger.Now()
+			c.Undisturbed(apptrace.Now(), c.Lease())
+			old, mark := c.CopyOf("web"), apptrace.Now()
 			c.Must(c.H(1).Signal(old.PID, test.signal))
 			t.Logf("replaced after %s", c.Replaced(old).Time-mark)
 			c.Contains(processIn(c.Settle(), "web").LastExit, test.reason)
-			c.Undisturbed(ledger.Now(), c.Lease())
+			c.Undisturbed(apptrace.Now(), c.Lease())
 		})
 	}
 }
@@ -97,7 +97,7 @@ func TestIsolatedPinnedProcessOutlivesItsChecks(t *testing.T) {
 	for kind, check := range map[string]string{"http": `http = "http://{address}:8080/"`, "tcp": `tcp = "{address}:8080"`} {
 		parallel(t, kind, func(t *testing.T) {
 			c := start(t, hosts(3)+fmt.Sprintf(checkedOverTheNetwork, check))
-			mark := ledger.Now()
+			mark := apptrace.Now()
 			c.Undisturbed(mark, c.Lease()/2)
 			c.Must(c.Net.Isolate(c.H(1).Host))
 			c.awaitHostReason(c.H(1), "do not hear")

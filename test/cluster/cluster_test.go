@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 const (

@@ -4,13 +4,13 @@ import (
 	"path/filepath"
 	"testing"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 func TestCommandsFromAMonitorOnlyHost(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(4)+"[process]\nhere.host = \"h4\"\nthere.host = \"h1\"\n")
-	h, mark := c.H(4), ledger.Now()
+	h, mark := c.H(4), apptrace.Now()
 	if got, want := processIn(c.statusBy(h, 0), "there").PID, c.CopyOf("there").PID; got != want {
 		t.Errorf("the pid shows as %d, want %d", got, want)
 	}
@@ -30,7 +30,7 @@ func TestCommandsFromAMonitorOnlyHost(t *testing.T) {
 func TestCommandsFromAWorkstation(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+"[process.web]\nhost = \"h2\"\n", "desk")
-	desk, mark := c.Host("desk"), ledger.Now()
+	desk, mark := c.Host("desk"), apptrace.Now()
 	as := func(keys string, args ...string) []string {
 		return append(args, "--config", desk.Config, "--keys", filepath.Join(c.Keys, keys))
 	}

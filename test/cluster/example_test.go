@@ -9,10 +9,10 @@ import (
 	"testing"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
-	"coppice/internal/testhost"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testhost"
 )
 
 // This one runs alone, since it compiles.

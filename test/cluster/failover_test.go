@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testhost/rig"
 )
 
 func TestPowerOff(t *testing.T) {
@@ -34,14 +34,14 @@ web-h3 = { host = "h4", needs = ["api-h3"] }
 `)
 				h := c.victim(victim)
 				chain := []string{"db-" + h.Name, "api-" + h.Name, "web-" + h.Name}
-				others := without(c.Ledger().Event(ledger.Start).Names(), chain...)
-				old, mark := c.RunsOn(chain[0], h), ledger.Now()
+				others := without(c.Ledger().Event(apptrace.Start).Names(), chain...)
+				old, mark := c.RunsOn(chain[0], h), apptrace.Now()
 				c.Must(h.PowerOff())
 				c.Moved(old)
 				c.Settle()
 				c.Steps(mark, chain, stopping(chain[1:]...), starting(chain...))
 
-				back := ledger.Now()
+				back := apptrace.Now()
 				c.Must(h.Boot())
 				c.Whole()
 				c.Undisturbed(back, c.Lease()/4, chain...) // nothing moves back
@@ -107,8 +107,8 @@ func TestCutOffHostLetsGoFirst(t *testing.T) {
 			c := prepare(t, testcluster.Options{Definition: hosts(3) + stubborn, Rig: test.rig})
 			c.Must(c.StartWith(test.flags...))
 			c.Whole()
-			c.AwaitEvent(0, "movable", ledger.Orphan)
-			old, mark := c.RunsOn("movable", c.H(1)), ledger.Now()
+			c.AwaitEvent(0, "movable", apptrace.Orphan)
+			old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
 			for _, fault := range test.faults {
 				fault(c)
 			}
@@ -117,9 +117,9 @@ func TestCutOffHostLetsGoFirst(t *testing.T) {
 				t.Fatalf("%v still runs beside %v", old, next)
 			}
 			c.AwaitProcess("pinned", aggregate.Unknown, "h1")
-			c.AwaitEvent(next.Time, "movable", ledger.Orphan)
+			c.AwaitEvent(next.Time, "movable", apptrace.Orphan)
 
-			back := ledger.Now()
+			back := apptrace.Now()
 			c.Must(c.Net.Heal())
 			for _, mend := range test.mends {
 				mend(c)
@@ -140,13 +140,13 @@ func TestMonitorThatReachesOneDecider(t *testing.T) {
 movable.hosts = ["h4", "h1"]
 pinned.host = "h4"
 `)
-	old, mark := c.RunsOn("movable", c.H(4)), ledger.Now()
+	old, mark := c.RunsOn("movable", c.H(4)), apptrace.Now()
 	c.Must(c.Net.Cut(c.H(4).Host, c.H(1).Host), c.Net.Cut(c.H(4).Host, c.H(2).Host))
 	c.Moved(old)
 	c.Settle()
 	c.Undisturbed(mark, 0, "pinned")
 	// The one decider passes its reports on, so a crash there is still mended.
-	after := ledger.Now()
+	after := apptrace.Now()
 	c.Replaced(c.Kill("pinned"))
 	c.Undisturbed(after, c.Lease(), "movable")
 }
@@ -171,7 +171,7 @@ func TestTwoHostsAndAWitness(t *testing.T) {
 		})
 	}
 	c.Settle()
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Must(c.H(3).PowerOff())
 	c.Undisturbed(mark, c.aFailover())
 }
@@ -196,8 +196,8 @@ func BenchmarkFailover(b *testing.B) {
 				h := c.victim(victim)
 				old := c.RunsOn("m"+h.Name[1:], h)
 				// Spread the power-offs over the time between two renewals.
-				c.Undisturbed(ledger.Now(), c.Lease()/4+time.Duration(len(took)%10)*c.Lease()/8/10)
-				mark := ledger.Now()
+				c.Undisturbed(apptrace.Now(), c.Lease()/4+time.Duration(len(took)%10)*c.Lease()/8/10)
+				mark := apptrace.Now()
 				c.Must(h.PowerOff())
 				took = append(took, c.Moved(old).Time-mark)
 				for _, other := range c.Hosts {

@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 // mockAgent records each victim, and does what the file "mode" says. To cut the
@@ -71,7 +71,7 @@ func TestFenceDummy(t *testing.T) {
 func TestFrozenHostIsPoweredOffFirst(t *testing.T) {
 	t.Parallel()
 	c := startWithMockAgents(t, "cut", "60s", movableAndPinned+"[process.clock]\nhost = \"h3\"\n")
-	old, mark := c.RunsOn("movable", c.H(1)), ledger.Now()
+	old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
 	c.Must(c.H(1).Freeze())
 	c.Await("the agent is called", func() bool { return len(c.victims()) > 0 })
 	c.Undisturbed(mark, c.Lease()/2, "clock")
@@ -87,7 +87,7 @@ func TestFailedFenceStartsNothing(t *testing.T) {
 	for mode, reason := range map[string]string{"fail": "the device refuses", "hang": "no result within 1s"} {
 		parallel(t, mode, func(t *testing.T) {
 			c := startWithMockAgents(t, mode, "1s", movableAndPinned)
-			old, mark := c.RunsOn("movable", c.H(1)), ledger.Now()
+			old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
 			c.Must(c.H(1).PowerOff())
 			c.awaitHostReason(c.H(1), reason)
 			c.Await("the agent is tried again", func() bool { return len(c.victims()) >= 2 })
@@ -108,7 +108,7 @@ func TestFailedFenceStartsNothing(t *testing.T) {
 func TestReturningHostNeedsNoFence(t *testing.T) {
 	t.Parallel()
 	c := startWithMockAgents(t, "fail", "60s", movableAndPinned)
-	old, mark := c.RunsOn("movable", c.H(1)), ledger.Now()
+	old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
 	c.Must(c.Net.Isolate(c.H(1).Host))
 	c.awaitHostReason(c.H(1), "its fence agent failed")
 	c.Must(c.Net.Heal())
@@ -126,7 +126,7 @@ func TestReturningHostWaitsForTheFenceCall(t *testing.T) {
 	c.Must(c.Net.Isolate(h.Host))
 	c.Await("the agent is called", func() bool { return len(c.victims()) > 0 })
 	c.Must(c.Net.Heal())
-	back := ledger.Now()
+	back := apptrace.Now()
 	c.AwaitStatus("h1 is heard", func(s *api.Status) bool { return hostIn(s, h).State == aggregate.Up })
 	c.Undisturbed(back, c.Lease(), "pinned")
 	if now := hostIn(c.AwaitStatus("there is a quorum", func(*api.Status) bool { return true }), h); now.Epoch != epoch || now.Lease == api.LeaseHeld {
@@ -148,7 +148,7 @@ func TestFenceRace(t *testing.T) {
 	c.Whole()
 	c.wantVictims("h1")
 
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Must(c.Net.Cut(c.H(1).Host, c.H(2).Host))
 	c.awaitBrokenLink(c.H(1), c.H(2))
 	c.Undisturbed(mark, c.aFailover())

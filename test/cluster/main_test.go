@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 var full = flag.Bool("full", false, "run the cases that take minutes at their full length")

@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 var strategies = []string{"dst1", "dst2", "dst3"}
@@ -58,9 +58,9 @@ func TestThesisTreeOnFiveHosts(t *testing.T) {
 			for _, root := range [][]string{a, a3, a4, a5} {
 				c.Steps(0, root, starting(root...))
 			}
-			began := ledger.Now()
+			began := apptrace.Now()
 			for _, crash := range crashes {
-				mark := ledger.Now()
+				mark := apptrace.Now()
 				c.Replaced(c.Kill(crash.victim))
 				c.Settle()
 				c.Steps(mark, all, stopping(without(crash.scope, crash.victim)...), starting(crash.scope...))
@@ -91,7 +91,7 @@ web.host = "h3"
 		}
 		c.Must(h.LinkUp())
 	}
-	c.Undisturbed(c.AwaitEvent(0, "db", ledger.Alive).Time, c.Lease()/4, "db") // it ticks, and is not ready
+	c.Undisturbed(c.AwaitEvent(0, "db", apptrace.Alive).Time, c.Lease()/4, "db") // it ticks, and is not ready
 	c.Write("db-ready", "")
 	c.Settle()
 	c.Coppice(c.H(2), 0, "stop", "site")
@@ -111,9 +111,9 @@ a.host = "h1"
 b = { host = "h2", command = [$APP, "-stop-when", "$DIR/may-stop"], stop_timeout = "1m" }
 other.hosts = ["h1", "h3"]
 `)
-			mark := ledger.Now()
+			mark := apptrace.Now()
 			old := c.Kill("a")
-			c.AwaitEvent(mark, "b", ledger.Stopping)
+			c.AwaitEvent(mark, "b", apptrace.Stopping)
 			lead := c.Host(c.AwaitStatus("there is a coordinator", func(s *api.Status) bool { return s.Coordinator != "" }).Coordinator)
 			// With an empty record, the monitor does not bring the decider back.
 			c.Must(os.Truncate(lead.Files(decider).Revival(), 0), lead.EndDaemon(decider, syscall.SIGKILL))
@@ -141,7 +141,7 @@ db.host = "h1"
 extra.host = "h4"
 web.host = "h2"
 `)
-	extra, mark := c.CopyOf("extra"), ledger.Now()
+	extra, mark := c.CopyOf("extra"), apptrace.Now()
 	c.Must(c.Net.Isolate(c.H(4).Host))
 	c.AwaitProcess("extra", aggregate.Unknown, "h4")
 	web := c.CopyOf("web")

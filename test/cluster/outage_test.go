@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
 )
 
 func (c *cluster) statusBy(h *host, code int, flags ...string) *api.Status {
@@ -24,7 +24,7 @@ func (c *cluster) statusBy(h *host, code int, flags ...string) *api.Status {
 }
 
 // staysStopped checks what an operator stopped before the mark.
-func (c *cluster) staysStopped(status *api.Status, mark ledger.Entry) {
+func (c *cluster) staysStopped(status *api.Status, mark apptrace.Entry) {
 	c.T.Helper()
 	for _, p := range status.Processes {
 		if stopped := string(p.Name) == mark.Name; stopped != (p.State == aggregate.Down) || stopped != p.Held {
@@ -40,14 +40,14 @@ func TestThreeWaySplit(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+everywhere)
 	c.Coppice(c.H(1), 0, "stop", "m3")
-	stopped, m1, m2, mark := c.CopyOf("m3"), c.CopyOf("m1"), c.CopyOf("m2"), ledger.Now()
+	stopped, m1, m2, mark := c.CopyOf("m3"), c.CopyOf("m1"), c.CopyOf("m2"), apptrace.Now()
 	for _, h := range c.Hosts {
 		c.Must(c.Net.Isolate(h.Host))
 	}
 	c.AwaitGone(m1)
 	c.AwaitGone(m2)
 	c.Undisturbed(mark, c.aFailover(), "p1", "p2", "p3")
-	if starts := c.Ledger().Since(mark).Event(ledger.Start); len(starts) > 0 {
+	if starts := c.Ledger().Since(mark).Event(apptrace.Start); len(starts) > 0 {
 		t.Fatalf("without a quorum:\n%s", starts)
 	}
 	c.AwaitWarning(c.H(2), "no quorum")
@@ -64,7 +64,7 @@ func TestPowerOffOfEverything(t *testing.T) {
 	c := start(t, hosts(3)+everywhere)
 	c.Coppice(c.H(1), 0, "stop", "p2")
 	stopped := c.CopyOf("p2")
-	old := c.Ledger().Event(ledger.Start).Name("m1", "m2", "m3", "p3")
+	old := c.Ledger().Event(apptrace.Start).Name("m1", "m2", "m3", "p3")
 	for _, h := range c.Hosts {
 		c.Must(h.PowerOff())
 	}
@@ -81,11 +81,11 @@ func TestLosingTheQuorumStopsOnlyWhatCouldMove(t *testing.T) {
 	t.Parallel()
 	// The end of a lease is no crash, so not even these keys keep the process from coming back.
 	c := start(t, hosts(3, roomy)+"max_restarts = 0\nrestart = \"never\"\n"+movableAndPinned)
-	old, pinned, mark := c.CopyOf("movable"), c.CopyOf("pinned"), ledger.Now()
+	old, pinned, mark := c.CopyOf("movable"), c.CopyOf("pinned"), apptrace.Now()
 	for _, h := range c.Hosts[1:] {
 		c.Must(h.EndDaemon(decider, syscall.SIGTERM))
 	}
-	c.AwaitEvent(mark, "movable", ledger.Stop)
+	c.AwaitEvent(mark, "movable", apptrace.Stop)
 	c.Undisturbed(mark, atLength(c.Lease()/2, 5*time.Minute), "pinned")
 	c.Steps(mark, []string{"movable"}, stopping("movable"))
 	if status := c.statusBy(c.H(1), 1); status.Quorum || processIn(status, "pinned").PID != pinned.PID {

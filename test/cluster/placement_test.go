@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
 )
 
 func TestTogether(t *testing.T) {
@@ -20,7 +20,7 @@ together = true
 a.hosts = ["h1", "h2", "h3"]
 b.hosts = ["h1", "h3"]
 `)
-	a, b, mark := c.RunsOn("a", c.H(1)), c.RunsOn("b", c.H(1)), ledger.Now()
+	a, b, mark := c.RunsOn("a", c.H(1)), c.RunsOn("b", c.H(1)), apptrace.Now()
 	c.Must(c.H(1).PowerOff())
 	c.Moved(a)
 	c.Moved(b)
@@ -36,7 +36,7 @@ func TestApart(t *testing.T) {
 a = { hosts = ["h1", "h2"], apart = ["b"] }
 b.hosts = ["h1", "h2"]
 `)
-	a, mark := c.CopyOf("a"), ledger.Now()
+	a, mark := c.CopyOf("a"), apptrace.Now()
 	if b := c.CopyOf("b"); a.Host == b.Host {
 		t.Fatalf("%v shares a host with %v", a, b)
 	}
@@ -60,7 +60,7 @@ max_restarts = 2
 		c.Replaced(c.Kill("web"))
 	}
 	var places []string
-	for _, entry := range c.Ledger().Event(ledger.Start) {
+	for _, entry := range c.Ledger().Event(apptrace.Start) {
 		places = append(places, entry.Host)
 	}
 	if want := []string{"h1", "h1", "h1", "h2", "h2", "h2"}; !slices.Equal(places, want) {

@@ -15,12 +15,12 @@ import (
 
 	"coppice/apptree"
 	"coppice/fscons"
-	"coppice/internal/keys"
-	"coppice/internal/ledger"
-	"coppice/internal/link"
-	"coppice/internal/testcluster"
-	"coppice/internal/transport"
-	"coppice/internal/wire"
+	"coppice/internal/core/link"
+	"coppice/internal/core/wire"
+	"coppice/internal/net/keys"
+	"coppice/internal/net/transport"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 	"coppice/recovery"
 )
 
@@ -50,7 +50,7 @@ func TestRefusals(t *testing.T) {
 	self, err := os.Executable()
 	c.Must(err)
 
-	pid, mark := c.H(1).PID(decider), ledger.Now()
+	pid, mark := c.H(1).PID(decider), apptrace.Now()
 	for deed, logged := range map[misdeed]string{
 		noCertificate:      "no certificate",
 		foreignCertificate: "foreign certificate",

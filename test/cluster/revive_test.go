@@ -5,10 +5,10 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 func (c *cluster) awaitSuccessor(h *host, daemon statedir.Daemon, signal syscall.Signal) {
@@ -24,7 +24,7 @@ func (c *cluster) awaitSuccessor(h *host, daemon statedir.Daemon, signal syscall
 func TestDaemonsRestartEachOther(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3, roomy)+movableAndPinned)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	// Twice, so that those who were restarted do the restarting.
 	for _, daemon := range []statedir.Daemon{monitor, guard, decider, monitor, decider, guard} {
 		c.awaitSuccessor(c.H(1), daemon, syscall.SIGKILL)
@@ -36,7 +36,7 @@ func TestDaemonsRestartEachOther(t *testing.T) {
 func TestHungGuardIsReplaced(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3, roomy)+movableAndPinned)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.awaitSuccessor(c.H(1), guard, syscall.SIGSTOP)
 	c.Whole()
 	c.Undisturbed(mark, c.Lease())
@@ -45,7 +45,7 @@ func TestHungGuardIsReplaced(t *testing.T) {
 func TestStoppedDaemonsStayStopped(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+"[process.pinned]\nhost = \"h1\"\n")
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	for _, daemon := range []statedir.Daemon{decider, monitor} {
 		c.Must(h.EndDaemon(daemon, syscall.SIGTERM))
 		c.Undisturbed(mark, c.Lease()/2)
@@ -67,11 +67,11 @@ api = { host = "h2", needs = ["db"] }
 	c.StartDaemon(h, decider)
 	c.Must(c.H(2).StartDaemons(), c.H(3).StartDaemons())
 	c.AwaitStatus("db runs", func(s *api.Status) bool { return processIn(s, "db").PID != 0 })
-	c.Undisturbed(c.AwaitEvent(0, "db", ledger.Alive).Time, c.Lease()/4, "db")
+	c.Undisturbed(c.AwaitEvent(0, "db", apptrace.Alive).Time, c.Lease()/4, "db")
 	c.Must(h.EndDaemon(monitor, syscall.SIGKILL))
 	c.Write("db-ready", "")
-	c.AwaitEvent(0, "db", ledger.Ready)
-	c.AwaitEvent(ledger.Now(), "db", ledger.Alive) // it has sent READY=1 by then
+	c.AwaitEvent(0, "db", apptrace.Ready)
+	c.AwaitEvent(apptrace.Now(), "db", apptrace.Alive) // it has sent READY=1 by then
 
 	c.StartDaemon(h, monitor)
 	if db := processIn(c.Settle(), "db"); db.State != aggregate.Up {
@@ -84,7 +84,7 @@ api = { host = "h2", needs = ["db"] }
 func TestMonitorAndGuardKilledTogether(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+movableAndPinned)
-	h, old, mark := c.H(1), c.CopyOf("movable"), ledger.Now()
+	h, old, mark := c.H(1), c.CopyOf("movable"), apptrace.Now()
 	c.Signal(h, monitor, syscall.SIGSTOP)
 	c.Must(h.EndDaemon(guard, syscall.SIGKILL), h.EndDaemon(monitor, syscall.SIGKILL))
 	c.StartDaemon(h, monitor)

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
 )
 
 func (c *cluster) awaitBrokenLink(a, b *host) {
@@ -27,7 +27,7 @@ func TestBrokenLinkRestartsNothing(t *testing.T) {
 	for _, strategy := range strategies {
 		parallel(t, strategy, func(t *testing.T) {
 			c := start(t, hosts(3, fmt.Sprintf("strategy = %q", strategy))+everywhere)
-			a, b, mark := c.victim("coordinator"), c.victim("follower"), ledger.Now()
+			a, b, mark := c.victim("coordinator"), c.victim("follower"), apptrace.Now()
 			c.Must(c.Net.Cut(a.Host, b.Host))
 			c.awaitBrokenLink(a, b)
 			c.Undisturbed(mark, c.aFailover())
@@ -39,7 +39,7 @@ func TestBrokenLinkRestartsNothing(t *testing.T) {
 			c.Replaced(c.Kill(pb))
 			c.Must(c.Net.Heal())
 			c.Whole()
-			c.Steps(mark, c.Ledger().Event(ledger.Start).Names(), starting(pa, pb))
+			c.Steps(mark, c.Ledger().Event(apptrace.Start).Names(), starting(pa, pb))
 		})
 	}
 }
@@ -47,7 +47,7 @@ func TestBrokenLinkRestartsNothing(t *testing.T) {
 func TestOneWayAndFlappingLinkKeepsOneCoordinator(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+everywhere)
-	a, b, mark := c.victim("coordinator"), c.victim("follower"), ledger.Now()
+	a, b, mark := c.victim("coordinator"), c.victim("follower"), apptrace.Now()
 	c.Must(c.Net.CutOneWay(a.Host, b.Host))
 	c.awaitBrokenLink(a, b)
 	for _, down := range []time.Duration{c.Lease() / 8, c.Lease() * 5 / 8, c.Lease() / 4, c.Lease()} {
@@ -81,7 +81,7 @@ func (c *cluster) coordinatorAt(h *host) apptree.HostName {
 func TestPacketLossRestartsNothing(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+everywhere)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Must(c.Net.Loss(10))
 	c.Undisturbed(mark, 5*c.Lease())
 	c.Replaced(c.Kill("p2"))
@@ -91,7 +91,7 @@ func TestPacketLossRestartsNothing(t *testing.T) {
 // This one runs alone, since it takes the cores from everybody.
 func TestBusyCoresRestartNothing(t *testing.T) {
 	c := start(t, hosts(3)+everywhere)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	for i := range 2 * runtime.NumCPU() {
 		_, err := c.Hosts[i%3].Start("", "timeout", "10", "sh", "-c", "while :; do :; done")
 		c.Must(err)
@@ -102,7 +102,7 @@ func TestBusyCoresRestartNothing(t *testing.T) {
 func TestRollingRestartRestartsNothing(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3, roomy)+everywhere)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	for _, h := range c.Hosts {
 		for _, daemon := range h.Daemons() {
 			c.RestartDaemon(h, daemon)
@@ -116,7 +116,7 @@ func TestRollingRestartRestartsNothing(t *testing.T) {
 func TestShortCutBetweenTheLastTwoDeciders(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3, roomy)+everywhere)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Must(c.H(3).EndDaemon(decider, syscall.SIGTERM))
 	pids := []int{c.H(1).PID(decider), c.H(2).PID(decider)}
 	for range 2 {

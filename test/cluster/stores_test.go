@@ -7,10 +7,10 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 func TestDifferingFiles(t *testing.T) {
@@ -32,7 +32,7 @@ func TestDifferingFiles(t *testing.T) {
 	c.Whole()
 
 	// From now on the log's definition counts.
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Must(odd.Define(other))
 	c.RestartDaemon(odd, decider)
 	c.Whole()
@@ -66,7 +66,7 @@ func (c *cluster) readmit() {
 	c.awaitUntrusted(c.H(3), "its store is empty")
 	c.Coppice(c.H(1), 0, "readmit", "h3")
 	c.Whole()
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Must(c.H(2).EndDaemon(decider, syscall.SIGTERM))
 	c.Replaced(c.Kill("pinned"))
 	c.Undisturbed(mark, c.Lease(), "movable")
@@ -116,7 +116,7 @@ func TestForeignDeciderStore(t *testing.T) {
 func TestDamagedStoreIsRefusedWithARemedy(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+movableAndPinned+"[process.p3]\nhost = \"h3\"\n")
-	h, mark := c.H(3), ledger.Now()
+	h, mark := c.H(3), apptrace.Now()
 	for daemon, remedy := range map[statedir.Daemon]string{decider: "coppice readmit h3", monitor: "move it away and start the monitor"} {
 		c.Must(h.EndDaemon(daemon, syscall.SIGTERM), os.Truncate(h.Files(daemon).Store(), 5000))
 		c.Exits(h, c.StartDaemon(h, daemon), 1)
@@ -128,7 +128,7 @@ func TestDamagedStoreIsRefusedWithARemedy(t *testing.T) {
 func TestLostMonitorStore(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+movableAndPinned)
-	h, old := c.H(1), c.Ledger().Event(ledger.Start)
+	h, old := c.H(1), c.Ledger().Event(apptrace.Start)
 	c.Must(h.EndDaemon(monitor, syscall.SIGTERM), os.Remove(h.Files(monitor).Store()))
 	c.StartDaemon(h, monitor)
 	for _, entry := range old {
@@ -137,14 +137,14 @@ func TestLostMonitorStore(t *testing.T) {
 		}
 	}
 	c.Whole()
-	c.Undisturbed(ledger.Now(), c.aFailover())
+	c.Undisturbed(apptrace.Now(), c.aFailover())
 }
 
 func TestFoundingAnew(t *testing.T) {
 	t.Parallel()
 	// Incarnations start over in a new cluster, so its copies write to another ledger.
 	c := start(t, hosts(3, roomy)+movableAndPinned)
-	old, mark := c.Ledger().Event(ledger.Start), ledger.Now()
+	old, mark := c.Ledger().Event(apptrace.Start), apptrace.Now()
 	for _, h := range c.Hosts {
 		c.Must(h.EndDaemon(decider, syscall.SIGTERM), os.Remove(h.Files(decider).Store()))
 		c.Must(h.Define(strings.Replace(hosts(3, roomy), "$APP", `$APP, "-ledger", "$DIR/anew"`, 1) + movableAndPinned))
@@ -153,21 +153,21 @@ func TestFoundingAnew(t *testing.T) {
 		c.StartDaemon(h, decider)
 	}
 	c.awaitHostReason(c.H(1), "--rejoin")
-	c.AwaitEvent(mark, "movable", ledger.Stop)
+	c.AwaitEvent(mark, "movable", apptrace.Stop)
 	c.Undisturbed(mark, c.Lease()/4, "pinned")
 
 	for _, h := range c.Hosts {
 		c.RestartDaemon(h, monitor, "--rejoin")
 	}
 	for _, entry := range old {
-		var first ledger.Entry
+		var first apptrace.Entry
 		c.Await(entry.Name+" starts in the new cluster", func() (started bool) {
-			anew, err := ledger.Read(c.Path("anew"))
+			anew, err := apptrace.Read(c.Path("anew"))
 			c.Must(err)
 			first, started = anew.Name(entry.Name).First()
 			return started
 		})
-		if last, _ := c.Ledger().Name(entry.Name).Last(); last.Event != ledger.Stop || last.Time > first.Time {
+		if last, _ := c.Ledger().Name(entry.Name).Last(); last.Event != apptrace.Stop || last.Time > first.Time {
 			t.Errorf("the old cluster's last line is %v, and the new one's first %v", last, first)
 		}
 	}

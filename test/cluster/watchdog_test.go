@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 const watchdogTimeout = time.Second
@@ -46,7 +46,7 @@ func TestFailoverWaitsForTheWatchdog(t *testing.T) {
 	t.Parallel()
 	c := startWithWatchdogs(t, movableAndPinned)
 	c.fed(c.H(1))
-	old, mark := c.RunsOn("movable", c.H(1)), ledger.Now()
+	old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
 	c.Must(c.H(1).PowerOff())
 	next := c.Moved(old)
 	// The last renewal may have been a beat or two before the mark.
@@ -69,7 +69,7 @@ func TestUnusableWatchdogKeepsMovableProcessesAway(t *testing.T) {
 func TestNoMassReset(t *testing.T) {
 	t.Parallel()
 	c := startWithWatchdogs(t, everywhere)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 
 	// A host leaves. Its guard ends what could move, and then disarms.
 	old := c.RunsOn("m3", c.H(3))
@@ -83,7 +83,7 @@ func TestNoMassReset(t *testing.T) {
 	c.Undisturbed(mark, 0, "m1", "m2")
 
 	// Without any decider the movable processes stop, and so no host need reset.
-	movable := []ledger.Entry{c.CopyOf("m1"), c.CopyOf("m2"), c.CopyOf("m3")}
+	movable := []apptrace.Entry{c.CopyOf("m1"), c.CopyOf("m2"), c.CopyOf("m3")}
 	for _, h := range c.Hosts {
 		c.Signal(h, decider, syscall.SIGSTOP)
 	}
@@ -107,12 +107,12 @@ func TestNoMassReset(t *testing.T) {
 	for _, h := range c.Hosts {
 		c.Must(h.PowerOff())
 	}
-	cold := ledger.Now()
+	cold := apptrace.Now()
 	for _, h := range c.Hosts {
 		c.Must(h.Boot())
 	}
 	for _, name := range []string{"m1", "m2", "m3", "p1", "p2", "p3"} {
-		c.AwaitEvent(cold, name, ledger.Ready)
+		c.AwaitEvent(cold, name, apptrace.Ready)
 	}
 	c.Whole()
 	c.fed(c.HostOf(c.CopyOf("m1")))

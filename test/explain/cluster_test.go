@@ -6,11 +6,11 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
-	"coppice/internal/testhost"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testhost"
 )
 
 const fourHosts = `
@@ -57,7 +57,7 @@ func TestLossOfAHost(t *testing.T) {
 	expect(1, "plan --lose h2", "Live plan", "revoke", "h2 -> h3", "LEFT BLOCKED", "backup", "Untouched (1): mail")
 	var plan api.Plan
 	must(json.Unmarshal([]byte(expect(1, "plan --lose h2 --json")), &plan))
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	must(c.Host("h2").PowerOff())
 	_, err = c.AwaitStatus(func(s *api.Status) bool {
 		for _, p := range s.Processes {

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testbin"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
 )
 
 func TestMain(m *testing.M) { testbin.Main(m) }
@@ -120,8 +120,8 @@ func (m *machine) await(what string, done func() bool) {
 	}
 }
 
-func (m *machine) ledger() ledger.Ledger {
-	entries, err := ledger.Read(filepath.Join(m.dir, "ledger"))
+func (m *machine) ledger() apptrace.Ledger {
+	entries, err := apptrace.Read(filepath.Join(m.dir, "ledger"))
 	m.must(err)
 	return entries
 }
@@ -139,7 +139,7 @@ func (m *machine) crash(name string) {
 // holdTo does what a plan supposed, and requires that it comes true.
 func (m *machine) holdTo(plan api.Plan, act func()) {
 	m.Helper()
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	act()
 	m.expect(0, "wait --timeout 40s")
 	requireSteps(m.T, plan, m.ledger().Since(mark))
@@ -147,11 +147,11 @@ func (m *machine) holdTo(plan api.Plan, act func()) {
 
 // requireSteps requires that the applications saw the plan's steps and no
 // others, each begun after the end of the one that it follows.
-func requireSteps(t *testing.T, plan api.Plan, seen ledger.Ledger) {
+func requireSteps(t *testing.T, plan api.Plan, seen apptrace.Ledger) {
 	t.Helper()
 	ends, count := map[int]time.Duration{}, 0
 	for _, step := range plan.Steps {
-		bounds, ok := map[api.Action][2]ledger.Event{api.ActStart: {ledger.Start, ledger.Ready}, api.ActStop: {ledger.Stopping, ledger.Stop}}[step.Action]
+		bounds, ok := map[api.Action][2]apptrace.Event{api.ActStart: {apptrace.Start, apptrace.Ready}, api.ActStop: {apptrace.Stopping, apptrace.Stop}}[step.Action]
 		if !ok {
 			ends[step.Number] = ends[step.After]
 			continue
@@ -164,7 +164,7 @@ func requireSteps(t *testing.T, plan api.Plan, seen ledger.Ledger) {
 		}
 		ends[step.Number], count = ended.Time, count+1
 	}
-	if count == 0 || count != len(seen.Event(ledger.Start, ledger.Stopping)) {
+	if count == 0 || count != len(seen.Event(apptrace.Start, apptrace.Stopping)) {
 		t.Fatalf("the plan has %d stops and starts, but there were:\n%s", count, seen)
 	}
 }
@@ -174,13 +174,13 @@ func TestPlansComeTrue(t *testing.T) {
 	m.expect(0, "plan app.toml", "Offline plan", "nothing answers", "first start")
 	m.holdTo(ask[api.Plan](m, "plan app.toml"), m.up)
 
-	before := len(m.ledger().Event(ledger.Start, ledger.Stopping))
+	before := len(m.ledger().Event(apptrace.Start, apptrace.Stopping))
 	m.expect(0, "plan", "Live plan", "Nothing would be stopped or started", "Untouched (5)")
 	m.expect(0, "plan --crash db", "If db crashes", "reports needs web", "takes down all of shop", "Untouched (1): mail")
 	m.expect(1, "plan --lose local", "LEFT BLOCKED")
 	m.expect(2, "plan --crash dbb", `did you mean "db"`)
 	m.expect(0, "plan app.toml --offline --crash db", "Offline plan", "If all of it is up, and then db crashes")
-	if after := len(m.ledger().Event(ledger.Start, ledger.Stopping)); after != before {
+	if after := len(m.ledger().Event(apptrace.Start, apptrace.Stopping)); after != before {
 		t.Fatalf("planning changed something:\n%s", m.ledger())
 	}
 	live, offline := ask[api.Plan](m, "plan --crash db"), ask[api.Plan](m, "plan app.toml --offline --crash db")

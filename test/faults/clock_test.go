@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
 	"coppice/recovery"
 )
 
@@ -85,7 +85,7 @@ func (c *steppedCluster) step() (at time.Duration) {
 	for _, h := range c.Hosts {
 		c.setOffset(h, c.offset)
 	}
-	at = ledger.Now()
+	at = apptrace.Now()
 	c.order(c.h2, recovery.Resume, "pinned")
 	response, err := c.h2.Ask(decider, api.Request{Op: api.OpEvents})
 	c.Must(err)
@@ -107,33 +107,33 @@ func (c *steppedCluster) lasted(what string, began, stepped, ended, least time.D
 func (c *steppedCluster) duringStart() {
 	c.sh(c.h1, `rm "$1"`, c.Path("ready"))
 	began := c.kill("slow")
-	c.AwaitEvent(began, "slow", ledger.Start)
+	c.AwaitEvent(began, "slow", apptrace.Start)
 	stepped := c.step()
-	c.lasted("the start", began, stepped, c.AwaitEvent(began, "slow", ledger.Stopping).Time, timeout)
+	c.lasted("the start", began, stepped, c.AwaitEvent(began, "slow", apptrace.Stopping).Time, timeout)
 	c.Write("ready", "")
-	c.AwaitEvent(began, "slow", ledger.Ready)
+	c.AwaitEvent(began, "slow", apptrace.Ready)
 }
 
 func (c *steppedCluster) duringBackoff() {
 	c.Write("fail", "")
 	mark := c.kill("failing")
-	var last ledger.Entry
+	var last apptrace.Entry
 	for range crashes - 1 {
-		last = c.AwaitEvent(max(mark, last.Time+1), "failing", ledger.Stop)
+		last = c.AwaitEvent(max(mark, last.Time+1), "failing", apptrace.Stop)
 	}
 	c.AwaitStatus("the crash is in the log", func(s *api.Status) bool { return processIn(s, "failing").PID == 0 })
 	stepped := c.step()
 	c.sh(c.h1, `rm "$1"`, c.Path("fail"))
-	c.lasted("the back-off", last.Time, stepped, c.AwaitEvent(last.Time, "failing", ledger.Start).Time, leastBackoff)
+	c.lasted("the back-off", last.Time, stepped, c.AwaitEvent(last.Time, "failing", apptrace.Start).Time, leastBackoff)
 }
 
 func (c *steppedCluster) duringStop() {
-	began := ledger.Now()
+	began := apptrace.Now()
 	c.order(c.h2, recovery.Stop, "stubborn")
-	old := c.AwaitEvent(began, "stubborn", ledger.Stopping)
+	old := c.AwaitEvent(began, "stubborn", apptrace.Stopping)
 	stepped := c.step()
 	c.AwaitGone(old)
-	c.lasted("the stop", began, stepped, ledger.Now(), timeout)
+	c.lasted("the stop", began, stepped, apptrace.Now(), timeout)
 	c.AwaitProcess("stubborn", aggregate.Down, "")
 }
 

@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 	"coppice/recovery"
 )
 
@@ -86,7 +86,7 @@ func (c *cluster) start() (mark time.Duration) {
 	c.Must(c.StartWith("--supervised"))
 	c.inTouch()
 	c.RunsOn("movable", c.h1)
-	return ledger.Now()
+	return apptrace.Now()
 }
 
 // sh returns the output of a script that must succeed.
@@ -98,14 +98,14 @@ func (c *cluster) sh(h *host, script string, args ...string) string {
 // kill ends the newest copy of a process, and returns a mark from just before.
 func (c *cluster) kill(name string) time.Duration {
 	c.T.Helper()
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Kill(name)
 	return mark
 }
 
 func (c *cluster) notStarted(mark time.Duration, name string) {
 	c.T.Helper()
-	if starts := c.Ledger().Since(mark).Name(name).Event(ledger.Start); len(starts) > 0 {
+	if starts := c.Ledger().Since(mark).Name(name).Event(apptrace.Start); len(starts) > 0 {
 		c.T.Fatalf("this was not to start:\n%s", starts)
 	}
 }

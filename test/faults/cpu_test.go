@@ -6,19 +6,19 @@ import (
 	"strings"
 	"time"
 
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
 )
 
 // calmly is Undisturbed for longer than a lease, during which no daemon may spin.
 // One that waits takes about a hundredth of a core, however busy the machine is.
 func (c *cluster) calmly(mark time.Duration, names ...string) {
 	c.T.Helper()
-	began, before := ledger.Now(), c.cpuTimes()
+	began, before := apptrace.Now(), c.cpuTimes()
 	c.Undisturbed(mark, pastLease, names...)
 	for daemon, now := range c.cpuTimes() {
-		if used, span := now-before[daemon], ledger.Now()-began; used > span/10 {
+		if used, span := now-before[daemon], apptrace.Now()-began; used > span/10 {
 			c.T.Errorf("the %s has used %s of CPU in %s", daemon, used, span)
 		}
 	}

@@ -10,9 +10,9 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testbin"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
 	"coppice/recovery"
 )
 
@@ -97,10 +97,10 @@ func TestFullLogDisk(t *testing.T) {
 	c.h1.LogPath = filepath.Join(logs.dir, "daemons")
 	c.start()
 	c.AwaitProcess("talker", aggregate.Up, "")
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	logs.fill()
 	c.calmly(mark, "talker", "movable", "pinned")
-	c.AwaitEvent(c.kill("pinned"), "pinned", ledger.Ready)
+	c.AwaitEvent(c.kill("pinned"), "pinned", apptrace.Ready)
 
 	logs.free()
 	c.Await("the log owns up to its gap, and goes on", func() bool {
@@ -116,7 +116,7 @@ func TestFullDeciderDisk(t *testing.T) {
 	state := c.mount(c.h3, c.h3.State)
 	c.start()
 	pid := c.inTouch().Deciders[2].PID
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	state.fill()
 	// The store has free pages, so writes fail only once the log has outgrown them.
 	status := c.AwaitStatus("h3 abstains", func(s *api.Status) bool {
@@ -141,7 +141,7 @@ func TestFullDeciderDisk(t *testing.T) {
 		return s.Deciders[2].State == aggregate.Up && s.Deciders[2].PID == pid
 	})
 	c.order(c.h1, recovery.Restart, "pinned")
-	c.AwaitEvent(mark, "pinned", ledger.Ready)
+	c.AwaitEvent(mark, "pinned", apptrace.Ready)
 }
 
 func TestFullMonitorDisk(t *testing.T) {
@@ -163,12 +163,12 @@ func TestFullMonitorDisk(t *testing.T) {
 	c.AwaitStatus("it waits for the disk, at no cost in budget", func(s *api.Status) bool {
 		return strings.Contains(processIn(s, "pinned").Reason, "starts nothing while its monitor's store")
 	})
-	if moved := c.AwaitEvent(c.kill("movable"), "movable", ledger.Ready); moved.Host != "h2" {
+	if moved := c.AwaitEvent(c.kill("movable"), "movable", apptrace.Ready); moved.Host != "h2" {
 		t.Fatalf("%v, want it on h2", moved)
 	}
 
 	state.free()
-	c.AwaitEvent(killed, "pinned", ledger.Ready)
+	c.AwaitEvent(killed, "pinned", apptrace.Ready)
 	c.AwaitStatus("the same monitor is well", func(s *api.Status) bool {
 		return s.AsWanted && s.Hosts[0].Reason == "" && s.Hosts[0].MonitorPID == before.MonitorPID && s.Hosts[0].Epoch == before.Epoch
 	})
@@ -190,7 +190,7 @@ func TestHangingMonitorDisk(t *testing.T) {
 	})
 	c.AwaitStatusAt(c.h1, "h1 claims no quorum for a state that is out of date", func(s *api.Status) bool { return !s.Quorum })
 	c.sh(c.h1, "rm /run/disk-hangs")
-	c.AwaitEvent(killed, "pinned", ledger.Ready)
+	c.AwaitEvent(killed, "pinned", apptrace.Ready)
 	c.Undisturbed(mark, 0, "movable")
 }
 

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"testing"
 
-	"coppice/internal/testbin"
+	"coppice/internal/testing/testbin"
 )
 
 // patches change the standard library in a build for these tests alone, so the

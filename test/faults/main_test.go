@@ -6,7 +6,7 @@ package faults
 import (
 	"testing"
 
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 func TestMain(m *testing.M) { harness.Main(m, 6) }

@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
 	"coppice/recovery"
 )
 
@@ -105,10 +105,10 @@ func TestTornMonitorStore(t *testing.T) {
 		c.refuses(c.h1, monitor, tear, "move it away and start the monitor")
 		c.Undisturbed(mark, 0, "pinned")
 		c.launch(c.h1, monitor)
-		c.AwaitEvent(mark, "pinned", ledger.Ready)
-		c.AwaitEvent(mark, "movable", ledger.Ready)
+		c.AwaitEvent(mark, "pinned", apptrace.Ready)
+		c.AwaitEvent(mark, "movable", apptrace.Ready)
 		c.inTouch()
 		// An old copy that had survived would tick meanwhile, and fail the last check.
-		c.Undisturbed(ledger.Now(), time.Second/2, "pinned", "movable")
+		c.Undisturbed(apptrace.Now(), time.Second/2, "pinned", "movable")
 	})
 }

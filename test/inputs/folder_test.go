@@ -14,9 +14,9 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/api"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
 )
 
 func TestMain(m *testing.M) { testbin.Main(m) }

@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/importer"
-	"coppice/internal/testcluster"
+	"coppice/internal/cli/importer"
+	"coppice/internal/testing/testcluster"
 )
 
 // recorder writes down how it was started.

@@ -15,10 +15,10 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/api"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
-	"coppice/internal/testhost"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testhost"
 )
 
 func TestMain(m *testing.M) { testbin.Main(m) }

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"coppice/internal/testbin"
+	"coppice/internal/testing/testbin"
 )
 
 // commands has the flags of each command of coppice, and under "" its own.

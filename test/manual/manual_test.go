@@ -12,7 +12,7 @@ import (
 	"testing"
 	"testing/fstest"
 
-	"coppice/internal/testbin"
+	"coppice/internal/testing/testbin"
 )
 
 func TestMain(m *testing.M) { testbin.Main(m) }

@@ -33,28 +33,28 @@ import (
 
 // scope is the code to mutate: patterns of files, with the functions if not all are meant.
 var scope = map[string][]string{
-	"fscons/*.go":                 nil,
-	"internal/lease/*.go":         nil,
-	"internal/decider/leases.go":  nil,
-	"internal/decider/fencing.go": nil,
-	"internal/decider/change.go":  {"seat", "tendSeats"},
-	"internal/monitor/lease.go":   nil,
-	"internal/monitor/guard.go":   nil,
-	"recovery/hosts.go":           nil,
-	"recovery/fencing.go":         nil,
-	"internal/fence/*.go":         nil,
+	"fscons/*.go":                      nil,
+	"internal/core/lease/*.go":         nil,
+	"internal/core/decider/leases.go":  nil,
+	"internal/core/decider/fencing.go": nil,
+	"internal/core/decider/change.go":  {"seat", "tendSeats"},
+	"internal/core/monitor/lease.go":   nil,
+	"internal/core/monitor/guard.go":   nil,
+	"recovery/hosts.go":                nil,
+	"recovery/fencing.go":              nil,
+	"internal/daemon/fence/*.go":       nil,
 }
 
 // suites are tried in this order. A mutant may do anything that its code can, so
 // list only tests of cores, which do no I/O, and tests with mock fence agents.
 var suites = []suite{
 	{dir: "fscons"},
-	{dir: "internal/lease"},
-	{dir: "internal/decider"},
-	{dir: "internal/monitor"},
+	{dir: "internal/core/lease"},
+	{dir: "internal/core/decider"},
+	{dir: "internal/core/monitor"},
 	{dir: "recovery"},
-	{dir: "internal/fence", only: "^Test(Input|Failures|Secrets|NothingOutlives|DummyAgent|ParametersThat|AgentWhoseExec)"},
-	{dir: "internal/sim", skip: "^Test(Seeds$|Planted|ReplayIsExact|FiveMinutes)", seeds: 400},
+	{dir: "internal/daemon/fence", only: "^Test(Input|Failures|Secrets|NothingOutlives|DummyAgent|ParametersThat|AgentWhoseExec)"},
+	{dir: "internal/testing/sim", skip: "^Test(Seeds$|Planted|ReplayIsExact|FiveMinutes)", seeds: 400},
 }
 
 // campaign is one run of the command.

@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/alert"
+	"coppice/internal/observe/alert"
 )
 
 const hookKey = "key-0f-the-hook"

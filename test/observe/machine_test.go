@@ -20,10 +20,10 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/detector"
-	"coppice/internal/api"
-	"coppice/internal/cgroup"
-	"coppice/internal/client"
-	"coppice/internal/testbin"
+	"coppice/internal/core/api"
+	"coppice/internal/net/client"
+	"coppice/internal/run/cgroup"
+	"coppice/internal/testing/testbin"
 )
 
 func TestMain(m *testing.M) { testbin.Main(m) }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 )
 
 const (

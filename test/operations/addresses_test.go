@@ -6,10 +6,10 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 const movableDB = `
@@ -29,7 +29,7 @@ func TestWrongDeciderAddressesCanBeUndone(t *testing.T) {
 	t.Parallel()
 	right := harness.Head(3, "h1 h2 h3", harness.RoomyLease) + movableDB
 	c := harness.Start(t, right)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	applyText(c, strings.ReplaceAll(right, `"192.0.2.`, `"192.0.2.10`))
 	// No connection from before the change is left to these two.
 	for _, h := range c.Hosts[1:] {

@@ -6,17 +6,17 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 func TestApplyLeavesNeighboursAndIntentAlone(t *testing.T) {
 	rest := head(2, "h1", harness.RoomyLease) + app("stopped", "h1") + app("same", "h2") + app("moves", "h1 h2") + app("also", "h1")
 	c := start(t, rest+app("edited", "h2", `env = { KEY = "old-secret" }`))
 	c.Coppice(c.H(1), 0, "stop", "stopped")
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	next := rest + app("edited", "h2", `env = { KEY = "new-secret" }`) + app("fresh", "h1")
 	printed := c.apply(0, next)
 	c.Contains(printed, "process edited: changed, and restarts", "process fresh: added", "process fresh up", "is in force")
@@ -24,7 +24,7 @@ func TestApplyLeavesNeighboursAndIntentAlone(t *testing.T) {
 	c.changed(mark, "edited stop h2", "edited start h2", "fresh start h1")
 	c.inForce(next)
 
-	mark = ledger.Now()
+	mark = apptrace.Now()
 	index := c.status(c.H(1)).Index
 	report := decode[struct {
 		Index   uint64
@@ -52,13 +52,13 @@ func TestApplyLeavesNeighboursAndIntentAlone(t *testing.T) {
 func TestWhatDependsOnAChangeRestartsWithIt(t *testing.T) {
 	rest := head(2, "h1") + app("api", "h2", `needs = ["db"]`)
 	c := start(t, rest+app("db", "h1")+app("old", "h2"))
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Contains(c.apply(0, rest+app("db", "h1", `env = { A = "b" }`)), "process old: removed")
 	c.changed(mark, "api stop h2", "db stop h1", "old stop h2", "db start h1", "api start h2")
 
 	broken := rest + "[process.db]\nhost = \"h1\"\ncommand = \"exit 3\"\nready = \"notify\"\nmax_restarts = 1\n"
 	c.Contains(c.apply(1, broken), "is in force, but db is untrusted")
-	mark = ledger.Now()
+	mark = apptrace.Now()
 	c.apply(0, rest+app("db", "h1"))
 	c.changed(mark, "db start h1", "api start h2")
 }
@@ -66,7 +66,7 @@ func TestWhatDependsOnAChangeRestartsWithIt(t *testing.T) {
 func TestRefusalNamesHostAndCause(t *testing.T) {
 	first := head(2, "h1") + app("web", "h1")
 	c := start(t, first)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	for keys, cause := range map[string]string{
 		`command = ["/no/such/program"]`:                "/no/such/program",
 		"command = [$APP]\nuser = \"nobody-at-all\"":    "nobody-at-all",
@@ -86,7 +86,7 @@ func TestApplyWithADeadHost(t *testing.T) {
 	first := head(3, "h1") + app("lost", "h3")
 	c := start(t, first)
 	c.powerOff(3)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.apply(0, first+app("web", "h2"))
 	c.changed(mark, "web start h2")
 	c.Contains(c.apply(1, first+app("web", "h2")+app("more", "h3")), "h3 is not heard")
@@ -141,7 +141,7 @@ func TestAHostLostDuringTheSwap(t *testing.T) {
 func TestForcedCommit(t *testing.T) {
 	first := head(3, "h1", `commit = "forced"`) + app("old", "h2") + app("spared", "h3")
 	c := start(t, first)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Contains(c.apply(1, first+"[process.bad]\nhost = \"h2\"\ncommand = [\"/no/such/program\"]\n"), "host h2 refuses")
 	c.apply(0, first+app("web", "h2"))
 	c.changed(mark, "web start h2")
@@ -159,7 +159,7 @@ func TestForcedCommit(t *testing.T) {
 func TestAddAndRemoveAHost(t *testing.T) {
 	first := head(1, "h1") + app("web", "h1")
 	c := start(t, first, "h2")
-	mark, next := ledger.Now(), head(2, "h1")+app("web", "h1")+app("more", "h2")
+	mark, next := apptrace.Now(), head(2, "h1")+app("web", "h1")+app("more", "h2")
 	c.join(next, c.H(2), monitor)
 	c.Contains(c.apply(0, next), "host h2: added")
 	c.Coppice(c.H(2), 0, c.as("h2", "status")...)
@@ -185,7 +185,7 @@ func TestUpWithAnEditedFile(t *testing.T) {
 	c.Coppice(h, 0, "stop", "stopped")
 
 	// What already runs stays supervised.
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	end(pid, syscall.SIGKILL)
 	pid, printed := c.background(h, "up", c.file(refused))
 	c.Await("up tells of the refusal", func() bool { return strings.Contains(printed(), "stays in force") })
@@ -194,7 +194,7 @@ func TestUpWithAnEditedFile(t *testing.T) {
 	c.changed(mark)
 	end(pid, syscall.SIGTERM)
 
-	mark = ledger.Now()
+	mark = apptrace.Now()
 	c.Contains(c.Coppice(h, 1, "up", c.file(refused)), "host h1 refuses", "/no/such/program")
 	c.changed(mark)
 	c.background(h, "up", c.file(first+"# a comment\n"))

@@ -9,11 +9,11 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 // blockSocket has a monitor fail late in its start, after it has met its guard.
@@ -28,7 +28,7 @@ func (c *cluster) blockSocket(h *host) (squatter net.Listener) {
 
 func TestARevivedMonitorGetsPastAPassingError(t *testing.T) {
 	c := start(t, head(1, "h1")+app("web", "h1"))
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	c.Signal(h, monitor, syscall.SIGSTOP) // or it would look after its socket
 	squatter := c.blockSocket(h)
 	c.Must(h.EndDaemon(monitor, syscall.SIGKILL))
@@ -69,7 +69,7 @@ ready = "notify"
 		func(daemon statedir.Daemon) { c.RestartDaemon(h, daemon) },
 		func(daemon statedir.Daemon) { c.Must(h.EndDaemon(daemon, syscall.SIGKILL)) },
 	} {
-		mark := ledger.Now()
+		mark := apptrace.Now()
 		install()
 		for _, daemon := range h.Daemons() {
 			end(daemon)
@@ -109,7 +109,7 @@ func TestWitnessesOfUpStayOnLoopback(t *testing.T) {
 func TestADeciderMovesToAnotherPort(t *testing.T) {
 	first := head(3, "h1 h2 h3") + app("web", "h2 h3")
 	c := start(t, first)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.apply(0, strings.Replace(first, `"192.0.2.3"`, `"192.0.2.3:7421"`, 1))
 	c.Await("it listens there", func() bool { return strings.Contains(c.H(3).Log(), `:7421", "index"`) })
 	c.awaitQuorate(c.H(3), "all deciders vote", allVote)

@@ -9,10 +9,10 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
 )
 
 func (c *cluster) decidersAre(on *host, want string) {
@@ -31,7 +31,7 @@ func TestDecidersChangeUnderRunningApplications(t *testing.T) {
 		return head(4, deciders, settings...) + app("movable", "h2 h3") + app("pinned", "h3")
 	}
 	c := start(t, with("h1"))
-	mark, three := ledger.Now(), with("h1 h2 h3")
+	mark, three := apptrace.Now(), with("h1 h2 h3")
 	c.join(three, c.H(2), decider)
 	c.join(three, c.H(3), decider)
 	c.Contains(c.apply(0, three), "decider h2: added", "decider h3: added")
@@ -70,7 +70,7 @@ func TestTheDocumentedRescue(t *testing.T) {
 	c := start(t, head(3, "h1 h2 h3")+app("movable", "h2 h1")+app("pinned", "h1")+app("stopped", "h1"))
 	h := c.H(1)
 	c.Coppice(h, 0, "stop", "stopped")
-	mark, before, first := ledger.Now(), c.process("movable"), h.PID(decider)
+	mark, before, first := apptrace.Now(), c.process("movable"), h.PID(decider)
 	c.Must(c.H(2).PowerOff(), c.H(3).PowerOff())
 	// An operator comes late: by then the survivor has given up voting.
 	c.AwaitStatusAt(h, "the survivor has shut itself down, and is back", func(s *api.Status) bool {
@@ -109,7 +109,7 @@ func TestTheDocumentedRescue(t *testing.T) {
 	if after := processIn(status, "movable"); after.State != aggregate.Up || after.Incarnation <= before.Incarnation {
 		t.Errorf("after the rescue: %+v; before: %+v", after, before)
 	}
-	if disturbed := c.Ledger().Since(mark).Name("pinned", "stopped").Event(ledger.Start, ledger.Stop); len(disturbed) > 0 {
+	if disturbed := c.Ledger().Since(mark).Name("pinned", "stopped").Event(apptrace.Start, apptrace.Stop); len(disturbed) > 0 {
 		t.Errorf("the rescue disturbed:\n%s", disturbed)
 	}
 	if kept, err := os.Stat(regexp.MustCompile(`kept as (.*)`).FindStringSubmatch(printed)[1]); err != nil || kept.Size() == 0 {

@@ -7,9 +7,9 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 func script(name, place, command string) string {

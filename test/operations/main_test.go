@@ -14,13 +14,13 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/keys"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/net/keys"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 const (
@@ -144,7 +144,7 @@ func (c *cluster) join(definition string, h *host, daemons ...statedir.Daemon) {
 func (c *cluster) changed(mark time.Duration, want ...string) {
 	c.T.Helper()
 	var got []string
-	for _, e := range c.Ledger().Since(mark).Event(ledger.Start, ledger.Stop) {
+	for _, e := range c.Ledger().Since(mark).Event(apptrace.Start, apptrace.Stop) {
 		got = append(got, fmt.Sprintf("%s %s %s", e.Name, e.Event, e.Host))
 	}
 	slices.Sort(got)

@@ -9,27 +9,27 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
 )
 
 func TestMoveAndDrain(t *testing.T) {
 	c := start(t, head(2, "h1")+app("web", "h1 h2")+app("proxy", "h1", `needs = ["web"]`)+app("pinned", "h2"))
 	h := c.H(1)
 	c.Coppice(h, 0, "move", "web", "h1")
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Contains(c.Coppice(h, 2, "move", "wbe", "h2"), `did you mean "web"`)
 	c.Contains(c.Coppice(h, 2, "drain", "h22"), `did you mean "h2"`)
 	c.Contains(c.Coppice(h, 1, "move", "pinned", "h1"), "is pinned")
 	c.Contains(c.Coppice(h, 0, "move", "web", "h2"), "web runs on h2")
 	c.changed(mark, "proxy stop h1", "web stop h1", "web start h2", "proxy start h1")
 
-	mark = ledger.Now()
+	mark = apptrace.Now()
 	c.Contains(c.Coppice(h, 0, "drain", "h2"), "h2 is drained")
 	c.changed(mark, "proxy stop h1", "web stop h2", "web start h1", "proxy start h1")
 	c.Contains(c.Coppice(h, 0, "status"), "drained")
 
-	mark = ledger.Now()
+	mark = apptrace.Now()
 	c.Contains(c.Coppice(h, 1, "move", "web", "h2"), "drained")
 	c.Contains(c.Coppice(h, 1, "drain", "h1"), "would leave web stopped")
 	if report := decode[struct{ Status api.Status }](c, c.Coppice(h, 0, "undrain", "h2", "--json")); report.Status.Hosts[1].Drained {
@@ -49,7 +49,7 @@ func TestMoveWaitsForAStopThatOnlySeemsDone(t *testing.T) {
 		pid, _ := c.background(c.H(1), "move", name, "h2")
 		c.Await("the stop command has run", func() bool { _, err := os.Stat(c.Path(name)); return err == nil })
 		c.AwaitProcess(apptree.Name(name), aggregate.Stopping, "move")
-		c.Undisturbed(ledger.Now(), c.Lease()/2, name)
+		c.Undisturbed(apptrace.Now(), c.Lease()/2, name)
 		c.RunsOn(name, c.H(1))
 
 		c.Write("go", "")
@@ -62,7 +62,7 @@ func TestMoveWaitsForAStopThatOnlySeemsDone(t *testing.T) {
 
 func TestPauseAndResume(t *testing.T) {
 	c := start(t, head(1, "h1")+app("web", "h1")+app("other", "h1"))
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	c.Contains(c.Coppice(h, 0, "pause"), "everything is paused")
 	c.Contains(c.Coppice(h, 1, "restart", "web"), "is paused")
 	c.Must(h.Signal(c.process("web").PID, syscall.SIGKILL))

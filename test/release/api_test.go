@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"coppice/internal/pinned"
+	"coppice/internal/testing/compat"
 )
 
 func TestExportedAPIOnlyGrows(t *testing.T) {
@@ -19,7 +19,7 @@ func TestExportedAPIOnlyGrows(t *testing.T) {
 			}
 		}
 	}
-	pinned.Hold(t, "testdata/go-api.txt", lines, *update)
+	compat.Hold(t, "testdata/go-api.txt", lines, *update)
 }
 
 func declare(name string, object types.Object) []string {

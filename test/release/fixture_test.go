@@ -10,9 +10,9 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 	"coppice/stablestore"
 )
 

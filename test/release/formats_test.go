@@ -10,20 +10,20 @@ import (
 	"strings"
 	"testing"
 
-	"coppice/internal/pinned"
+	"coppice/internal/testing/compat"
 )
 
 // encoded lists, by package, the outermost types that are stored, or sent to
 // another process.
 var encoded = map[string][]string{
-	"fscons":           {"Entry", "Snapshot", "Vote"},
-	"recovery":         {"Entry", "State"},
-	"internal/api":     {"LogQuery"},
-	"internal/daemon":  {"logReply"},
-	"internal/monitor": {"savedState", "record"},
-	"internal/rpc":     {"versionedRequest", "versionedResponse"},
-	"internal/up":      {"record"},
-	"internal/wire":    {"Frame"},
+	"fscons":                {"Entry", "Snapshot", "Vote"},
+	"recovery":              {"Entry", "State"},
+	"internal/core/api":     {"LogQuery"},
+	"internal/daemon":       {"logReply"},
+	"internal/core/monitor": {"savedState", "record"},
+	"internal/net/rpc":      {"versionedRequest", "versionedResponse"},
+	"internal/cli/up":       {"record"},
+	"internal/core/wire":    {"Frame"},
 }
 
 // A field or constant may be renamed by editing the list. Its key, its value
@@ -40,7 +40,7 @@ func TestWireAndStoreOnlyGrow(t *testing.T) {
 			lines.add(object.Type())
 		}
 	}
-	pinned.Hold(t, "testdata/formats.txt", slices.Collect(maps.Keys(lines)), *update)
+	compat.Hold(t, "testdata/formats.txt", slices.Collect(maps.Keys(lines)), *update)
 }
 
 // schema is a set of lines that say how types are encoded.

@@ -25,7 +25,7 @@ const root = "../.."
 
 // exportFiles maps each package that `coppice up` and the daemons need to its compiled types.
 var exportFiles = sync.OnceValues(func() (map[string]string, error) {
-	list := exec.Command("go", "list", "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}}", "coppice/internal/up")
+	list := exec.Command("go", "list", "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}}", "coppice/internal/cli/up")
 	list.Stderr = os.Stderr
 	output, err := list.Output()
 	files := map[string]string{}

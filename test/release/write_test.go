@@ -12,9 +12,9 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 	"coppice/stablestore"
 )
 

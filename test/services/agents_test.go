@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testcluster"
 )
 
 func needAgents(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/testcluster"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/testcluster"
 )
 
 func TestDaemonWithLatePidfile(t *testing.T) {

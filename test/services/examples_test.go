@@ -12,7 +12,7 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 )
 
 // example returns a file with its data moved into the test's folder.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 )
 
 func TestTwentyCrashLoopsRecoverUnaided(t *testing.T) {

@@ -12,12 +12,12 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
-	"coppice/internal/testhost"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testhost"
+	"coppice/internal/testing/testhost/rig"
 )
 
 // workerAndDecider keeps the decider off h1, which is the host to fall sick.
@@ -122,8 +122,8 @@ func TestDetectorsBlameNoProcessForTheirHostsShortage(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := startWatchedInEveryWay(t)
-			c.AwaitEvent(0, "beater", ledger.Ready)
-			mark := ledger.Now()
+			c.AwaitEvent(0, "beater", apptrace.Ready)
+			mark := apptrace.Now()
 			testhost.Require(t, shortage.begin(c.H(1)))
 			awaitRemark(c, "resource", shortage.words)
 			c.AwaitStatus("what may have died unseen is not as wanted", func(s *api.Status) bool {
@@ -164,8 +164,8 @@ start_timeout = "%s"
 			_, err := h2.Start("", h2.Bin+"/coppice", "start", "web", "--state", h2.State)
 			c.Must(err)
 			awaitRemark(c, "web", "has run out of")
-			outlasted := ledger.Now() + startTimeout
-			c.Await("its start_timeout is over", func() bool { return ledger.Now() > outlasted })
+			outlasted := apptrace.Now() + startTimeout
+			c.Await("its start_timeout is over", func() bool { return apptrace.Now() > outlasted })
 			awaitRemark(c, "web", "has run out of")
 			c.Must(h1.RestoreTasks(), h1.RestoreDescriptors(h1.PID(testcluster.Monitor)))
 			if web := harness.ProcessIn(c.Settle(), "web"); web.Incarnation != 2 || web.Said != "" {
@@ -198,7 +198,7 @@ max_restarts = 0
 	c.Must(syscall.Mkfifo(c.Path("go"), 0o600))
 	c.Must(c.Start())
 	c.AwaitStatus("all is up", allUpInSilence)
-	h1, h2, mark := c.H(1), c.H(2), ledger.Now()
+	h1, h2, mark := c.H(1), c.H(2), apptrace.Now()
 	c.Coppice(h2, 0, "stop", "late")
 	// The check waits, so that it counts as one task when the limit is set.
 	c.Await("the check has begun", func() bool { return c.Read("runs") != "" })
@@ -230,7 +230,7 @@ command = [$APP]
 ready = "notify"
 stop_timeout = "10m"
 `)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Must(c.H(1).ExhaustDescriptors(c.H(1).PID(testcluster.Monitor)))
 	c.Coppice(c.H(2), 0, "stop", "web")
 	c.Steps(mark, []string{"web"}, harness.Stopping("web"))
@@ -254,7 +254,7 @@ every = "100ms"
 ` + probe})
 			c.Must(c.Start())
 			c.Settle()
-			mark, web := ledger.Now(), c.CopyOf("web")
+			mark, web := apptrace.Now(), c.CopyOf("web")
 			c.Undisturbed(mark, time.Second)
 			c.Must(c.H(1).SilenceDNS())
 			c.Undisturbed(mark, 5*time.Second)
@@ -268,7 +268,7 @@ every = "100ms"
 			c.Contains(harness.ProcessIn(c.Settle(), "web").LastExit, "timed out")
 
 			// The next monitor knows no address, and must say so.
-			mark = ledger.Now()
+			mark = apptrace.Now()
 			c.Signal(c.H(1), testcluster.Monitor, syscall.SIGKILL)
 			c.AwaitStatus("the silence is shown", func(s *api.Status) bool {
 				return strings.Contains(harness.ProcessIn(s, "web").Reason+harness.ProcessIn(s, "web").Said, "name server (DNS) does not answer")
@@ -302,7 +302,7 @@ start_timeout = "%s"
 	c := harness.Prepare(t, testcluster.Options{Definition: definition})
 	c.Must(c.Start())
 	for i := range rounds {
-		c.AwaitEvent(0, fmt.Sprint("p", i), ledger.Start)
+		c.AwaitEvent(0, fmt.Sprint("p", i), apptrace.Start)
 	}
 	for i := range rounds {
 		name := apptree.Name(fmt.Sprint("p", i))
@@ -320,6 +320,6 @@ start_timeout = "%s"
 			return next != 0 && next != monitor && harness.HostIn(s, c.H(1)).MonitorPID == next
 		})
 	}
-	c.Undisturbed(ledger.Now(), startTimeout+time.Second)
+	c.Undisturbed(apptrace.Now(), startTimeout+time.Second)
 	requireNoneRestarted(c)
 }

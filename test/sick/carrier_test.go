@@ -10,11 +10,11 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testhost/rig"
 )
 
 // These are free addresses on the subnets of eth1.
@@ -120,7 +120,7 @@ func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 			c.setEth1(c.H(2), rig.NoCarrier)
 			c.awaitUnfit(c.H(2), "ip", "interface eth1 has no carrier")
 
-			mark := ledger.Now()
+			mark := apptrace.Now()
 			test.fault(c)
 			c.awaitServedBy(c.H(3), test.address)
 			c.Settle()
@@ -151,7 +151,7 @@ func TestACommandFollowsTheInterfaceThatItNames(t *testing.T) {
 router = { command = [$APP], interface = "eth1", %[1]s }
 other = { command = [$APP], %[1]s }
 `, onAnyOfThree))
-	mark, first := ledger.Now(), c.RunsOn("router", c.H(1))
+	mark, first := apptrace.Now(), c.RunsOn("router", c.H(1))
 	c.setEth1(c.H(1), rig.NoCarrier)
 	second := c.Moved(first)
 	c.RunsOn("router", c.H(2))
@@ -166,7 +166,7 @@ other = { command = [$APP], %[1]s }
 func TestASiteWithNoFitHostWaitsForTheFirstThatReturns(t *testing.T) {
 	t.Parallel()
 	c := startCabled(t, siteAt(publicIPv4, onAnyOfThree))
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	for _, h := range slices.Backward(c.Hosts) {
 		c.setEth1(h, rig.NoCarrier)
 		c.awaitUnfit(h, "ip", "no carrier")
@@ -185,7 +185,7 @@ func TestAPinnedSiteShowsALostCarrierAndWorksAgainWithIt(t *testing.T) {
 		t.Run(address.Addr().String(), func(t *testing.T) {
 			t.Parallel()
 			c := startCabled(t, siteAt(address, `host = "h1"`))
-			mark, holder := ledger.Now(), c.AwaitProcess("ip", aggregate.Up, "").PID
+			mark, holder := apptrace.Now(), c.AwaitProcess("ip", aggregate.Up, "").PID
 			c.setEth1(c.H(1), rig.NoCarrier)
 			c.awaitNotAsWanted("ip", "interface eth1 has no carrier")
 			c.Coppice(c.H(2), 1, "status")
@@ -229,7 +229,7 @@ func BenchmarkCarrierLoss(b *testing.B) {
 	for b.Loop() {
 		c := startCabled(b, siteAt(publicIPv4, onAnyOfThree))
 		// Spread the losses over the time between two looks at the interface.
-		c.Undisturbed(ledger.Now(), time.Duration(200+len(took)%10*15)*time.Millisecond, "web")
+		c.Undisturbed(apptrace.Now(), time.Duration(200+len(took)%10*15)*time.Millisecond, "web")
 		began := time.Now()
 		c.setEth1(c.H(1), rig.NoCarrier)
 		c.Await("h2 has the address", func() bool { return c.holds(c.H(2), publicIPv4) })

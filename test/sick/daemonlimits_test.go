@@ -8,17 +8,17 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
-	"coppice/internal/testhost"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testhost"
 )
 
 func TestDaemonsAtTheirDescriptorLimitSaySo(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, twoOnFirstHost(3, "h1 h2 h3"))
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	for _, daemon := range h.Daemons() {
 		// The hard limit too, at the lowest number that is free.
 		c.Run(h, "sh", "-c", `n=0; while [ -L /proc/$0/fd/$n ]; do n=$((n+1)); done; prlimit --pid $0 --nofile=$n:$n`, fmt.Sprint(h.PID(daemon)))
@@ -72,7 +72,7 @@ func TestUpOutlastsAnExhaustedHost(t *testing.T) {
 		t.Run(cause, func(t *testing.T) {
 			t.Parallel()
 			c, up := startUp(t)
-			h, mark := c.H(1), ledger.Now()
+			h, mark := c.H(1), apptrace.Now()
 			testhost.Require(t, fault.begin(h, up))
 			c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGKILL), h.EndDaemon(testcluster.Decider, syscall.SIGKILL))
 			c.AwaitLog(h, cause)
@@ -92,7 +92,7 @@ func TestUpOutlastsAnExhaustedHost(t *testing.T) {
 func TestUpMendsItsFolder(t *testing.T) {
 	t.Parallel()
 	c, up := startUp(t)
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	c.Must(os.Rename(h.State, h.State+".away"))
 	c.Await("the keys are back", func() bool {
 		_, err := os.Stat(filepath.Join(h.State, "up.d", "record.json"))

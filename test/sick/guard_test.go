@@ -10,13 +10,13 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
-	"coppice/internal/testhost"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testhost"
+	"coppice/internal/testing/testhost/rig"
 )
 
 const guardedApp = `
@@ -158,7 +158,7 @@ func TestDaemonsOutliveAFullTaskLimit(t *testing.T) {
 func TestGuardThatCannotBeReplacedAtOnceCostsNoRestart(t *testing.T) {
 	t.Parallel()
 	c := startGuarded(t, testcluster.Options{}, guardedApp, `lease = "4s"`)
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	monitor := h.PID(statedir.Monitor)
 	c.Must(h.ExhaustDescriptors(monitor))
 	old := killDaemonOf(c, h, statedir.Guard)
@@ -177,7 +177,7 @@ func TestGuardThatCannotBeReplacedAtOnceCostsNoRestart(t *testing.T) {
 func TestRemovedFilesCostNeitherAProcessNorADaemon(t *testing.T) {
 	t.Parallel()
 	c := startGuarded(t, testcluster.Options{}, guardedApp, harness.RoomyLease)
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	guard := h.PID(statedir.Guard)
 	c.Must(os.Remove(h.Files(statedir.Guard).Socket()), os.Remove(h.Files(statedir.Guard).Lock()))
 	awaitNextDaemon(c, h, statedir.Monitor, killDaemonOf(c, h, statedir.Monitor))
@@ -217,7 +217,7 @@ func TestOOMKillerTakesTheDaemonsLast(t *testing.T) {
 func TestMonitorWorksOnWhileTheDecidersExecHangs(t *testing.T) {
 	t.Parallel()
 	c := startGuarded(t, testcluster.Options{OwnBinaries: true}, guardedApp, harness.RoomyLease)
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	release, err := h.HangExec(statedir.Decider)
 	c.Must(err)
 	defer func() { c.Must(release()) }()

@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 // slowStopAgent takes its parameter "seconds" to stop, and refuses to while the
@@ -95,7 +95,7 @@ func awaitRestartsInTurn(c *harness.Cluster) {
 func TestAShortCutFencesNoHostThatIsStillStopping(t *testing.T) {
 	t.Parallel()
 	c := startSlowStoppers(t, 5*time.Second, `stop_timeout = "1m"`, fencedServers...)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	cutAllUntilTheLeasesEnd(c)
 	c.Await("the resources have stopped", func() bool {
 		if victims := c.Read("victims"); victims != "" {
@@ -145,11 +145,11 @@ func TestTheWatchdogIsFedWhileAResourceStopsWithoutAQuorum(t *testing.T) {
 	for _, h := range c.Hosts {
 		c.Signal(h, statedir.Decider, syscall.SIGSTOP)
 	}
-	fed, fedAt := c.Read("dog-h1"), ledger.Now()
+	fed, fedAt := c.Read("dog-h1"), apptrace.Now()
 	c.Await("the resources have stopped", func() bool {
-		now := ledger.Now()
+		now := apptrace.Now()
 		if food := c.Read("dog-h1"); food != fed {
-			fed, fedAt = food, ledger.Now()
+			fed, fedAt = food, apptrace.Now()
 		} else if now-fedAt > timeout {
 			t.Fatalf("a real watchdog would have reset h1: it has not been fed for %s", now-fedAt)
 		}

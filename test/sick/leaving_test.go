@@ -9,13 +9,13 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/metrics"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
-	"coppice/internal/testhost"
+	"coppice/internal/core/api"
+	"coppice/internal/observe/metrics"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testhost"
 )
 
 const alertsToAFile = `
@@ -94,7 +94,7 @@ command = [$APP]
 ready = "notify"
 host = "h1"
 `)
-	h1, old, mark := c.H(1), c.RunsOn("movable", c.H(1)), ledger.Now()
+	h1, old, mark := c.H(1), c.RunsOn("movable", c.H(1)), apptrace.Now()
 	testhost.Require(t, h1.ExhaustTasks())
 	c.Signal(h1, statedir.Guard, syscall.SIGKILL)
 

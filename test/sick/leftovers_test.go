@@ -7,10 +7,10 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 // copyMonitorStore returns the way to put the copy back, while the monitor is stopped.
@@ -33,9 +33,9 @@ func TestStaleMonitorStoreLeavesNoSecondCopy(t *testing.T) {
 known = { command = [$APP], host = "h1" }
 stubborn = { command = [$APP, "-ignore-term"], host = "h1", stop_timeout = "100ms" }
 `)
-			h, mark := c.H(1), ledger.Now()
+			h, mark := c.H(1), apptrace.Now()
 			putBack := copyMonitorStore(c, h, flags...)
-			var unknown []ledger.Entry
+			var unknown []apptrace.Entry
 			for _, name := range []string{"movable", "pinned", "stubborn"} {
 				unknown = append(unknown, c.Replaced(c.Kill(name)))
 			}
@@ -113,7 +113,7 @@ esac
 	starts := c.Read("starts")
 	awaitWarningWith(c, "disk#", "will not stop")
 	c.AwaitStatus("it is not called healthy", func(s *api.Status) bool { return !harness.ProcessIn(s, "disk").AsWanted })
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.Replaced(c.Kill("pinned"))
 	c.Undisturbed(mark, c.Lease()/4, "movable")
 	if c.Read("starts") != starts {

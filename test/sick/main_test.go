@@ -7,7 +7,7 @@ package sick
 import (
 	"testing"
 
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 func TestMain(m *testing.M) { harness.Main(m, 8) }

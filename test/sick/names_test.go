@@ -7,11 +7,11 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testhost/rig"
 )
 
 // startWithNames returns a cluster whose hosts know each other only by DNS.
@@ -32,7 +32,7 @@ func TestDaemonsKeepTheLastGoodAddresses(t *testing.T) {
 		t.Run(cause, func(t *testing.T) {
 			t.Parallel()
 			c := startWithNames(t, twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease))
-			mark := ledger.Now()
+			mark := apptrace.Now()
 			for _, h := range c.Hosts {
 				c.Must(fail(c, h))
 			}

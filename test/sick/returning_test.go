@@ -9,11 +9,11 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 // twoOnFirstHost has a movable process and a pinned one that talks, both on h1.
@@ -62,7 +62,7 @@ func TestDaemonsReturnWhateverHasBecomeOfTheirFile(t *testing.T) {
 	t.Parallel()
 	definition := twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease)
 	c := harness.Start(t, definition)
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	for cause, spoil := range map[string]func() error{
 		"comand":             func() error { return h.Define(strings.Replace(definition, "command", "comand", 1)) },
 		"no such file":       func() error { return nil },
@@ -96,7 +96,7 @@ func TestWarningOfABadFileEndsWhenItIsMended(t *testing.T) {
 func TestDaemonsReturnOnARenamedMachine(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease))
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	for _, daemon := range h.Daemons() {
 		c.Must(h.EndDaemon(daemon, syscall.SIGTERM))
 		// The name changes in a namespace of its own, and the working folder is gone.
@@ -112,7 +112,7 @@ func TestDaemonsReturnOnARenamedMachine(t *testing.T) {
 func TestDaemonsReturnWithoutTheirKeys(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, twoOnFirstHost(1, "h1"))
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	c.Must(os.Rename(h.Keys, h.Keys+".away"))
 	for _, daemon := range h.Daemons() {
 		c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
@@ -145,7 +145,7 @@ func TestStatusShowsWhyADaemonOfItsHostIsNotHeard(t *testing.T) {
 func TestMonitorReturnsOnceItsFolderIsWritableAgain(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, twoOnFirstHost(1, "h1"))
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	c.Run(h, "sh", "-ec", `mount --bind "$0" "$0"; mount -o remount,bind,ro "$0"`, h.State)
 	killDaemonOf(c, h, testcluster.Monitor)
 	c.AwaitLog(h, "check its disk and mount it writable")
@@ -175,7 +175,7 @@ func spoilWithJunk(path string) error {
 func TestDaemonsStartAmidJunk(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, twoOnFirstHost(1, "h1", harness.RoomyLease))
-	h, mark := c.H(1), ledger.Now()
+	h, mark := c.H(1), apptrace.Now()
 	c.Must(h.EndDaemon(testcluster.Decider, syscall.SIGTERM), h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
 	for _, path := range besideStores(h) {
 		c.Must(spoilWithJunk(path))
@@ -200,7 +200,7 @@ func TestRunningDaemonsMendTheirFolder(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := harness.Start(t, twoOnFirstHost(1, "h1", harness.RoomyLease))
-			h, mark := c.H(1), ledger.Now()
+			h, mark := c.H(1), apptrace.Now()
 			pids := map[statedir.Daemon]int{}
 			for _, daemon := range h.Daemons() {
 				pids[daemon] = h.PID(daemon)
@@ -261,7 +261,7 @@ func TestStoreThatIsLostUnderADaemonIsWrittenBack(t *testing.T) {
 			}
 			c.Replaced(c.Kill("pinned"))
 			c.Settle()
-			mark := ledger.Now()
+			mark := apptrace.Now()
 			for _, daemon := range h.Daemons() {
 				c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
 				c.Whole()

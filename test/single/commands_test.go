@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 func TestOrders(t *testing.T) {
@@ -19,7 +19,7 @@ func TestOrders(t *testing.T) {
 	m.eventually(0, "status", "as wanted", "├─ a *", "coordinator")
 	order := func(line, steps string, phrases ...string) {
 		m.Helper()
-		mark := ledger.Now()
+		mark := apptrace.Now()
 		m.expect(0, line, phrases...)
 		m.saw(mark, steps)
 	}
@@ -30,7 +30,7 @@ func TestOrders(t *testing.T) {
 	m.expect(1, "start d", "which an operator stopped")
 	watcher.awaitOutput("stopped by an operator")
 
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	m.expect(0, "start chain", "chain is up")
 	m.settle()
 	m.saw(mark, starts)
@@ -53,7 +53,7 @@ func TestOrders(t *testing.T) {
 func TestStopOnALostHostSaysSo(t *testing.T) {
 	m := newMachine(t, twoHosts+"[app.both]\nmembers = [\"a\", \"b\"]\n")
 	m.up()
-	monitor, mark := m.awaitDeciders().Hosts[1].MonitorPID, ledger.Now()
+	monitor, mark := m.awaitDeciders().Hosts[1].MonitorPID, apptrace.Now()
 	m.signal(syscall.SIGSTOP, monitor)
 	m.expect(1, "stop both", "stop of b cannot be verified", "h2 is unreachable")
 	m.expect(1, "stop b", "stop of b cannot be verified")
@@ -99,7 +99,7 @@ func TestCommandsOverTheNetwork(t *testing.T) {
 	m.must(json.Unmarshal([]byte(m.read("state/up.d/record.json")), &record))
 	m.write("remote.toml", strings.Replace(m.read("app.toml"), "192.0.2.1", fmt.Sprint("127.0.0.1:", record.Deciders[0].Port), 1))
 	const remote = " --state nowhere --config remote.toml --keys "
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	m.expect(0, "wait"+remote+"state/keys/viewer")
 	m.expect(1, "stop b"+remote+"state/keys/viewer", "may not give orders")
 	m.expect(0, "stop b"+remote+"state/keys/operator")

@@ -11,9 +11,9 @@ import (
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
 )
 
 func coordinatorOf(status api.Status) api.Decider {
@@ -31,7 +31,7 @@ func TestCoordinatorDiesAtEachStep(t *testing.T) {
 			m := newMachine(t, chain)
 			m.touch(gates...)
 			up := m.up()
-			status, victim, mark := m.awaitDeciders(), m.process("b").PID, ledger.Now()
+			status, victim, mark := m.awaitDeciders(), m.process("b").PID, apptrace.Now()
 			// A frozen `up` does not bring the coordinator back, so another must finish.
 			up.signal(syscall.SIGSTOP)
 			if step.gate == "" {
@@ -79,7 +79,7 @@ func (r *run) awaitMoreLines() {
 func TestMonitorIsKilled(t *testing.T) {
 	asBothUsers(t, talkers, func(m *machine) {
 		up := m.up()
-		before, host, mark := m.pids(), m.awaitDeciders().Hosts[0], ledger.Now()
+		before, host, mark := m.pids(), m.awaitDeciders().Hosts[0], apptrace.Now()
 		if m.user != nil {
 			m.equal("containment", host.Containment, "process-tree")
 		} else if m.group != "" {
@@ -105,7 +105,7 @@ func TestMonitorIsKilled(t *testing.T) {
 func TestQuorumIsLostAndRegained(t *testing.T) {
 	m := newMachine(t, talkers)
 	up := m.up()
-	before, deciders, mark := m.pids(), m.awaitDeciders().Deciders, ledger.Now()
+	before, deciders, mark := m.pids(), m.awaitDeciders().Deciders, apptrace.Now()
 	m.signal(syscall.SIGSTOP, deciders[0].PID, deciders[1].PID)
 	m.awaitNoQuorum(deciders[2])
 	m.expect(1, "status", "no quorum")
@@ -137,7 +137,7 @@ func (m *machine) awaitNoQuorum(last api.Decider) {
 func TestOneFrozenDeciderHoldsUpNoCommand(t *testing.T) {
 	m := newMachine(t, talkers)
 	m.up()
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	m.signal(syscall.SIGSTOP, coordinatorOf(m.awaitDeciders()).PID)
 	m.expect(0, "restart b")
 	m.saw(mark, "b stopping, b stop, b start, b ready")
@@ -165,7 +165,7 @@ func (m *machine) killCoppice(up *run) {
 func TestApplicationsAreAdopted(t *testing.T) {
 	asBothUsers(t, talkers, func(m *machine) {
 		up := m.up()
-		before, mark := m.pids(), ledger.Now()
+		before, mark := m.pids(), apptrace.Now()
 		m.killCoppice(up)
 		m.expect(3, "status", "nothing answers")
 		up = m.up()
@@ -180,7 +180,7 @@ func TestApplicationsAreAdopted(t *testing.T) {
 func TestDaemonsOutliveUpAndAreReplaced(t *testing.T) {
 	m := newMachine(t, talkers)
 	up := m.up()
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	up.signal(syscall.SIGKILL)
 	up.exit(-1)
 	m.crash("b")

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
 )
 
 func TestSilentProcessIsReplaced(t *testing.T) {
@@ -21,7 +21,7 @@ ready = "notify"
 heartbeat = "1500ms"
 `)
 	m.up()
-	old, mark := m.process("a").PID, ledger.Now()
+	old, mark := m.process("a").PID, apptrace.Now()
 	m.signal(syscall.SIGUSR1, old)
 	m.awaitStep(mark, "a ready")
 	m.settle()
@@ -46,7 +46,7 @@ max_restarts = 4
 	m.eventually(1, "status", "untrusted", "code 3", "a cannot start while fail-a exists", "coppice clear a")
 	m.eventually(1, "wait --timeout 1s", "a is untrusted")
 
-	starts := m.ledger().Event(ledger.Start)
+	starts := m.ledger().Event(apptrace.Start)
 	if len(starts) != 5 {
 		m.Fatalf("%d starts, want the first and 4 more", len(starts))
 	}
@@ -72,7 +72,7 @@ stop_timeout = "300ms"
 	asBothUsers(t, definition, func(m *machine) {
 		up := m.up()
 		orphan := func() int {
-			entry, _ := m.ledger().Event(ledger.Orphan).Last()
+			entry, _ := m.ledger().Event(apptrace.Orphan).Last()
 			if !m.alive(entry.PID) {
 				m.Fatal("there is no orphan")
 			}
@@ -111,9 +111,9 @@ c = { command = [APP], needs = ["a"] }
 	m.expect(0, "stop c")
 	m.remove("fail-a")
 	m.settle()
-	m.equal("what became ready", strings.Join(m.ledger().Event(ledger.Ready).Names(), " "), "a b")
+	m.equal("what became ready", strings.Join(m.ledger().Event(apptrace.Ready).Names(), " "), "a b")
 
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	m.crash("a")
 	m.saw(mark, "b stopping, b stop, a start, a ready, b start, b ready")
 	if c := m.process("c"); c.State != aggregate.Down || len(m.ledger().Name("c")) > 0 {
@@ -131,14 +131,14 @@ max_restarts = 100
 `)
 	m.touch("fail-a")
 	m.launch()
-	m.await("four crashes", func() bool { return len(m.ledger().Event(ledger.Start)) > 4 })
+	m.await("four crashes", func() bool { return len(m.ledger().Event(apptrace.Start)) > 4 })
 	m.remove("fail-a")
 	m.settle()
-	healthy := ledger.Now()
-	m.await("a healthy run", func() bool { return len(m.ledger().Since(healthy).Event(ledger.Alive)) > 20 })
+	healthy := apptrace.Now()
+	m.await("a healthy run", func() bool { return len(m.ledger().Since(healthy).Event(apptrace.Alive)) > 20 })
 
 	m.touch("fail-a")
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	m.signal(syscall.SIGKILL, m.process("a").PID)
 	var streak int
 	m.await("a back-off", func() bool {
@@ -146,7 +146,7 @@ max_restarts = 100
 		_, err := fmt.Sscanf(count, "%s after %d", new(string), &streak)
 		return err == nil
 	})
-	if crashes := 1 + len(m.ledger().Since(mark).Event(ledger.Start)); streak > crashes {
+	if crashes := 1 + len(m.ledger().Since(mark).Event(apptrace.Start)); streak > crashes {
 		m.Fatalf("it backs off for %d crashes in a row, though only %d came since its healthy run", streak, crashes)
 	}
 }

@@ -13,7 +13,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 	"coppice/stablestore"
 )
 
@@ -81,7 +81,7 @@ func TestEditRestartsOnlyWhatChanged(t *testing.T) {
 	m := newMachine(t, beforeEdit)
 	up := m.up()
 	m.expect(0, "stop held")
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	m.killCoppice(up)
 	m.define(afterEdit)
 	up = m.launch()
@@ -93,7 +93,7 @@ func TestEditRestartsOnlyWhatChanged(t *testing.T) {
 
 	// After a full stop, nothing of the old definition starts.
 	up.end(syscall.SIGINT)
-	mark = ledger.Now()
+	mark = apptrace.Now()
 	m.define(beforeEdit)
 	m.write("renamed.toml", m.read("app.toml"))
 	up = m.spawn("up", "renamed.toml")
@@ -146,7 +146,7 @@ b = { command = [APP], host = "h2" }
 func TestProcessesOfARemovedHostAreStopped(t *testing.T) {
 	m := newMachine(t, twoHosts)
 	up := m.up()
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	m.killCoppice(up)
 	m.define(strings.ReplaceAll(twoHosts, "h2", "h3"))
 	up = m.launch()
@@ -201,7 +201,7 @@ func TestTakenPortIsPickedAnew(t *testing.T) {
 func TestUnusableStoreIsRefusedAndUntouched(t *testing.T) {
 	m := newMachine(t, talkers)
 	m.up().end(syscall.SIGINT)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	for _, store := range []string{"state/decider-witness-1.db", "state/monitor-local.db"} {
 		good := m.read(store)
 		refused := func(phrase string) {

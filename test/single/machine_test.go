@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/cgroup"
-	"coppice/internal/testbin"
+	"coppice/internal/run/cgroup"
+	"coppice/internal/testing/testbin"
 )
 
 func TestMain(m *testing.M) { testbin.Main(m) }

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
-	"coppice/internal/ledger"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
 )
 
 // chain is an application of three, each step of which can be held by removing a file.
@@ -84,7 +84,7 @@ func (m *machine) samePIDs(before map[string]int) {
 // crash kills processes together, and returns when they run again.
 func (m *machine) crash(names ...string) {
 	m.Helper()
-	mark, all := ledger.Now(), m.pids()
+	mark, all := apptrace.Now(), m.pids()
 	var pids []int
 	for _, name := range names {
 		pids = append(pids, all[name])
@@ -121,15 +121,15 @@ func (m *machine) eventsAfter(index uint64) (events []api.Event) {
 	return events
 }
 
-func (m *machine) ledger() ledger.Ledger {
+func (m *machine) ledger() apptrace.Ledger {
 	m.Helper()
-	entries, err := ledger.Read(m.path("ledger"))
+	entries, err := apptrace.Read(m.path("ledger"))
 	m.must(err)
 	return entries
 }
 
 func (m *machine) steps(mark time.Duration) []string {
-	return m.ledger().Since(mark).Event(ledger.Start, ledger.Ready, ledger.Stopping, ledger.Stop).Steps()
+	return m.ledger().Since(mark).Event(apptrace.Start, apptrace.Ready, apptrace.Stopping, apptrace.Stop).Steps()
 }
 
 func (m *machine) awaitStep(mark time.Duration, step string) {

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 // BenchmarkKillToRunning measures from SIGKILL to the first line of the next
@@ -19,10 +19,10 @@ func BenchmarkKillToRunning(b *testing.B) {
 			var times []time.Duration
 			for b.Loop() {
 				m.expect(0, "clear a") // so that each crash is the first, which has no back-off
-				pid, mark := m.process("a").PID, ledger.Now()
+				pid, mark := m.process("a").PID, apptrace.Now()
 				m.signal(syscall.SIGKILL, pid)
 				m.awaitStep(mark, "a start")
-				start, _ := m.ledger().Since(mark).Event(ledger.Start).First()
+				start, _ := m.ledger().Since(mark).Event(apptrace.Start).First()
 				times = append(times, start.Time-mark)
 				m.settle()
 			}

@@ -8,14 +8,14 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 func TestInterruptStopsInReverseOrder(t *testing.T) {
 	asBothUsers(t, chain, func(m *machine) {
 		m.touch(gates...)
 		for range 2 {
-			mark := ledger.Now()
+			mark := apptrace.Now()
 			up := m.up()
 			up.end(syscall.SIGINT)
 			m.saw(mark, chainStarts+", "+chainStops)
@@ -40,7 +40,7 @@ func TestInterruptReachesFrozenDaemons(t *testing.T) {
 	m := newMachine(t, chain)
 	m.touch(gates...)
 	up := m.up()
-	status, mark := m.awaitDeciders(), ledger.Now()
+	status, mark := m.awaitDeciders(), apptrace.Now()
 	m.signal(syscall.SIGSTOP, status.Deciders[0].PID, status.Deciders[1].PID, status.Hosts[0].MonitorPID, status.Hosts[0].GuardPID)
 	up.end(syscall.SIGTERM)
 	m.saw(mark, chainStops)
@@ -50,7 +50,7 @@ func TestInterruptWithoutQuorum(t *testing.T) {
 	m := newMachine(t, chain)
 	m.touch(gates...)
 	up := m.up()
-	deciders, mark := m.awaitDeciders().Deciders, ledger.Now()
+	deciders, mark := m.awaitDeciders().Deciders, apptrace.Now()
 	// They come back with empty stores, and so without a vote. One that ran would write its store back.
 	m.signal(syscall.SIGSTOP, deciders[0].PID, deciders[1].PID)
 	m.remove("state/decider-local.db", "state/decider-witness-1.db")
@@ -65,7 +65,7 @@ func TestSecondInterruptLeavesTheDecidersOut(t *testing.T) {
 	m := newMachine(t, chain)
 	m.touch(gates...)
 	up := m.up()
-	deciders, mark := m.awaitDeciders().Deciders, ledger.Now()
+	deciders, mark := m.awaitDeciders().Deciders, apptrace.Now()
 	m.remove("stop-b")
 	up.signal(syscall.SIGINT)
 	m.awaitStep(mark, "b stopping")

@@ -6,8 +6,8 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
 	"coppice/recovery"
 )
 
@@ -30,7 +30,7 @@ func newThesis(t *testing.T) *machine {
 
 func TestWorkedExample(t *testing.T) {
 	m := newThesis(t)
-	before, told, mark := m.pids(), m.index, ledger.Now()
+	before, told, mark := m.pids(), m.index, apptrace.Now()
 	m.remove("ready-p1_1")
 	m.signal(syscall.SIGKILL, before["p111_2"], before["p3_2"])
 
@@ -55,7 +55,7 @@ func TestWorkedExample(t *testing.T) {
 		m.equal("the ledger", strings.Join(m.ledger().Since(mark).Name(names...).Steps(), ", "), strings.Join(want, ", "))
 	}
 	m.must(m.ledger().CheckSingleCopy())
-	m.equal("A4 and A5", m.ledger().Since(mark).Name("p4_1", "p4_2", "p5_1", "p5_2").String(), ledger.Ledger{}.String())
+	m.equal("A4 and A5", m.ledger().Since(mark).Name("p4_1", "p4_2", "p5_1", "p5_2").String(), apptrace.Ledger{}.String())
 
 	statesOf := func(app string) string {
 		var states []string
@@ -86,7 +86,7 @@ func appStates(status api.Status) string {
 func TestWhatIsNotCriticalRestartsAlone(t *testing.T) {
 	m := newThesis(t)
 	for _, name := range []string{"p111_3", "p12_1", "p2_1", "p0", "p3_1"} {
-		mark := ledger.Now()
+		mark := apptrace.Now()
 		m.crash(name)
 		m.saw(mark, name+" start, "+name+" ready")
 	}

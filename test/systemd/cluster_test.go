@@ -14,10 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/testhost"
-	"coppice/internal/testsystemd"
+	"coppice/internal/core/api"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testhost"
+	"coppice/internal/testing/testsystemd"
 )
 
 const (
@@ -57,7 +57,7 @@ var build = sync.OnceValue(func() (err error) {
 		}
 		return nil
 	})
-	_, err = ledger.Build(built)
+	_, err = apptrace.Build(built)
 	return err
 })
 
@@ -100,7 +100,7 @@ func newCluster(t *testing.T, definition string, programs ...string) *cluster {
 	t.Cleanup(func() {
 		if t.Failed() {
 			status, _ := c.witness.RunFor(patience, "sh", "-c", "coppice status; coppice events")
-			t.Logf("%s%s\nthe ledger:\n%s", status.Stdout, status.Stderr, c.ledger().Where(func(e ledger.Entry) bool { return e.Event != ledger.Alive }))
+			t.Logf("%s%s\nthe ledger:\n%s", status.Stdout, status.Stderr, c.ledger().Where(func(e apptrace.Entry) bool { return e.Event != apptrace.Alive }))
 		}
 	})
 	return c
@@ -188,8 +188,8 @@ func (c *cluster) await(what string, done func() bool) {
 	}
 }
 
-func (c *cluster) ledger() ledger.Ledger {
-	entries, err := ledger.Read(filepath.Join(c.shared, "ledger"))
+func (c *cluster) ledger() apptrace.Ledger {
+	entries, err := apptrace.Read(filepath.Join(c.shared, "ledger"))
 	if err != nil {
 		c.Error(err)
 	}
@@ -198,12 +198,12 @@ func (c *cluster) ledger() ledger.Ledger {
 
 // steps returns what has happened to these processes since mark, as "db start, ...".
 func (c *cluster) steps(mark time.Duration, names ...string) string {
-	return strings.Join(c.ledger().Since(mark).Name(names...).Event(ledger.Start, ledger.Ready, ledger.Stopping, ledger.Stop).Steps(), ", ")
+	return strings.Join(c.ledger().Since(mark).Name(names...).Event(apptrace.Start, apptrace.Ready, apptrace.Stopping, apptrace.Stop).Steps(), ", ")
 }
 
 func (c *cluster) awaitReady(mark time.Duration, name string, h *testsystemd.Host) {
 	c.Helper()
-	c.await(name+" on "+h.Name, func() bool { return len(c.ledger().Since(mark).Name(name).Host(h.Name).Event(ledger.Ready)) > 0 })
+	c.await(name+" on "+h.Name, func() bool { return len(c.ledger().Since(mark).Name(name).Host(h.Name).Event(apptrace.Ready)) > 0 })
 }
 
 // awaitJournal waits until one of the hosts has logged the text.

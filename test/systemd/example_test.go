@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"coppice/internal/testsystemd"
+	"coppice/internal/testing/testsystemd"
 )
 
 // TestExample runs Debian's own units, as Debian leaves them: enabled and running everywhere.

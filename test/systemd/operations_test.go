@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"coppice/internal/testsystemd"
+	"coppice/internal/testing/testsystemd"
 )
 
 func TestLogsAndApplyOfUnits(t *testing.T) {

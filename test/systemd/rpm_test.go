@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"coppice/internal/testhost"
-	"coppice/internal/testsystemd"
+	"coppice/internal/testing/testhost"
+	"coppice/internal/testing/testsystemd"
 )
 
 // TestRPM runs the .rpm's scripts, and the smallest definition from it.

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"coppice/internal/ledger"
+	"coppice/internal/testing/apptrace"
 )
 
 // systemd knows nothing of this order, and the names' own is another.
@@ -31,7 +31,7 @@ func TestShutdownWithoutAQuorumKeepsTheOrder(t *testing.T) {
 		h.WriteFile("/etc/systemd/system/"+name+".service", fmt.Sprintf(service, name))
 	}
 	startAlone(h, chain)
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	h.MustRun("systemctl", "stop", decider)
 	h.Shutdown()
 	c.equal("the shutdown", c.steps(mark, applications...), "api stopping, api stop, worker stopping, worker stop, db stopping, db stop")

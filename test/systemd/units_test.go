@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/ledger"
-	"coppice/internal/testsystemd"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testsystemd"
 )
 
 // The lease leaves a busy machine time to restart a monitor, and ends before its watchdog does.
@@ -160,7 +160,7 @@ func (c *cluster) checkSandbox() {
 }
 
 func (c *cluster) killedUnit() {
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.h1.MustRun("systemctl", "kill", "--signal=KILL", "db")
 	c.awaitReady(mark, "api", c.h2)
 	c.settle()
@@ -169,7 +169,7 @@ func (c *cluster) killedUnit() {
 }
 
 func (c *cluster) meddling() {
-	mark, before := ledger.Now(), c.process("db")
+	mark, before := apptrace.Now(), c.process("db")
 	c.h1.Run("systemctl", "restart", "db") // Coppice's stop may cancel it
 	c.awaitReady(mark, "api", c.h2)
 	c.settle()
@@ -179,7 +179,7 @@ func (c *cluster) meddling() {
 }
 
 func (c *cluster) noOutage() {
-	mark, guard := ledger.Now(), c.status(c.h1).Hosts[0].GuardPID
+	mark, guard := apptrace.Now(), c.status(c.h1).Hosts[0].GuardPID
 	for _, command := range []string{
 		"restart " + monitor, "restart " + decider, "stop " + monitor + " && systemctl start " + monitor,
 		"kill --kill-whom=main --signal=KILL " + monitor, "restart coppice-leave.service", "daemon-reload", "daemon-reexec",
@@ -231,7 +231,7 @@ func (c *cluster) exitCodes() {
 
 func (c *cluster) frozenMonitor() {
 	c.equal("web's host", string(c.process("web").Host), "h2")
-	mark, frozen := ledger.Now(), c.h2.Show(monitor, "MainPID")
+	mark, frozen := apptrace.Now(), c.h2.Show(monitor, "MainPID")
 	c.h2.MustRun("systemctl", "kill", "--kill-whom=main", "--signal=STOP", monitor)
 	c.network.Isolate(c.h2.Machine)
 	c.awaitReady(mark, "web", c.h1)
@@ -254,7 +254,7 @@ func (c *cluster) frozenMonitor() {
 
 func (c *cluster) shutdown() {
 	c.equal("the hosts of web and worker", string(c.process("web").Host+c.process("worker").Host), "h1h1")
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.h1.Shutdown()
 	c.equal("the shutdown", c.steps(mark, "api", "db", "network"), "api stopping, api stop, db stopping, db stop, network stopping, network stop")
 	for _, name := range []string{"web", "worker"} {
@@ -262,7 +262,7 @@ func (c *cluster) shutdown() {
 		c.equal("the handover", c.steps(mark, name), strings.ReplaceAll("X stopping, X stop, X start, X ready", "X", name))
 	}
 
-	mark = ledger.Now()
+	mark = apptrace.Now()
 	c.h1.PowerOn()
 	c.awaitReady(mark, "api", c.h2)
 	c.settle()
@@ -271,7 +271,7 @@ func (c *cluster) shutdown() {
 }
 
 func (c *cluster) leave() {
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.contains("leave", c.h2.MustRun("coppice", "leave"), "h2 runs nothing")
 	c.equal("api", c.steps(mark, "api"), "api stopping, api stop")
 	c.awaitReady(mark, "web", c.h1)
@@ -283,7 +283,7 @@ func (c *cluster) leave() {
 // The order is left open here: the movable processes go when the lease lapses.
 func (c *cluster) lonelyShutdown() {
 	c.equal("the hosts of web and worker", string(c.process("web").Host+c.process("worker").Host), "h1h1")
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.witness.MustRun("systemctl", "stop", decider)
 	c.h2.MustRun("systemctl", "stop", decider)
 	c.h1.Shutdown()
@@ -298,7 +298,7 @@ func (c *cluster) lonelyShutdown() {
 }
 
 func (c *cluster) removal() {
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.h2.MustRun("dpkg", "--no-triggers", "--purge", "coppice")
 	c.equal("the daemons", c.h2.Show(monitor, "MainPID")+c.h2.Show(decider, "MainPID"), "00")
 	c.equal("api", c.h2.Show("api", "ActiveState")+c.steps(mark, "api"), "active")

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"testing"
 
-	"coppice/internal/testcluster/harness"
+	"coppice/internal/testing/testcluster/harness"
 )
 
 const firstReleaseCommit = "d40997368b734877b647e67bb5bd5b6fd55cf47b"

@@ -10,13 +10,13 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/api"
-	"coppice/internal/ledger"
-	"coppice/internal/statedir"
-	"coppice/internal/testbin"
-	"coppice/internal/testcluster"
-	"coppice/internal/testcluster/harness"
-	"coppice/internal/testhost/rig"
+	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testhost/rig"
 )
 
 var siteIP = netip.MustParseAddr("198.51.100.50")
@@ -63,7 +63,7 @@ func startFirstRelease(t *testing.T, hosts int, spare string) *cluster {
 		c.Must(h.Install(old))
 	}
 	c.Must(c.Start())
-	c.first, c.began = c.Whole(), ledger.Now()
+	c.first, c.began = c.Whole(), apptrace.Now()
 	if c.first.Rules != 0 {
 		t.Fatalf("the deciders speak of rules %d, and so are not of the first release", c.first.Rules)
 	}
@@ -218,7 +218,7 @@ func TestAnOldMonitorWorksUnderTheNewRules(t *testing.T) {
 	c.nothingRestarted()
 	c.siteFollowsTheCarrier(old)
 
-	mark := ledger.Now()
+	mark := apptrace.Now()
 	c.upgrade(old)
 	c.applyNewKey(c.H(1), 0)
 	c.Undisturbed(mark, 0)

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"coppice/aggregate"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 	"coppice/recovery"
 )
 

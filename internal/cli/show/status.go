@@ -9,7 +9,7 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 )
 
 // Status returns the tree, the hosts, the deciders, and what is wrong among them.

@@ -7,7 +7,7 @@ import (
 
 	"coppice/aggregate"
 	"coppice/apptree"
-	"coppice/internal/api"
+	"coppice/internal/core/api"
 )
 
 func TestStatus(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/term"
 
 	"coppice/aggregate"
-	"coppice/internal/plain"
+	"coppice/internal/sys/plain"
 )
 
 // Style says how text is written. The zero value uses no colour.

@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/term"
 
-	"coppice/internal/plain"
+	"coppice/internal/sys/plain"
 )
 
 // Interprets reports whether w is a terminal, whatever TERM claims it can do.

@@ -1,0 +1,104 @@
+package importer
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"coppice/internal/run/envfile"
+)
+
+const (
+	firstPort = 5000
+	portStep  = 100
+	lastPort  = 65535
+	release   = "release"
+)
+
+var procLine = regexp.MustCompile(`^([^\s:=]+)\s*:\s*(.*)$`)
+
+func (c *conversion) procfile(path, text string) []*node {
+	processes := c.procLines(path, text)
+	if len(c.faults) == 0 && len(processes) == 0 {
+		c.fail(place{path, 1}, "the file has no process; import a Procfile with lines NAME: COMMAND, or a supervisord file with [program:NAME]")
+	}
+	envPath := filepath.Join(filepath.Dir(path), ".env")
+	port, hasEnv := c.readDotEnv(envPath)
+	var first []*node
+	if at := slices.IndexFunc(processes, func(p *node) bool { return p.name == release }); at >= 0 {
+		first = []*node{processes[at]}
+		processes = slices.Delete(processes, at, at+1)
+	}
+	all := slices.Concat(first, processes)
+	for _, p := range all {
+		p.set(p.place, "dir", quote(folderOf(path)))
+		if hasEnv {
+			p.set(p.place, "env_file", quote(".env"))
+		}
+	}
+	for _, p := range first {
+		p.set(p.place, "oneshot", "true")
+		p.set(p.place, "start_timeout", quote("1h"))
+		c.note(p.place, "release runs to its end before the others at every start, not once for each deployment")
+	}
+	for _, p := range processes {
+		if p.needs = first; port > lastPort {
+			c.note(p.place, "no port is left for %s; set its env.PORT if it needs one", show(p.name))
+		} else {
+			p.set(p.place, "env.PORT", quote(strconv.Itoa(port)))
+		}
+		port += portStep
+	}
+	return all
+}
+
+func (c *conversion) procLines(path, text string) (processes []*node) {
+	index := map[string]int{}
+	for at, line := range lines(path, text) {
+		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+			continue
+		}
+		parts := procLine.FindStringSubmatch(line)
+		switch {
+		case parts == nil:
+			c.fail(at, "this line is not NAME: COMMAND, and the file has no supervisord [section]; correct it, or put # before it")
+		case parts[2] == "":
+			c.fail(at, "%s has no command; write it after the colon, on the same line", show(parts[1]))
+		case !c.admit(at, 1):
+			return nil
+		default:
+			p := &node{place: at, name: parts[1]}
+			p.set(at, "command", quote(parts[2]))
+			if i, again := index[p.name]; again {
+				c.note(processes[i].place, "%s is defined again on line %d, which counts", show(p.name), at.line)
+				processes[i] = p
+			} else {
+				index[p.name], processes = len(processes), append(processes, p)
+			}
+		}
+	}
+	return processes
+}
+
+// readDotEnv takes only PORT from the file: its secrets stay out of the definition.
+func (c *conversion) readDotEnv(path string) (port int, found bool) {
+	// A folder of this name is usually a Python environment.
+	if info, err := os.Stat(path); os.IsNotExist(err) || err == nil && info.IsDir() {
+		return firstPort, false
+	}
+	env, err := envfile.Read(path)
+	if err != nil {
+		c.fail(place{path, 1}, "the .env beside the Procfile cannot be used: %v", err)
+	}
+	text, set := env["PORT"]
+	if !set {
+		return firstPort, true
+	}
+	if port, err = strconv.Atoi(text); err != nil || port < 1 || port > lastPort {
+		c.fail(place{path, 1}, "PORT in this file is not a port; write a number from 1 to %d", lastPort)
+	}
+	return port, true
+}

@@ -1,0 +1,68 @@
+package lease
+
+import (
+	"testing"
+
+	"coppice/internal/core/job"
+)
+
+var api, db = job.ID{Name: "api", Incarnation: 1}, job.ID{Name: "db", Incarnation: 1}
+
+// guarding returns a guard whose lease of epoch 2 ends at 100, and which has found its wards in order.
+func guarding(t *testing.T, wards ...Ward) *Guard {
+	var g Guard
+	g.Extend(Term{Epoch: 2, End: 100})
+	for _, ward := range wards {
+		g.Protect(ward)
+	}
+	if doomed := g.Doom(0); len(doomed) > 0 {
+		t.Fatalf("%v are doomed within their lease", doomed)
+	}
+	return &g
+}
+
+func TestWardOfAnotherEpochIsDoomedAtOnceAndWithoutReprieve(t *testing.T) {
+	late := guarding(t, Ward{ID: db, Epoch: 2})
+	late.Protect(Ward{ID: api, Epoch: 1, Reprieve: 1000})
+	overtaken := guarding(t, Ward{ID: api, Epoch: 2, Reprieve: 1000})
+	overtaken.Extend(Term{Epoch: 3, End: 200})
+	epochless := guarding(t, Ward{ID: api, Epoch: 2, Reprieve: 1000})
+	epochless.Extend(Term{End: 200})
+	epochless.Protect(Ward{ID: api, Epoch: 1, Reprieve: 1000})
+	for name, g := range map[string]*Guard{"late": late, "overtaken": overtaken, "epochless": epochless} {
+		if g.MayFeed(1) {
+			t.Errorf("%s: the watchdog is fed until the ward is doomed", name)
+		}
+		if doomed := g.Doom(1); len(doomed) != 1 || doomed[0].ID != api || g.MayFeed(1) {
+			t.Errorf("%s: %v are doomed, and feeding the watchdog is %t", name, doomed, g.MayFeed(1))
+		}
+	}
+}
+
+func TestWatchdogIsFedUntilTheShortestReprieveEnds(t *testing.T) {
+	g := guarding(t, Ward{ID: api, Epoch: 2, Reprieve: 20}, Ward{ID: db, Epoch: 2, Reprieve: 50})
+	for _, when := range []string{"before they are doomed", "once they are doomed"} {
+		if !g.MayFeed(119) || g.MayFeed(120) {
+			t.Errorf("%s, the watchdog is not fed for just the reprieve", when)
+		}
+		g.Doom(100)
+	}
+	g.Extend(Term{Epoch: 2, End: 500})
+	if g.Forget(api); !g.MayFeed(149) || g.MayFeed(150) {
+		t.Error("the other ward's reprieve does not count from the end at which it was doomed")
+	}
+}
+
+func TestGuardWakesOnlyForWardsThatAreNotDoomed(t *testing.T) {
+	g := guarding(t, Ward{ID: api, Epoch: 2})
+	if at, due := g.Deadline(); at != 100 || !due || g.Idle() {
+		t.Errorf("with a ward: deadline %s, due %t, idle %t", at, due, g.Idle())
+	}
+	g.Doom(100)
+	if _, due := g.Deadline(); due {
+		t.Error("it has a deadline, though its only ward is doomed")
+	}
+	if g.Forget(api); !g.Idle() {
+		t.Error("it is not idle without wards")
+	}
+}

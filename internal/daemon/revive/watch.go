@@ -1,0 +1,154 @@
+package revive
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"syscall"
+	"time"
+
+	"go.uber.org/zap"
+
+	"coppice/detector"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/sys/wait"
+)
+
+// recordVersion grows with any change that an earlier release would misread.
+const recordVersion = 1
+
+var errNewer = errors.New("a later release wrote it; upgrade and restart this monitor")
+
+// record is a running daemon's wish to be started again.
+type record struct {
+	Version int
+	Process detector.Identity
+	Command Command
+	// EmptiedToWithdraw says that the daemon empties the file before a deliberate
+	// stop. So for whoever holds it open, the wish outlasts a removal by accident.
+	EmptiedToWithdraw bool `json:",omitempty"`
+}
+
+func openRecord(files statedir.Files) (*os.File, error) {
+	return os.OpenFile(files.Revival(), os.O_RDONLY|syscall.O_NOFOLLOW|syscall.O_NONBLOCK, 0)
+}
+
+// readRecord takes only a record of this boot that our own user wrote: we run what it says.
+func readRecord(file *os.File) (r record, err error) {
+	var stat syscall.Stat_t
+	if err := syscall.Fstat(int(file.Fd()), &stat); err != nil {
+		return r, err
+	}
+	if int(stat.Uid) != os.Geteuid() || stat.Mode&0o022 != 0 {
+		return r, fmt.Errorf("%s is not this user's alone", file.Name())
+	}
+	// A field of another type is an error, but the others are still read.
+	switch err = json.NewDecoder(io.NewSectionReader(file, 0, 1<<20)).Decode(&r); {
+	case r.Version > recordVersion:
+		err = fmt.Errorf("%s has version %d: %w", file.Name(), r.Version, errNewer)
+	case err == nil && r.Process.Boot != detector.BootID():
+		err = fmt.Errorf("%s is from an earlier boot", file.Name())
+	}
+	return r, err
+}
+
+// lookAgain is the time between two looks for a record, and refreshAfter that
+// between two looks at the record of a daemon that lives.
+const (
+	lookAgain    = 500 * time.Millisecond
+	refreshAfter = 3 * time.Second
+)
+
+// watcher follows one daemon's record.
+type watcher struct {
+	files statedir.Files
+	// file is the last that was found under the record's name.
+	file *os.File
+}
+
+// Watch restarts the daemon with these files whenever it dies while it has
+// a Request standing, until ctx ends. It never gives up.
+func Watch(ctx context.Context, files statedir.Files, log *zap.Logger) {
+	w := &watcher{files: files}
+	defer w.hold(nil)
+	for attempt, warned := 0, false; ctx.Err() == nil; {
+		r, err := w.read()
+		newer := errors.Is(err, errNewer)
+		if newer && !warned {
+			log.Warn("the decider will not be restarted if it dies", zap.Error(err))
+		}
+		if warned = newer; err != nil {
+			wait.Sleep(ctx, lookAgain)
+			continue
+		}
+		if !diesSoon(ctx, r.Process) {
+			if r.Process.Age() > Steady {
+				attempt = 0
+			}
+			continue
+		}
+		wait.Sleep(ctx, Pause(attempt))
+		attempt++
+		latest, err := w.read()
+		if _, held := statedir.Holder(files.Lock()); held || err != nil || latest.Process != r.Process || ctx.Err() != nil {
+			continue
+		}
+		log.Warn("the decider has died; starting it again", zap.Int("pid", r.Process.PID))
+		if ended, err := r.Command.Start(); err != nil {
+			log.Error("cannot start the decider", zap.Error(err))
+		} else {
+			w.awaitSuccessor(ctx, r, ended)
+		}
+	}
+}
+
+// read returns the record that stands, even if its file has lost its name.
+func (w *watcher) read() (record, error) {
+	file, err := openRecord(w.files)
+	if err == nil {
+		w.hold(file)
+		return readRecord(file)
+	}
+	if w.file != nil {
+		if r, readErr := readRecord(w.file); readErr == nil && r.EmptiedToWithdraw {
+			return r, nil
+		}
+	}
+	return record{}, err
+}
+
+func (w *watcher) hold(file *os.File) {
+	if w.file != nil {
+		w.file.Close()
+	}
+	w.file = file
+}
+
+// awaitSuccessor returns when an attempt has ended, or has put its own record in place of old.
+func (w *watcher) awaitSuccessor(ctx context.Context, old record, ended <-chan struct{}) {
+	for pause := Pause(0); wait.Sleep(ctx, pause) && !wait.IsClosed(ended); pause = min(2*pause, lookAgain) {
+		if latest, err := w.read(); err != nil || latest.Process != old.Process {
+			return
+		}
+	}
+}
+
+// diesSoon waits until it is time to look at the record again. It reports false
+// if the process lives, and also if the host has no descriptor with which to tell.
+func diesSoon(ctx context.Context, id detector.Identity) bool {
+	ctx, cancel := context.WithTimeout(ctx, refreshAfter)
+	defer cancel()
+	process, err := detector.Open(id)
+	if err == nil {
+		defer process.Close()
+		_, err = process.Wait(ctx) // how it ended is in its own log
+	}
+	if err == nil || errors.Is(err, detector.ErrGone) {
+		return true
+	}
+	wait.Sleep(ctx, lookAgain)
+	return false
+}

@@ -1,0 +1,202 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"go.uber.org/zap"
+
+	"coppice/internal/net/keys"
+	"coppice/internal/sys/poll"
+)
+
+const (
+	firstPause = 10 * time.Millisecond
+	// longestPause is also how long an attempt may go unanswered before another
+	// starts beside it: TCP itself would not try again for a second or more.
+	longestPause = 200 * time.Millisecond
+	// spareTime bounds those further attempts. One attempt at a time gets the
+	// full handshake time, for the sake of slow links.
+	spareTime   = 2 * time.Second
+	maxAttempts = 16
+	// headStart lets the leading decider of a pair dial first, which spares
+	// both a connection that would be replaced at once.
+	headStart = 50 * time.Millisecond
+	// steadyAfter is how long a connection must last to reset the pause.
+	steadyAfter = 2 * longestPause
+)
+
+var (
+	errNoProtocol = errors.New("the peer named no application protocol")
+	errNoKeys     = errors.New(causeNoKeys)
+)
+
+// dialer keeps the mesh connected to one decider.
+type dialer struct {
+	mesh     *Mesh
+	decider  keys.Identity
+	endpoint string
+	stop     context.CancelFunc
+	// woken tells that a connection was installed, perhaps one the decider dialled.
+	woken chan struct{}
+
+	pause time.Duration
+	// attempts counts those since the last connection.
+	attempts int
+	// lastFailure holds its kind for each endpoint.
+	lastFailure map[string]string
+}
+
+func (d *dialer) run(ctx context.Context) {
+	m := d.mesh
+	for ctx.Err() == nil {
+		if c := m.connectionTo(d.decider); c != nil {
+			began := time.Now()
+			select {
+			case <-c.ctx.Done():
+			case <-ctx.Done():
+			}
+			d.ended(began)
+			continue
+		}
+		conn, endpoint := d.connect(ctx)
+		if conn == nil {
+			continue
+		}
+		theirs, err := m.greet(ctx, conn, d.decider)
+		if err != nil {
+			conn.NetConn().Close()
+			d.failed(ctx, endpoint, err)
+			continue
+		}
+		began := time.Now()
+		m.carry(ctx, conn, d.decider, theirs)
+		d.ended(began)
+	}
+}
+
+// ended notes the end of a connection. One that is dropped again and again is
+// not dialled in a tight loop.
+func (d *dialer) ended(began time.Time) {
+	d.attempts = 0
+	clear(d.lastFailure)
+	if time.Since(began) >= steadyAfter {
+		d.pause = 0
+	}
+}
+
+func (d *dialer) nextPause() time.Duration {
+	pause := d.pause
+	d.pause = min(max(2*pause, firstPause), longestPause)
+	return pause - rand.N(pause/4+1)
+}
+
+// nextEndpoint begins with the endpoint in force, and then takes turns with the fallback.
+func (d *dialer) nextEndpoint() string {
+	d.attempts++
+	if fallback := d.mesh.fallbackOf(d.decider.Host); fallback != "" && d.attempts%2 == 0 {
+		return fallback
+	}
+	return d.endpoint
+}
+
+type attempt struct {
+	endpoint string
+	conn     *tls.Conn
+	err      error
+	patient  bool
+}
+
+// connect returns the first of its overlapping attempts to finish the TLS
+// handshake, or nil if ctx ends or the decider has connected to us.
+func (d *dialer) connect(ctx context.Context) (conn *tls.Conn, endpoint string) {
+	ctx, cancel := context.WithCancel(ctx)
+	results := make(chan attempt)
+	pending, havePatient := 0, false
+	defer func() {
+		cancel()
+		for range pending {
+			if spare := <-results; spare.err == nil {
+				spare.conn.NetConn().Close()
+			}
+		}
+	}()
+
+	pause := d.nextPause()
+	if d.mesh.listener != nil && !d.mesh.leads(d.decider) {
+		pause = max(pause, headStart)
+	}
+	due := time.Now().Add(pause)
+	for d.mesh.connectionTo(d.decider) == nil {
+		select {
+		case <-ctx.Done():
+			return nil, ""
+		case <-d.woken:
+		case <-time.After(time.Until(due)):
+			due = time.Now().Add(longestPause)
+			if pending < maxAttempts {
+				endpoint, patient := d.nextEndpoint(), !havePatient
+				go func() { results <- d.try(ctx, endpoint, patient) }()
+				pending, havePatient = pending+1, true
+			}
+		case result := <-results:
+			pending--
+			if result.err == nil {
+				return result.conn, result.endpoint
+			}
+			havePatient = havePatient && !result.patient
+			d.failed(ctx, result.endpoint, result.err)
+			if sooner := time.Now().Add(d.nextPause()); sooner.Before(due) {
+				due = sooner
+			}
+		}
+	}
+	return nil, ""
+}
+
+func (d *dialer) try(ctx context.Context, endpoint string, patient bool) attempt {
+	limit := spareTime
+	if patient {
+		limit = d.mesh.bounds.handshakeTime
+	}
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	conn, err := dialTLS(ctx, d.mesh.names, d.mesh.cfg.Credentials, d.decider, endpoint, linkProtocol)
+	return attempt{endpoint: endpoint, conn: conn, err: err, patient: patient}
+}
+
+// failed logs a failure unless it is like the one before.
+func (d *dialer) failed(ctx context.Context, endpoint string, err error) {
+	kind := failureKind(err)
+	if ctx.Err() != nil || kind == d.lastFailure[endpoint] {
+		return
+	}
+	d.lastFailure[endpoint] = kind
+	d.mesh.cfg.Log.Warn("cannot connect; will keep trying",
+		zap.Stringer("peer", d.decider), zap.String("endpoint", endpoint), zap.Error(explain(err)))
+}
+
+func dialTLS(ctx context.Context, names *addressBook, creds *keys.Credentials, who keys.Identity, endpoint, protocol string) (*tls.Conn, error) {
+	if !creds.Usable() {
+		return nil, errNoKeys
+	}
+	raw, err := names.dial(ctx, endpoint)
+	if err != nil {
+		return nil, err
+	}
+	config := creds.ClientConfig(who)
+	config.NextProtos = []string{protocol}
+	conn := tls.Client(poll.Quiet(raw), config)
+	err = conn.HandshakeContext(ctx)
+	if err == nil && conn.ConnectionState().NegotiatedProtocol != protocol {
+		err = errNoProtocol
+	}
+	if err != nil {
+		raw.Close()
+		return nil, err
+	}
+	return conn, nil
+}

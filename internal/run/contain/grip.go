@@ -1,0 +1,65 @@
+package contain
+
+import (
+	"errors"
+	"os"
+	"syscall"
+
+	"coppice/detector"
+	"coppice/internal/core/job"
+	"coppice/internal/run/cgroup"
+)
+
+// Grip holds open what it takes to kill a job, so that doing so needs no
+// descriptor and no search. It reaches the job's cgroup, its main process and the
+// group which that leads. It is safe for concurrent use, also with Close.
+type Grip struct {
+	// Either is nil if the job has none.
+	main       *detector.Process
+	killSwitch *os.File
+}
+
+// GripOn takes hold of as much of a job as exists.
+func GripOn(h job.Handle) (*Grip, error) {
+	g := &Grip{}
+	var mainErr, groupErr error
+	g.main, mainErr = detector.Open(h.Main)
+	if h.Cgroup != "" {
+		g.killSwitch, groupErr = cgroup.Group(h.Cgroup).KillSwitch()
+	}
+	if err := errors.Join(unlessGone(mainErr), groupErr); err != nil {
+		g.Close()
+		return nil, err
+	}
+	return g, nil
+}
+
+// Halt stops the main process and its group, and never blocks. Unlike dead ones,
+// stopped processes still lead a search to their children.
+func (g *Grip) Halt() { g.signal(syscall.SIGSTOP) }
+
+// Strike sends SIGKILL to all that the grip reaches.
+func (g *Grip) Strike() {
+	g.signal(syscall.SIGKILL)
+	if g.killSwitch != nil {
+		_, _ = g.killSwitch.WriteString("1") // the cgroup may be gone
+	}
+}
+
+func (g *Grip) signal(sig syscall.Signal) {
+	if g.main != nil {
+		// It may lead no group, or have ended.
+		_ = g.main.SignalGroup(sig)
+		_ = g.main.Signal(sig)
+	}
+}
+
+// Close lets go. Halt and Strike do nothing from then on.
+func (g *Grip) Close() {
+	if g.main != nil {
+		g.main.Close()
+	}
+	if g.killSwitch != nil {
+		g.killSwitch.Close()
+	}
+}

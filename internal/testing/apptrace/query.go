@@ -1,0 +1,120 @@
+package apptrace
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// Where returns the entries that keep accepts.
+func (l Ledger) Where(keep func(Entry) bool) Ledger {
+	var kept Ledger
+	for _, e := range l {
+		if keep(e) {
+			kept = append(kept, e)
+		}
+	}
+	return kept
+}
+
+// Name returns the entries of the named processes.
+func (l Ledger) Name(names ...string) Ledger {
+	return l.Where(func(e Entry) bool { return slices.Contains(names, e.Name) })
+}
+
+// Event returns the entries with one of the events.
+func (l Ledger) Event(events ...Event) Ledger {
+	return l.Where(func(e Entry) bool { return slices.Contains(events, e.Event) })
+}
+
+// Host returns the entries written on a host.
+func (l Ledger) Host(host string) Ledger {
+	return l.Where(func(e Entry) bool { return e.Host == host })
+}
+
+// Incarnation returns the entries of an incarnation.
+func (l Ledger) Incarnation(incarnation uint64) Ledger {
+	return l.Where(func(e Entry) bool { return e.Incarnation == incarnation })
+}
+
+// Since returns the entries made at or after a mark from Now.
+func (l Ledger) Since(mark time.Duration) Ledger {
+	return l.Where(func(e Entry) bool { return e.Time >= mark })
+}
+
+// First returns the earliest entry, if there is one.
+func (l Ledger) First() (Entry, bool) {
+	if len(l) == 0 {
+		return Entry{}, false
+	}
+	return l[0], true
+}
+
+// Last returns the latest entry, if there is one.
+func (l Ledger) Last() (Entry, bool) {
+	if len(l) == 0 {
+		return Entry{}, false
+	}
+	return l[len(l)-1], true
+}
+
+// Names returns each entry's name, so l.Event(Start).Names() is the start order.
+func (l Ledger) Names() []string {
+	var names []string
+	for _, e := range l {
+		names = append(names, e.Name)
+	}
+	return names
+}
+
+// Steps returns each entry as "name event".
+func (l Ledger) Steps() []string {
+	var steps []string
+	for _, e := range l {
+		steps = append(steps, e.Name+" "+string(e.Event))
+	}
+	return steps
+}
+
+// CheckSingleCopy checks, for each name, that an old copy's last line precedes the
+// new copy's first, and that incarnations only grow. It sees a surviving
+// copy only if that writes, so run the application with -tick.
+func (l Ledger) CheckSingleCopy() error {
+	var faults []error
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(l.Names()))) {
+		faults = append(faults, l.Name(name).checkSuccession())
+	}
+	return errors.Join(faults...)
+}
+
+// copyID tells copies apart. An orphan has its own pid but counts as its parent's copy.
+type copyID struct {
+	host, name  string
+	incarnation uint64
+}
+
+func (e Entry) copyID() copyID { return copyID{e.Host, e.Name, e.Incarnation} }
+
+// checkSuccession returns the first fault among the entries of one name.
+func (l Ledger) checkSuccession() error {
+	seen := map[copyID]bool{}
+	var started, newest Entry
+	for _, e := range l {
+		if e.Event == Start {
+			switch {
+			case started.Event == Start && e.Incarnation == started.Incarnation:
+				return fmt.Errorf("an incarnation of %s started twice: %v, and %v", e.Name, started, e)
+			case e.Incarnation < started.Incarnation:
+				return fmt.Errorf("the incarnation of %s went back: %v came after %v", e.Name, e, started)
+			}
+			started = e
+		}
+		if id := e.copyID(); !seen[id] {
+			seen[id], newest = true, e
+		} else if id != newest.copyID() {
+			return fmt.Errorf("two copies of %s: %v came after %v", e.Name, e, newest)
+		}
+	}
+	return nil
+}

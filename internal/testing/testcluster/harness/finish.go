@@ -1,0 +1,108 @@
+package harness
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"coppice/internal/testing/apptrace"
+)
+
+// A failure shows so much of any one text.
+const (
+	mostLines = 40
+	mostRunes = 240
+)
+
+var (
+	// logLine captures the time of day and the message.
+	logLine = regexp.MustCompile(`^\d{4}-\d\d-\d\dT(\S+) \w+ \S+ (.*)`)
+	routine = regexp.MustCompile(`^(connected |cannot connect.*connection refused)`)
+	panicAt = regexp.MustCompile(`(?m)^(panic|fatal error): (.*\n){1,20}`)
+)
+
+// finish takes the hosts down, and makes the checks that hold for every test.
+func (c *Cluster) finish() {
+	// All is read first, so that the end of the hosts is no part of the story.
+	l, err := c.tail.Read()
+	errs := []error{err, l.CheckSingleCopy()}
+	var logs []string
+	for _, h := range c.all {
+		log := h.Log()
+		if found := panicAt.FindString(log); found != "" {
+			errs = append(errs, fmt.Errorf("a daemon of %s has crashed:\n%s", h.Name, found))
+		}
+		logs = append(logs, log)
+	}
+	if err := errors.Join(append(errs, c.Close())...); err != nil {
+		c.T.Error(err)
+	}
+	if !c.T.Failed() {
+		return
+	}
+	c.T.Logf("the ledger, on whose clock %s is %.3f:\n%s", time.Now().Format("15:04:05.000"), apptrace.Now().Seconds(), shorten(withoutTicks(l).String()))
+	c.T.Logf("the logs:\n%s", shorten(mergeLogs(logs)))
+	c.keep("ledger", l.String())
+	for i, h := range c.all {
+		c.keep(h.Name+".log", logs[i])
+	}
+}
+
+func (c *Cluster) keep(name, text string) {
+	// A test may have more than one cluster.
+	path := filepath.Join(c.T.ArtifactDir(), filepath.Base(c.Path(""))+"-"+name)
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		c.T.Error(err)
+	}
+}
+
+// mergeLogs puts the lines in order of time. It leaves out routine dialling, and
+// shows each event of the replicated log once, though every decider logs it.
+func mergeLogs(logs []string) string {
+	type timedLine struct{ time, text, event string }
+	var lines []timedLine
+	for _, log := range logs {
+		at := ""
+		for text := range strings.Lines(log) {
+			line := timedLine{text: strings.TrimSuffix(text, "\n")}
+			if parts := logLine.FindStringSubmatch(line.text); parts != nil {
+				if routine.MatchString(parts[2]) {
+					continue
+				}
+				at, line.text = parts[1], line.text[len("2006-01-02T"):]
+				if strings.Contains(parts[2], `{"index": `) {
+					line.event = parts[2]
+				}
+			}
+			line.time = at
+			lines = append(lines, line)
+		}
+	}
+	slices.SortStableFunc(lines, func(a, b timedLine) int { return strings.Compare(a.time, b.time) })
+	var merged strings.Builder
+	shown := map[string]bool{}
+	for _, line := range lines {
+		if line.event == "" || !shown[line.event] {
+			shown[line.event] = true
+			fmt.Fprintln(&merged, line.text)
+		}
+	}
+	return merged.String()
+}
+
+// shorten keeps the end of a text, and the beginning of each line.
+func shorten(text string) string {
+	lines := strings.Split(strings.TrimSuffix(text, "\n"), "\n")
+	if cut := len(lines) - mostLines; cut > 0 {
+		lines = append([]string{fmt.Sprintf("(%d earlier lines)", cut)}, lines[cut:]...)
+	}
+	for i, line := range lines {
+		lines[i] = fmt.Sprintf("%.*s", mostRunes, line)
+	}
+	return strings.Join(lines, "\n")
+}

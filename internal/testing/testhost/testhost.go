@@ -1,0 +1,179 @@
+// Package testhost gives a test several hosts on one machine, and ways to break
+// them and their network. It wraps package rig, which describes the hosts and
+// each operation: here an error fails the test, and the test's end cleans up.
+package testhost
+
+import (
+	"errors"
+	"net/netip"
+	"os"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"coppice/internal/testing/testhost/rig"
+)
+
+// patience bounds Run and Wait.
+const patience = time.Minute
+
+// Network is a bridge and the hosts on it.
+type Network struct {
+	t   testing.TB
+	rig *rig.Network
+}
+
+// New returns a network without hosts. Where the machine cannot make one it skips
+// the test, or fails it if the variable CI is set.
+//
+// Call t.TempDir first if hosts write there, so that it is removed after they are gone.
+func New(t testing.TB) *Network {
+	t.Helper()
+	return newWith(t, rig.Options{})
+}
+
+// newWith is New with options.
+func newWith(t testing.TB, options rig.Options) *Network {
+	t.Helper()
+	network, err := rig.New(options)
+	Require(t, err)
+	t.Cleanup(func() {
+		if err := network.Close(); err != nil {
+			t.Errorf("take the test hosts down: %v", err)
+		}
+	})
+	return &Network{t, network}
+}
+
+// Require ends the test on an error of making hosts, as New does.
+func Require(t testing.TB, err error) {
+	t.Helper()
+	if errors.Is(err, rig.ErrUnsupported) && os.Getenv("CI") == "" {
+		t.Skip(err)
+	}
+	must(t, err)
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Add boots a host. The nth is 192.0.2.n and 2001:db8::n; numbers from 50 on stay free.
+func (n *Network) Add(name string) *Host {
+	n.t.Helper()
+	host, err := n.rig.Add(name)
+	must(n.t, err)
+	return &Host{Name: name, IP: host.IP, IP6: host.IP6, Rig: host, t: n.t}
+}
+
+// Cut drops all frames between two hosts.
+func (n *Network) Cut(a, b *Host) { n.t.Helper(); must(n.t, n.rig.Cut(a.Rig, b.Rig)) }
+
+// CutOneWay drops packets from one host to another.
+func (n *Network) CutOneWay(from, to *Host) {
+	n.t.Helper()
+	must(n.t, n.rig.CutOneWay(from.Rig, to.Rig))
+}
+
+// Isolate drops all frames to and from a host.
+func (n *Network) Isolate(h *Host) { n.t.Helper(); must(n.t, n.rig.Isolate(h.Rig)) }
+
+// Loss drops this share of all frames at random.
+func (n *Network) Loss(percent int) { n.t.Helper(); must(n.t, n.rig.Loss(percent)) }
+
+// Heal ends all cuts, isolation and loss.
+func (n *Network) Heal() { n.t.Helper(); must(n.t, n.rig.Heal()) }
+
+// Host is one host. Pids are as the host sees them.
+type Host struct {
+	Name    string
+	IP, IP6 netip.Addr
+	// Rig is the same host with methods that return errors, for other goroutines.
+	Rig *rig.Host
+
+	t testing.TB
+}
+
+// Start runs a program in the background and appends its output to logPath, if given.
+func (h *Host) Start(logPath string, argv ...string) (pid int) {
+	h.t.Helper()
+	pid, err := h.Rig.Start(logPath, argv...)
+	must(h.t, err)
+	return pid
+}
+
+// Wait returns the exit code of a program from Start, or 128 plus the signal.
+func (h *Host) Wait(pid int) (code int) {
+	h.t.Helper()
+	code, err := h.Rig.Wait(pid, patience)
+	must(h.t, err)
+	return code
+}
+
+// Run runs a program to its end, which must come within a minute.
+func (h *Host) Run(argv ...string) (stdout, stderr string, code int) {
+	h.t.Helper()
+	result, err := h.Rig.Run(patience, argv...)
+	must(h.t, err)
+	return result.Stdout, result.Stderr, result.Code
+}
+
+// MustRun returns the output of a program that must exit 0.
+func (h *Host) MustRun(argv ...string) (stdout string) {
+	h.t.Helper()
+	stdout, stderr, code := h.Run(argv...)
+	if code != 0 {
+		h.t.Fatalf("%q on %s: exit code %d\n%s%s", argv, h.Name, code, stdout, stderr)
+	}
+	return stdout
+}
+
+// Signal signals a process, if it still exists.
+func (h *Host) Signal(pid int, signal syscall.Signal) {
+	h.t.Helper()
+	must(h.t, h.Rig.Signal(pid, signal))
+}
+
+// Alive reports whether the process exists and has not ended.
+func (h *Host) Alive(pid int) bool {
+	h.t.Helper()
+	alive, err := h.Rig.Alive(pid)
+	must(h.t, err)
+	return alive
+}
+
+// Addresses returns the host's addresses in order, without loopback and link-local ones.
+func (h *Host) Addresses() []netip.Addr {
+	h.t.Helper()
+	addresses, err := h.Rig.Addresses()
+	must(h.t, err)
+	return addresses
+}
+
+// HasAddress reports whether ip is among the host's Addresses.
+func (h *Host) HasAddress(ip netip.Addr) bool {
+	h.t.Helper()
+	return slices.Contains(h.Addresses(), ip)
+}
+
+// PowerOff ends all the host's processes. Its peers hear nothing.
+func (h *Host) PowerOff() { h.t.Helper(); must(h.t, h.Rig.PowerOff()) }
+
+// PowerOn boots the host again, with nothing running.
+func (h *Host) PowerOn() { h.t.Helper(); must(h.t, h.Rig.PowerOn()) }
+
+// Freeze pauses the host's processes and its network.
+func (h *Host) Freeze() { h.t.Helper(); must(h.t, h.Rig.Freeze()) }
+
+// Thaw ends a Freeze.
+func (h *Host) Thaw() { h.t.Helper(); must(h.t, h.Rig.Thaw()) }
+
+// LinkDown leaves eth0 down and without addresses, also across a power cycle.
+func (h *Host) LinkDown() { h.t.Helper(); must(h.t, h.Rig.LinkDown()) }
+
+// LinkUp configures eth0 again.
+func (h *Host) LinkUp() { h.t.Helper(); must(h.t, h.Rig.LinkUp()) }
