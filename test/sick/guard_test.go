@@ -21,7 +21,7 @@ import (
 
 const guardedApp = `
 [process.app]
-command = [$APP, "-orphan"]
+command = [$APP, "-spare-threads", "-orphan"]
 ready = "notify"
 hosts = ["h1", "h2"]
 `

@@ -86,11 +86,11 @@ func TestAHostWithoutAGuardSaysSoAndGivesUpItsMovableProcesses(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Head(3, "h2")+alertsToAFile+`
 [process.movable]
-command = [$APP]
+command = [$APP, "-spare-threads"]
 ready = "notify"
 hosts = ["h1", "h2"]
 [process.pinned]
-command = [$APP]
+command = [$APP, "-spare-threads"]
 ready = "notify"
 host = "h1"
 `)
