@@ -125,6 +125,22 @@ func (w *world) retireStrays() {
 	}
 }
 
+// replaceUselessFiles gives the definition in force to a monitor that has lost its
+// store, and whose file names no present decider. Nothing else tells it whom to ask.
+func (w *world) replaceUselessFiles() {
+	isMember := func(name apptree.HostName) bool { return slices.Contains(w.oracle.planner.State().Members, name) }
+	for _, m := range w.machines {
+		if !m.monitorWiped || m.monitor == nil || m.file == w.def || w.def.Hosts[m.name] == nil ||
+			slices.ContainsFunc(m.file.Cluster.Deciders, isMember) || slices.ContainsFunc(m.monitor.core.Deciders(), isMember) {
+			continue
+		}
+		w.logf("an operator replaces the file on %s", m.name)
+		m.file = w.def
+		m.killMonitor()
+		m.after(0, m.startMonitor)
+	}
+}
+
 // sawDefinition follows the definition in force.
 func (w *world) sawDefinition(def *apptree.Definition) {
 	if draft := w.drafts[def.Source]; draft != nil && def != w.def {

@@ -72,6 +72,7 @@ func (w *world) attend() {
 		return
 	}
 	w.readmit()
+	w.replaceUselessFiles()
 	for _, name := range w.def.HostOrder {
 		if w.oracle.planner.State().Hosts[name].Drained {
 			w.submit(recovery.Command{Verb: recovery.Undrain, Host: name}, 1)

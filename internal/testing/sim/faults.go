@@ -252,7 +252,7 @@ func wipeMonitor(w *world, m *machine) {
 	if m.monitor != nil && m.guarded() {
 		w.logf("the monitor's disk on %s is wiped", m.name)
 		killMonitor(w, m)
-		m.monitorDisk = newDisk(m)
+		m.monitorDisk, m.monitorWiped = newDisk(m), true
 		w.oracle.forgot(m)
 	}
 }

@@ -33,7 +33,9 @@ type machine struct {
 	monitor *monitorNode
 	guard   *guardNode
 	// file is the definition that its daemons are started with.
-	file                     *apptree.Definition
+	file *apptree.Definition
+	// monitorWiped says that its monitor has once been left with that file alone.
+	monitorWiped             bool
 	deciderDisk, monitorDisk *disk
 	processes                map[job.ID]*process
 	watchdog                 watchdog
