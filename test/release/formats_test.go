@@ -26,8 +26,8 @@ var encoded = map[string][]string{
 	"internal/core/wire":    {"Frame"},
 }
 
-// A field or constant may be renamed by editing the list. Its key, its value
-// and what its type encodes to may not change.
+// A type, field or constant may be renamed, with a line in pinnedNames. Its key,
+// its value and what its type encodes to may not change.
 func TestWireAndStoreOnlyGrow(t *testing.T) {
 	lines := schema{}
 	for dir, names := range encoded {
@@ -61,7 +61,7 @@ func (s schema) add(typ types.Type) {
 }
 
 func (s schema) addNamed(named *types.Named) {
-	name, form := spell(named), spell(named.Underlying())
+	name, form := withPinnedNames(spell(named)), withPinnedNames(spell(named.Underlying()))
 	fields, isStruct := named.Underlying().(*types.Struct)
 	if isStruct {
 		form = "struct"
@@ -84,7 +84,7 @@ func (s schema) addNamed(named *types.Named) {
 	scope := named.Obj().Pkg().Scope()
 	for _, declared := range scope.Names() {
 		if constant, ok := scope.Lookup(declared).(*types.Const); ok && constant.Exported() && types.Identical(constant.Type(), named) {
-			s[fmt.Sprintf("%s value %s is %s", name, constant.Val().ExactString(), declared)] = true
+			s[fmt.Sprintf("%s value %s is %s", name, constant.Val().ExactString(), pinnedMember(name, declared))] = true
 		}
 	}
 }
@@ -103,7 +103,7 @@ func (s schema) addFields(name string, fields *types.Struct) {
 			}
 		}
 		if key := cmp.Or(strings.Join(keys, " and "), field.Name()); key != "-" {
-			s[fmt.Sprintf("%s key %s is %s %s", name, key, field.Name(), spell(field.Type()))] = true
+			s[fmt.Sprintf("%s key %s is %s %s", name, key, pinnedMember(name, field.Name()), withPinnedNames(spell(field.Type())))] = true
 			s.add(field.Type())
 		}
 	}

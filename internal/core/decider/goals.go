@@ -126,9 +126,9 @@ func (d *Decider) completeGoals(goals *wire.Goals, host apptree.HostName, monito
 	if (monitor.info.Cluster == "" || monitor.info.DefinedAt != state.DefinedAt) && monitor.info.FileDigest != d.definedDigest {
 		goals.Source = state.Source
 	}
-	goals.Bench = &wire.Bench{SeatedAt: state.SeatedAt, Endpoints: map[apptree.HostName]string{}}
+	goals.Deciders = &wire.DeciderSet{SeatedAt: state.SeatedAt, Endpoints: map[apptree.HostName]string{}}
 	for _, name := range state.Members {
-		goals.Bench.Endpoints[name] = d.planner.Endpoint(name)
+		goals.Deciders.Endpoints[name] = d.planner.Endpoint(name)
 	}
 	if next := state.Next; next != nil && next.Phase == recovery.Voting && slices.Contains(next.Voters, host) {
 		goals.Proposal = &wire.Proposal{Index: next.Index, Source: next.Source}

@@ -49,7 +49,7 @@ func newRig(t *testing.T) *rig {
 	r := &rig{t: t, clock: time.Hour, disk: map[string][]byte{}, others: map[apptree.HostName]wire.View{}}
 	r.boot()
 	for _, name := range []apptree.HostName{"h1", "h3"} {
-		r.others[name] = wire.View{Standing: wire.Standing{Store: recovery.StoreID(name), FileDigest: r.digest}}
+		r.others[name] = wire.View{DeciderInfo: wire.DeciderInfo{Store: recovery.StoreID(name), FileDigest: r.digest}}
 	}
 	r.step()
 	for name := range r.others {

@@ -173,7 +173,7 @@ func (d *Decider) viewOf(name apptree.HostName) *wire.View {
 
 func (d *Decider) ownView() *wire.View {
 	view := &wire.View{
-		Standing: wire.Standing{
+		DeciderInfo: wire.DeciderInfo{
 			Store: d.cfg.Store, Cluster: d.cluster, FileDigest: d.digest, PID: d.cfg.PID, Release: d.cfg.Release, Abstains: d.abstains(),
 			Failing: d.journal.Err() != nil, Slow: d.journal.Waited(d.now) > d.Timing().Lease()/2, Settled: d.settled, KeysExpire: d.keysExpire,
 			Trouble: d.trouble, Rules: d.ownRules(),

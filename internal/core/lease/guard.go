@@ -8,8 +8,8 @@ import (
 	"coppice/internal/core/job"
 )
 
-// Ward is a movable job in a guard's care.
-type Ward struct {
+// GuardedJob is a movable job in a guard's care.
+type GuardedJob struct {
 	ID     job.ID
 	Epoch  uint64
 	Handle job.Handle
@@ -22,7 +22,7 @@ type Ward struct {
 // has ended, whatever has become of the monitor. Its zero value has no wards.
 type Guard struct {
 	term  Term
-	wards map[job.ID]Ward
+	wards map[job.ID]GuardedJob
 	// doomed holds the wards that are being killed, and when the lease of each ended.
 	doomed map[job.ID]time.Duration
 	// sifted is the epoch to which all wards that are not doomed belong, or zero.
@@ -36,9 +36,9 @@ func (g *Guard) Extend(term Term) { g.term = term }
 func (g *Guard) Term() Term { return g.term }
 
 // Protect takes a ward into care, before its exec.
-func (g *Guard) Protect(ward Ward) {
+func (g *Guard) Protect(ward GuardedJob) {
 	if g.wards == nil {
-		g.wards, g.doomed = map[job.ID]Ward{}, map[job.ID]time.Duration{}
+		g.wards, g.doomed = map[job.ID]GuardedJob{}, map[job.ID]time.Duration{}
 	}
 	if g.wards[ward.ID] = ward; ward.Epoch != g.sifted {
 		g.sifted = 0
@@ -55,19 +55,19 @@ func (g *Guard) Forget(id job.ID) {
 func (g *Guard) Idle() bool { return len(g.wards) == 0 }
 
 // Wards returns those in care, in order of their names.
-func (g *Guard) Wards() []Ward {
-	wards := make([]Ward, 0, len(g.wards))
+func (g *Guard) Wards() []GuardedJob {
+	wards := make([]GuardedJob, 0, len(g.wards))
 	for _, ward := range g.wards {
 		wards = append(wards, ward)
 	}
-	slices.SortFunc(wards, func(a, b Ward) int {
+	slices.SortFunc(wards, func(a, b GuardedJob) int {
 		return cmp.Or(cmp.Compare(a.ID.Name, b.ID.Name), cmp.Compare(a.ID.Incarnation, b.ID.Incarnation))
 	})
 	return wards
 }
 
 // Doom returns, once each, the wards to kill now.
-func (g *Guard) Doom(now time.Duration) (doomed []Ward) {
+func (g *Guard) Doom(now time.Duration) (doomed []GuardedJob) {
 	if now < g.term.End && g.sifted == g.term.Epoch && g.sifted != 0 {
 		return nil
 	}
@@ -104,7 +104,7 @@ func (g *Guard) MayFeed(now time.Duration) bool {
 
 // endOf returns when a ward's lease ends. It is zero if that is not known, as for
 // another epoch than the present; such a ward gets no reprieve.
-func (g *Guard) endOf(ward Ward) time.Duration {
+func (g *Guard) endOf(ward GuardedJob) time.Duration {
 	if ward.Epoch != g.term.Epoch {
 		return 0
 	}

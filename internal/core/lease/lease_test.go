@@ -69,7 +69,7 @@ func TestGrantorCountsItsStartAsAGrant(t *testing.T) {
 
 func TestGuardKillsAtTheEndAndStarvesTheWatchdogUntilAllIsGone(t *testing.T) {
 	var g Guard
-	ward := Ward{ID: job.ID{Name: "api", Incarnation: 1}, Epoch: 2}
+	ward := GuardedJob{ID: job.ID{Name: "api", Incarnation: 1}, Epoch: 2}
 	g.Extend(Term{Epoch: 2, End: 100})
 	g.Protect(ward)
 	if len(g.Doom(99)) != 0 || !g.MayFeed(99) || g.MayFeed(100) {

@@ -9,8 +9,8 @@ import (
 
 func TestReprieveKeepsTheWatchdogFed(t *testing.T) {
 	const end, reprieve = time.Minute, 15 * time.Second
-	slow := Ward{ID: job.ID{Name: "slow"}, Epoch: 1, Reprieve: reprieve}
-	plain := Ward{ID: job.ID{Name: "plain"}, Epoch: 1}
+	slow := GuardedJob{ID: job.ID{Name: "slow"}, Epoch: 1, Reprieve: reprieve}
+	plain := GuardedJob{ID: job.ID{Name: "plain"}, Epoch: 1}
 	for name, test := range map[string]struct {
 		then func(*Guard)
 		// fedUntil is the first moment at which it may not be fed.

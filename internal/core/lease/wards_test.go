@@ -9,7 +9,7 @@ import (
 var api, db = job.ID{Name: "api", Incarnation: 1}, job.ID{Name: "db", Incarnation: 1}
 
 // guarding returns a guard whose lease of epoch 2 ends at 100, and which has found its wards in order.
-func guarding(t *testing.T, wards ...Ward) *Guard {
+func guarding(t *testing.T, wards ...GuardedJob) *Guard {
 	var g Guard
 	g.Extend(Term{Epoch: 2, End: 100})
 	for _, ward := range wards {
@@ -22,13 +22,13 @@ func guarding(t *testing.T, wards ...Ward) *Guard {
 }
 
 func TestWardOfAnotherEpochIsDoomedAtOnceAndWithoutReprieve(t *testing.T) {
-	late := guarding(t, Ward{ID: db, Epoch: 2})
-	late.Protect(Ward{ID: api, Epoch: 1, Reprieve: 1000})
-	overtaken := guarding(t, Ward{ID: api, Epoch: 2, Reprieve: 1000})
+	late := guarding(t, GuardedJob{ID: db, Epoch: 2})
+	late.Protect(GuardedJob{ID: api, Epoch: 1, Reprieve: 1000})
+	overtaken := guarding(t, GuardedJob{ID: api, Epoch: 2, Reprieve: 1000})
 	overtaken.Extend(Term{Epoch: 3, End: 200})
-	epochless := guarding(t, Ward{ID: api, Epoch: 2, Reprieve: 1000})
+	epochless := guarding(t, GuardedJob{ID: api, Epoch: 2, Reprieve: 1000})
 	epochless.Extend(Term{End: 200})
-	epochless.Protect(Ward{ID: api, Epoch: 1, Reprieve: 1000})
+	epochless.Protect(GuardedJob{ID: api, Epoch: 1, Reprieve: 1000})
 	for name, g := range map[string]*Guard{"late": late, "overtaken": overtaken, "epochless": epochless} {
 		if g.MayFeed(1) {
 			t.Errorf("%s: the watchdog is fed until the ward is doomed", name)
@@ -40,7 +40,7 @@ func TestWardOfAnotherEpochIsDoomedAtOnceAndWithoutReprieve(t *testing.T) {
 }
 
 func TestWatchdogIsFedUntilTheShortestReprieveEnds(t *testing.T) {
-	g := guarding(t, Ward{ID: api, Epoch: 2, Reprieve: 20}, Ward{ID: db, Epoch: 2, Reprieve: 50})
+	g := guarding(t, GuardedJob{ID: api, Epoch: 2, Reprieve: 20}, GuardedJob{ID: db, Epoch: 2, Reprieve: 50})
 	for _, when := range []string{"before they are doomed", "once they are doomed"} {
 		if !g.MayFeed(119) || g.MayFeed(120) {
 			t.Errorf("%s, the watchdog is not fed for just the reprieve", when)
@@ -54,7 +54,7 @@ func TestWatchdogIsFedUntilTheShortestReprieveEnds(t *testing.T) {
 }
 
 func TestGuardWakesOnlyForWardsThatAreNotDoomed(t *testing.T) {
-	g := guarding(t, Ward{ID: api, Epoch: 2})
+	g := guarding(t, GuardedJob{ID: api, Epoch: 2})
 	if at, due := g.Deadline(); at != 100 || !due || g.Idle() {
 		t.Errorf("with a ward: deadline %s, due %t, idle %t", at, due, g.Idle())
 	}

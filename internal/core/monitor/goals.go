@@ -43,8 +43,8 @@ func (m *Monitor) takeGoals(goals wire.Goals) {
 	m.takeEpoch(goals.Epoch, goals.Revoked)
 	m.takeDeparture(goals.Leaving, goals.Nacked)
 	m.consider(goals.Proposal)
-	if bench := goals.Bench; bench != nil && (bench.SeatedAt != m.saved.Bench.SeatedAt || !maps.Equal(bench.Endpoints, m.saved.Bench.Endpoints)) {
-		m.saved.Bench = *bench
+	if deciders := goals.Deciders; deciders != nil && (deciders.SeatedAt != m.saved.Deciders.SeatedAt || !maps.Equal(deciders.Endpoints, m.saved.Deciders.Endpoints)) {
+		m.saved.Deciders = *deciders
 		m.save()
 		m.journal.Sync()
 		m.redefined()

@@ -36,7 +36,7 @@ type GuardOrder struct {
 	// Watchdog has the guard feed a device, or none if its Path is empty.
 	Watchdog *Watchdog
 	// Protect is answered with Protected.
-	Protect *lease.Ward
+	Protect *lease.GuardedJob
 	Forget  *job.ID
 }
 
@@ -68,7 +68,7 @@ func (m *Monitor) tellGuard() {
 
 func (m *Monitor) protect(c *instance) {
 	if c.Epoch != 0 && c.step != preparing {
-		m.out.Guard = append(m.out.Guard, GuardOrder{Protect: &lease.Ward{ID: c.ID, Epoch: c.Epoch, Handle: c.Handle, Reprieve: c.Reprieve}})
+		m.out.Guard = append(m.out.Guard, GuardOrder{Protect: &lease.GuardedJob{ID: c.ID, Epoch: c.Epoch, Handle: c.Handle, Reprieve: c.Reprieve}})
 	}
 }
 

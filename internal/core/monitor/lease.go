@@ -189,7 +189,7 @@ func (m *Monitor) renew() {
 			timing = min(timing, m.holder.Term().Length)
 		}
 		m.nextBeat = m.now + timing.Beat()
-		renew := &wire.Renew{Cluster: m.saved.Cluster, SentAt: m.now, SeatedAt: m.saved.Bench.SeatedAt}
+		renew := &wire.Renew{Cluster: m.saved.Cluster, SentAt: m.now, SeatedAt: m.saved.Deciders.SeatedAt}
 		if (m.takesMovable || len(m.movable) > 0) && m.lapsed < m.epoch() {
 			renew.Epoch = m.epoch()
 		}

@@ -156,7 +156,7 @@ func (m *Monitor) isDecider(name apptree.HostName) bool { return slices.Contains
 func (m *Monitor) Endpoints() map[apptree.HostName]string {
 	endpoints := map[apptree.HostName]string{}
 	for _, name := range m.deciders {
-		endpoints[name] = m.saved.Bench.Endpoints[name]
+		endpoints[name] = m.saved.Deciders.Endpoints[name]
 		if host := m.def.Hosts[name]; endpoints[name] == "" && host != nil {
 			endpoints[name] = host.Endpoint()
 		}
@@ -167,8 +167,8 @@ func (m *Monitor) Endpoints() map[apptree.HostName]string {
 func (m *Monitor) redefined() {
 	m.former, m.startOrder = append(m.former, m.deciders...), nil
 	switch {
-	case len(m.saved.Bench.Endpoints) > 0:
-		m.deciders = slices.Sorted(maps.Keys(m.saved.Bench.Endpoints))
+	case len(m.saved.Deciders.Endpoints) > 0:
+		m.deciders = slices.Sorted(maps.Keys(m.saved.Deciders.Endpoints))
 	case len(m.cfg.Deciders) > 0:
 		m.deciders = m.cfg.Deciders
 	default:

@@ -24,10 +24,10 @@ const (
 
 type savedState struct {
 	// Boot counts the monitor's runs.
-	Boot      uint64         `cbor:"1,keyasint,omitempty"`
-	Cluster   wire.ClusterID `cbor:"2,keyasint,omitempty"`
-	DefinedAt uint64         `cbor:"3,keyasint,omitempty"`
-	Bench     wire.Bench     `cbor:"4,keyasint,omitempty"`
+	Boot      uint64          `cbor:"1,keyasint,omitempty"`
+	Cluster   wire.ClusterID  `cbor:"2,keyasint,omitempty"`
+	DefinedAt uint64          `cbor:"3,keyasint,omitempty"`
+	Deciders  wire.DeciderSet `cbor:"4,keyasint,omitempty"`
 }
 
 // record is what outlives a monitor of each process's newest incarnation. It is

@@ -151,8 +151,8 @@ type Query struct {
 	Data []byte `cbor:"2,keyasint,omitempty"`
 }
 
-// Bench is the deciders whose majority makes a lease.
-type Bench struct {
+// DeciderSet is the deciders whose majority makes a lease.
+type DeciderSet struct {
 	// SeatedAt is the log index at which they became the deciders.
 	SeatedAt  uint64                      `cbor:"1,keyasint,omitempty"`
 	Endpoints map[apptree.HostName]string `cbor:"2,keyasint,omitempty"`
@@ -198,9 +198,9 @@ type Goals struct {
 	// already, or its file means the same.
 	DefinedAt uint64 `cbor:"7,keyasint,omitempty"`
 	Source    string `cbor:"8,keyasint,omitempty"`
-	// Bench and Proposal come with whole goals.
-	Bench    *Bench    `cbor:"9,keyasint,omitempty"`
-	Proposal *Proposal `cbor:"10,keyasint,omitempty"`
+	// Deciders and Proposal come with whole goals.
+	Deciders *DeciderSet `cbor:"9,keyasint,omitempty"`
+	Proposal *Proposal   `cbor:"10,keyasint,omitempty"`
 	// Leaving says that the log knows that the host is shutting down, and Nacked that it must.
 	Leaving bool `cbor:"11,keyasint,omitempty"`
 	Nacked  bool `cbor:"12,keyasint,omitempty"`
@@ -217,7 +217,7 @@ type Behind struct {
 
 // View is what a decider says of itself and of whom it hears, whenever that changes.
 type View struct {
-	Standing `cbor:"1,keyasint"`
+	DeciderInfo `cbor:"1,keyasint"`
 	// Deciders holds its own opinion of each decider. Hosts holds that of each
 	// monitor that is not up.
 	Deciders map[apptree.HostName]aggregate.State `cbor:"2,keyasint,omitempty"`
@@ -227,8 +227,8 @@ type View struct {
 	Leases []recovery.LeaseEvent `cbor:"4,keyasint,omitempty"`
 }
 
-// Standing is the part of a View that is about the decider itself.
-type Standing struct {
+// DeciderInfo is the part of a View that is about the decider itself.
+type DeciderInfo struct {
 	Store      recovery.StoreID `cbor:"1,keyasint,omitempty"`
 	Cluster    ClusterID        `cbor:"2,keyasint,omitempty"`
 	FileDigest string           `cbor:"3,keyasint,omitempty"`
@@ -253,7 +253,7 @@ type Standing struct {
 
 // Equal reports whether other says the same.
 func (v *View) Equal(other *View) bool {
-	return other != nil && v.Standing == other.Standing && slices.Equal(v.Leases, other.Leases) &&
+	return other != nil && v.DeciderInfo == other.DeciderInfo && slices.Equal(v.Leases, other.Leases) &&
 		maps.Equal(v.Deciders, other.Deciders) && maps.Equal(v.Hosts, other.Hosts)
 }
 

@@ -74,7 +74,7 @@ type Client struct {
 	// monitor's loop may hang.
 	term     *lease.Term
 	watchdog *monitor.Watchdog
-	wards    map[job.ID]*lease.Ward
+	wards    map[job.ID]*lease.GuardedJob
 }
 
 // Attach connects to the host's guard, starting one if need be. With a revival
@@ -83,7 +83,7 @@ type Client struct {
 // fails only if ctx ends first.
 func Attach(ctx context.Context, files statedir.Files, revival *revive.Command, log *zap.Logger) (*Client, Greeting, error) {
 	c := &Client{
-		files: files, revival: revival, log: log, kept: sockets{}, wards: map[job.ID]*lease.Ward{},
+		files: files, revival: revival, log: log, kept: sockets{}, wards: map[job.ID]*lease.GuardedJob{},
 		news: make(chan News, 64), wake: make(chan struct{}, 1), done: make(chan struct{}),
 	}
 	began := clock.Now()

@@ -111,8 +111,8 @@ func (s *session) readGreeting() (versions, error) {
 		switch answer, file, err := s.await(); {
 		case err != nil:
 			return versions{}, err
-		case answer.Ward != nil:
-			s.greeting.Wards = append(s.greeting.Wards, *answer.Ward)
+		case answer.GuardedJob != nil:
+			s.greeting.Wards = append(s.greeting.Wards, *answer.GuardedJob)
 		case answer.Kept != nil:
 			sockets(s.greeting.Kept).put(*answer.Kept, file)
 		case answer.Hello != nil:

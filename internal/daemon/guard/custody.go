@@ -45,7 +45,7 @@ type custody struct {
 
 // captive is a ward, and the guard's hold on it.
 type captive struct {
-	lease.Ward
+	lease.GuardedJob
 	grip *contain.Grip
 	// ctx ends when it is forgotten: an agent's late stop would hit the next incarnation.
 	ctx    context.Context
@@ -112,7 +112,7 @@ func (c *custody) extend(term lease.Term) {
 
 // protect reports whether all is ready for the ward's kill. If not, it must not
 // be started; but it may run already, so it is taken into care all the same.
-func (c *custody) protect(ward lease.Ward) bool {
+func (c *custody) protect(ward lease.GuardedJob) bool {
 	// A host that has no movable process is spared the memory.
 	c.lockMemory.Do(func() {
 		go func() {
@@ -124,7 +124,7 @@ func (c *custody) protect(ward lease.Ward) bool {
 	return c.take(ward) == nil
 }
 
-func (c *custody) take(ward lease.Ward) error {
+func (c *custody) take(ward lease.GuardedJob) error {
 	grip, err := c.prepare(ward.Handle)
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -142,10 +142,10 @@ func (c *custody) take(ward lease.Ward) error {
 		err = nil
 	case err == nil:
 		held.grip.Close()
-		held.Ward, held.grip = ward, grip
+		held.GuardedJob, held.grip = ward, grip
 		delete(c.unready, ward.ID)
 	default:
-		held.Ward, c.unready[ward.ID] = ward, held
+		held.GuardedJob, c.unready[ward.ID] = ward, held
 	}
 	c.rule.Protect(ward)
 	c.enforce()
@@ -180,13 +180,13 @@ func (c *custody) mend() (fault string) {
 	}
 }
 
-func (c *custody) anyUnready() (lease.Ward, bool) {
+func (c *custody) anyUnready() (lease.GuardedJob, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, held := range c.unready {
-		return held.Ward, true
+		return held.GuardedJob, true
 	}
-	return lease.Ward{}, false
+	return lease.GuardedJob{}, false
 }
 
 // forget also ends a kill that is under way.
@@ -222,7 +222,7 @@ func (c *custody) term() lease.Term {
 	return c.rule.Term()
 }
 
-func (c *custody) list() []lease.Ward {
+func (c *custody) list() []lease.GuardedJob {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.rule.Wards()

@@ -93,7 +93,7 @@ func awaitNews(t *testing.T, client *Client, wanted func(News) bool) News {
 }
 
 // newWard returns a ward of epoch 1, and a channel that tells when it died.
-func newWard(t *testing.T) (lease.Ward, <-chan time.Duration) {
+func newWard(t *testing.T) (lease.GuardedJob, <-chan time.Duration) {
 	cmd := exec.CommandContext(t.Context(), "sleep", "60")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	must(t, cmd.Start())
@@ -106,7 +106,7 @@ func newWard(t *testing.T) (lease.Ward, <-chan time.Duration) {
 		}
 		close(died)
 	}()
-	return lease.Ward{ID: job.ID{Name: "web", Incarnation: 7}, Epoch: 1, Handle: job.Handle{Main: identity}}, died
+	return lease.GuardedJob{ID: job.ID{Name: "web", Incarnation: 7}, Epoch: 1, Handle: job.Handle{Main: identity}}, died
 }
 
 func extend(client *Client, epoch uint64, by time.Duration) lease.Term {
@@ -115,7 +115,7 @@ func extend(client *Client, epoch uint64, by time.Duration) lease.Term {
 	return term
 }
 
-func protect(t *testing.T, client *Client, ward lease.Ward) {
+func protect(t *testing.T, client *Client, ward lease.GuardedJob) {
 	t.Helper()
 	client.Order(monitor.GuardOrder{Protect: &ward})
 	awaitNews(t, client, func(n News) bool { return n.Protected != nil && *n.Protected == ward.ID })

@@ -32,10 +32,10 @@ func (g *guard) attach(ctx context.Context, conn *net.UnixConn) {
 }
 
 // greet hands over what the guard knows, and then passes orders in and replies out.
-func greet(ctx context.Context, conn *net.UnixConn, wards []lease.Ward, kept sockets, h hello, orders chan<- incoming, replies <-chan reply) {
+func greet(ctx context.Context, conn *net.UnixConn, wards []lease.GuardedJob, kept sockets, h hello, orders chan<- incoming, replies <-chan reply) {
 	// A failed write shows as a failed read.
 	for _, ward := range wards {
-		_ = send(conn, reply{Ward: &ward.ID}, nil)
+		_ = send(conn, reply{GuardedJob: &ward.ID}, nil)
 	}
 	for id, file := range kept {
 		_ = send(conn, reply{Kept: &id}, file)

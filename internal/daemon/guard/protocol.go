@@ -42,7 +42,7 @@ const (
 // versions is a range of versions of the protocol.
 type versions struct{ Oldest, Newest int }
 
-// spoken is this release's range. A change to a lease.Ward, or to what a guard
+// spoken is this release's range. A change to a lease.GuardedJob, or to what a guard
 // must do to end one, takes a new version; so does an order that it may not skip.
 var spoken = versions{Oldest: 1, Newest: 1}
 
@@ -84,12 +84,12 @@ type order struct {
 	repeated bool
 }
 
-// reply is a packet from the guard. On a new connection it first sends a Ward
+// reply is a packet from the guard. On a new connection it first sends a GuardedJob
 // for each ward, a Kept with each socket, and Hello.
 type reply struct {
-	Ward, Kept *job.ID
-	Hello      *hello
-	Protected  *job.ID
+	GuardedJob, Kept *job.ID
+	Hello            *hello
+	Protected        *job.ID
 	// Fault says why the guard cannot protect anything.
 	Fault string
 }

@@ -25,7 +25,7 @@ import (
 var laterReleases = map[string]versions{"next": {1, 2}, "distant": {2, 3}}
 
 // laterGuard starts a guard that speaks as a later release would, with one ward.
-func laterGuard(t *testing.T, files statedir.Files, binary, release string) (lease.Ward, <-chan time.Duration) {
+func laterGuard(t *testing.T, files statedir.Files, binary, release string) (lease.GuardedJob, <-chan time.Duration) {
 	_, err := (&revive.Command{Path: binary, Args: []string{Argv0, string(files), release}}).Start()
 	must(t, err)
 	eventually(t, "the guard runs", func() bool { return running(files) })
@@ -104,7 +104,7 @@ func TestWithNoCommonVersionOldWardsStayGuardedAndNewOnesAreRefused(t *testing.T
 
 func TestWardOfAnUnknownVersionIsRefused(t *testing.T) {
 	g := newGuard(t)
-	answer := g.carryOut(order{GuardOrder: monitor.GuardOrder{Protect: &lease.Ward{}}, Version: spoken.Newest + 1}, nil)
+	answer := g.carryOut(order{GuardOrder: monitor.GuardOrder{Protect: &lease.GuardedJob{}}, Version: spoken.Newest + 1}, nil)
 	if answer.Protected != nil || !strings.Contains(answer.Fault, "drain the host") || !g.wards.idle() {
 		t.Errorf("the answer is %+v", answer)
 	}
@@ -121,11 +121,11 @@ func TestVersion1IsUnchanged(t *testing.T) {
 	for _, packet := range [][]byte{
 		wire.Encode(order{
 			GuardOrder: monitor.GuardOrder{
-				Term: &term, Watchdog: &monitor.Watchdog{Path: "/dog", Timeout: 9}, Protect: &lease.Ward{ID: id, Epoch: 1, Handle: handle}, Forget: &id,
+				Term: &term, Watchdog: &monitor.Watchdog{Path: "/dog", Timeout: 9}, Protect: &lease.GuardedJob{ID: id, Epoch: 1, Handle: handle}, Forget: &id,
 			},
 			Version: 1, Keep: &id, Drop: &id, Revive: &revive.Command{Path: "/bin/m", Args: []string{"m"}, Dir: "/"}, Goodbye: true, MakeWay: true,
 		}),
-		wire.Encode(reply{Ward: &id, Kept: &id, Hello: &hello{PID: 4, Term: term, Speaks: versions{1, 1}}, Protected: &id, Fault: "fault"}),
+		wire.Encode(reply{GuardedJob: &id, Kept: &id, Hello: &hello{PID: 4, Term: term, Speaks: versions{1, 1}}, Protected: &id, Fault: "fault"}),
 	} {
 		text, err := cbor.Diagnose(packet)
 		must(t, err)

@@ -16,7 +16,7 @@ import (
 )
 
 // stuck is a ward that cannot be ended, since its agent cannot be called.
-var stuck = lease.Ward{ID: job.ID{Name: "stuck"}, Epoch: 1, Handle: job.Handle{Agent: job.Agent{Plan: "unreadable"}}}
+var stuck = lease.GuardedJob{ID: job.ID{Name: "stuck"}, Epoch: 1, Handle: job.Handle{Agent: job.Agent{Plan: "unreadable"}}}
 
 // newGuard returns a guard whose loop does not run.
 func newGuard(t *testing.T) *guard {

@@ -133,7 +133,7 @@ type charge struct {
 }
 
 type ward struct {
-	lease.Ward
+	lease.GuardedJob
 	// struck says that the guard has begun to kill it.
 	doomed, struck bool
 	// Once it is doomed, its lease has ended at leaseEnd by the host's clock, and at
@@ -146,7 +146,7 @@ func (c *charge) hasEnded(w *ward, now time.Duration) bool {
 }
 
 // checkDoom requires the guard to kill exactly the wards whose lease has ended.
-func (g *guardNode) checkDoom(doomed []lease.Ward, now time.Duration) {
+func (g *guardNode) checkDoom(doomed []lease.GuardedJob, now time.Duration) {
 	w := g.m.w
 	for _, d := range doomed {
 		known := g.wards[d.ID]

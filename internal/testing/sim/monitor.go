@@ -212,12 +212,12 @@ func (g *guardNode) order(from *monitorNode, order monitor.GuardOrder) {
 	})
 }
 
-func (g *guardNode) protect(told lease.Ward) {
+func (g *guardNode) protect(told lease.GuardedJob) {
 	g.core.Protect(told)
 	if g.wards[told.ID] == nil {
 		g.wards[told.ID] = &ward{}
 	}
-	g.wards[told.ID].Ward = told
+	g.wards[told.ID].GuardedJob = told
 	if p := g.m.processes[told.ID]; p != nil {
 		p.warded = true
 	}
@@ -251,7 +251,7 @@ func (g *guardNode) stepCore() time.Duration {
 	return due
 }
 
-func (g *guardNode) destroy(ward lease.Ward) {
+func (g *guardNode) destroy(ward lease.GuardedJob) {
 	w, p := g.m.w, g.m.processes[ward.ID]
 	if p == nil || p.handle != ward.Handle {
 		g.after(0, func() { g.forget(ward.ID) })

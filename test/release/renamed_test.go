@@ -1,0 +1,34 @@
+package release
+
+import "regexp"
+
+// pinnedNames gives, for an internal type, field or constant that was renamed,
+// the name under which formats.txt knows it. Go names are neither sent nor
+// stored, so a rename leaves that file alone.
+var pinnedNames = map[string]string{
+	"wire.DeciderSet":             "wire.Bench",
+	"wire.Goals.Deciders":         "Bench",
+	"wire.DeciderInfo":            "wire.Standing",
+	"wire.View.DeciderInfo":       "Standing",
+	"monitor.savedState.Deciders": "Bench",
+}
+
+var qualifiedName = regexp.MustCompile(`\w+\.\w+`)
+
+// withPinnedNames replaces each renamed type in the spelling of a type.
+func withPinnedNames(spelling string) string {
+	return qualifiedName.ReplaceAllStringFunc(spelling, func(name string) string {
+		if pinned, renamed := pinnedNames[name]; renamed {
+			return pinned
+		}
+		return name
+	})
+}
+
+// pinnedMember names a field or constant of a type, which is given by its pinned name.
+func pinnedMember(typeName, member string) string {
+	if pinned, renamed := pinnedNames[typeName+"."+member]; renamed {
+		return pinned
+	}
+	return member
+}
