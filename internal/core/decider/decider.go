@@ -85,7 +85,7 @@ type Decider struct {
 	out              Effects
 
 	links   *wire.Links
-	journal writebatch.Journal
+	journal writebatch.Batcher
 	peers   *detector.Suspicion[apptree.HostName]
 	hosts   *detector.Suspicion[apptree.HostName]
 	// warned keeps a lasting complaint from being logged twice.

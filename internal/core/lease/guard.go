@@ -54,8 +54,8 @@ func (g *Guard) Forget(id job.ID) {
 // Idle reports whether it has no wards.
 func (g *Guard) Idle() bool { return len(g.wards) == 0 }
 
-// Wards returns those in care, in order of their names.
-func (g *Guard) Wards() []GuardedJob {
+// Jobs returns those in care, in order of their names.
+func (g *Guard) Jobs() []GuardedJob {
 	wards := make([]GuardedJob, 0, len(g.wards))
 	for _, ward := range g.wards {
 		wards = append(wards, ward)
@@ -66,13 +66,13 @@ func (g *Guard) Wards() []GuardedJob {
 	return wards
 }
 
-// Doom returns, once each, the wards to kill now.
-func (g *Guard) Doom(now time.Duration) (doomed []GuardedJob) {
+// TakeExpired returns, once each, the wards to kill now.
+func (g *Guard) TakeExpired(now time.Duration) (doomed []GuardedJob) {
 	if now < g.term.End && g.sifted == g.term.Epoch && g.sifted != 0 {
 		return nil
 	}
 	g.sifted = g.term.Epoch
-	for _, ward := range g.Wards() {
+	for _, ward := range g.Jobs() {
 		if _, already := g.doomed[ward.ID]; !already && (ward.Epoch != g.term.Epoch || now >= g.term.End) {
 			g.doomed[ward.ID] = g.endOf(ward)
 			doomed = append(doomed, ward)
@@ -81,11 +81,11 @@ func (g *Guard) Doom(now time.Duration) (doomed []GuardedJob) {
 	return doomed
 }
 
-// Deadline returns when Doom must next be called.
+// Deadline returns when TakeExpired must next be called.
 func (g *Guard) Deadline() (time.Duration, bool) { return g.term.End, len(g.wards) > len(g.doomed) }
 
 // MayFeed reports whether the watchdog may be fed: while every ward is under the
-// lease, or within its reprieve. The answer does not depend on when Doom was last called.
+// lease, or within its reprieve. The answer does not depend on when TakeExpired was last called.
 func (g *Guard) MayFeed(now time.Duration) bool {
 	if len(g.doomed) == 0 && now < g.term.End && g.sifted == g.term.Epoch && g.sifted != 0 {
 		return true

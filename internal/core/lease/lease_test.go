@@ -72,10 +72,10 @@ func TestGuardKillsAtTheEndAndStarvesTheWatchdogUntilAllIsGone(t *testing.T) {
 	ward := GuardedJob{ID: job.ID{Name: "api", Incarnation: 1}, Epoch: 2}
 	g.Extend(Term{Epoch: 2, End: 100})
 	g.Protect(ward)
-	if len(g.Doom(99)) != 0 || !g.MayFeed(99) || g.MayFeed(100) {
+	if len(g.TakeExpired(99)) != 0 || !g.MayFeed(99) || g.MayFeed(100) {
 		t.Fatal("the guard does not go by the lease's end")
 	}
-	if len(g.Doom(100)) != 1 || len(g.Doom(101)) != 0 {
+	if len(g.TakeExpired(100)) != 1 || len(g.TakeExpired(101)) != 0 {
 		t.Fatal("the ward is not doomed exactly once")
 	}
 	if g.Extend(Term{Epoch: 2, End: 200}); g.MayFeed(102) {

@@ -15,7 +15,7 @@ func guarding(t *testing.T, wards ...GuardedJob) *Guard {
 	for _, ward := range wards {
 		g.Protect(ward)
 	}
-	if doomed := g.Doom(0); len(doomed) > 0 {
+	if doomed := g.TakeExpired(0); len(doomed) > 0 {
 		t.Fatalf("%v are doomed within their lease", doomed)
 	}
 	return &g
@@ -33,7 +33,7 @@ func TestWardOfAnotherEpochIsDoomedAtOnceAndWithoutReprieve(t *testing.T) {
 		if g.MayFeed(1) {
 			t.Errorf("%s: the watchdog is fed until the ward is doomed", name)
 		}
-		if doomed := g.Doom(1); len(doomed) != 1 || doomed[0].ID != api || g.MayFeed(1) {
+		if doomed := g.TakeExpired(1); len(doomed) != 1 || doomed[0].ID != api || g.MayFeed(1) {
 			t.Errorf("%s: %v are doomed, and feeding the watchdog is %t", name, doomed, g.MayFeed(1))
 		}
 	}
@@ -45,7 +45,7 @@ func TestWatchdogIsFedUntilTheShortestReprieveEnds(t *testing.T) {
 		if !g.MayFeed(119) || g.MayFeed(120) {
 			t.Errorf("%s, the watchdog is not fed for just the reprieve", when)
 		}
-		g.Doom(100)
+		g.TakeExpired(100)
 	}
 	g.Extend(Term{Epoch: 2, End: 500})
 	if g.Forget(api); !g.MayFeed(149) || g.MayFeed(150) {
@@ -58,7 +58,7 @@ func TestGuardWakesOnlyForWardsThatAreNotDoomed(t *testing.T) {
 	if at, due := g.Deadline(); at != 100 || !due || g.Idle() {
 		t.Errorf("with a ward: deadline %s, due %t, idle %t", at, due, g.Idle())
 	}
-	g.Doom(100)
+	g.TakeExpired(100)
 	if _, due := g.Deadline(); due {
 		t.Error("it has a deadline, though its only ward is doomed")
 	}

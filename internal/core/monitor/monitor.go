@@ -75,7 +75,7 @@ type Monitor struct {
 	lamport   uint64
 	out       Effects
 	links     *wire.Links
-	journal   writebatch.Journal
+	journal   writebatch.Batcher
 
 	trouble string
 	fitness fitness

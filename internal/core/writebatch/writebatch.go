@@ -19,8 +19,8 @@ type Changes = map[string][]byte
 // Mark stands for all changes made up to some moment.
 type Mark uint64
 
-// Journal holds the changes that are not durable yet. Its zero value is empty.
-type Journal struct {
+// Batcher holds the changes that are not durable yet. Its zero value is empty.
+type Batcher struct {
 	pending, writing Changes
 	// made counts changes. The others are how far the write under way reaches,
 	// how far somebody waits, and what is durable.
@@ -31,67 +31,67 @@ type Journal struct {
 }
 
 // Put sets a key, or deletes it if the value is nil.
-func (j *Journal) Put(now time.Duration, key string, value []byte) {
-	if j.pending == nil {
-		j.pending, j.pendingSince = Changes{}, now
+func (b *Batcher) Put(now time.Duration, key string, value []byte) {
+	if b.pending == nil {
+		b.pending, b.pendingSince = Changes{}, now
 	}
-	j.pending[key] = value
-	j.made++
+	b.pending[key] = value
+	b.made++
 }
 
 // Sync asks for all changes so far to be written at once.
-func (j *Journal) Sync() Mark {
-	j.awaited = j.made
-	return j.made
+func (b *Batcher) Sync() Mark {
+	b.awaited = b.made
+	return b.made
 }
 
 // Durable reports whether all changes up to the mark are on stable storage.
-func (j *Journal) Durable(mark Mark) bool { return mark <= j.durable }
+func (b *Batcher) Durable(mark Mark) bool { return mark <= b.durable }
 
 // Next returns the transaction to write now, or nil. Done must follow it.
-func (j *Journal) Next(now time.Duration) Changes {
-	if due, ok := j.Deadline(); !ok || now < due {
+func (b *Batcher) Next(now time.Duration) Changes {
+	if due, ok := b.Deadline(); !ok || now < due {
 		return nil
 	}
-	j.writing, j.pending, j.sent, j.writingSince = j.pending, nil, j.made, now
-	return j.writing
+	b.writing, b.pending, b.sent, b.writingSince = b.pending, nil, b.made, now
+	return b.writing
 }
 
 // Deadline returns when Next will have a transaction.
-func (j *Journal) Deadline() (time.Duration, bool) {
+func (b *Batcher) Deadline() (time.Duration, bool) {
 	switch {
-	case j.pending == nil || j.writing != nil:
+	case b.pending == nil || b.writing != nil:
 		return 0, false
-	case j.err != nil:
-		return j.retryAt, true
-	case j.awaited > j.durable:
-		return j.pendingSince, true
+	case b.err != nil:
+		return b.retryAt, true
+	case b.awaited > b.durable:
+		return b.pendingSince, true
 	}
-	return j.pendingSince + lazyDelay, true
+	return b.pendingSince + lazyDelay, true
 }
 
 // Done takes the result of the write. A failed one is tried again.
-func (j *Journal) Done(now time.Duration, err error) {
-	if j.err = err; err == nil {
-		j.durable = j.sent
+func (b *Batcher) Done(now time.Duration, err error) {
+	if b.err = err; err == nil {
+		b.durable = b.sent
 	} else {
-		again := maps.Clone(j.writing)
-		maps.Copy(again, j.pending)
-		j.pending, j.retryAt = again, now+retryDelay
+		again := maps.Clone(b.writing)
+		maps.Copy(again, b.pending)
+		b.pending, b.retryAt = again, now+retryDelay
 	}
-	j.writing = nil
+	b.writing = nil
 }
 
 // Err returns the error of the last write.
-func (j *Journal) Err() error { return j.err }
+func (b *Batcher) Err() error { return b.err }
 
 // Waited returns how long the write under way has taken.
-func (j *Journal) Waited(now time.Duration) time.Duration {
-	if j.writing == nil {
+func (b *Batcher) Waited(now time.Duration) time.Duration {
+	if b.writing == nil {
 		return 0
 	}
-	return now - j.writingSince
+	return now - b.writingSince
 }
 
 // Clean reports whether everything is durable.
-func (j *Journal) Clean() bool { return j.durable == j.made }
+func (b *Batcher) Clean() bool { return b.durable == b.made }

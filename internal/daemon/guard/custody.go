@@ -90,7 +90,7 @@ func (c *custody) keepTime() {
 // enforce follows every change that can doom a ward. The lock is held.
 func (c *custody) enforce() {
 	var doomed []*captive
-	for _, ward := range c.rule.Doom(clock.Now()) {
+	for _, ward := range c.rule.TakeExpired(clock.Now()) {
 		captive := c.held[ward.ID]
 		captive.doomed, doomed = true, append(doomed, captive)
 		delete(c.unready, ward.ID)
@@ -225,7 +225,7 @@ func (c *custody) term() lease.Term {
 func (c *custody) list() []lease.GuardedJob {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.rule.Wards()
+	return c.rule.Jobs()
 }
 
 func (c *custody) idle() bool {

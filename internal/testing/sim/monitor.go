@@ -92,7 +92,7 @@ func (n *monitorNode) attach() {
 	}
 	n.guard = n.m.guard
 	var wards []job.ID
-	for _, ward := range n.guard.core.Wards() {
+	for _, ward := range n.guard.core.Jobs() {
 		wards = append(wards, ward.ID)
 	}
 	n.core.GuardConnected(n.m.clock(), 1, wards)
@@ -230,7 +230,7 @@ func (g *guardNode) forget(id job.ID) {
 
 func (g *guardNode) stepCore() time.Duration {
 	now := g.m.clock()
-	doomed := g.core.Doom(now)
+	doomed := g.core.TakeExpired(now)
 	g.checkDoom(doomed, now)
 	for _, ward := range doomed {
 		g.destroy(ward)
