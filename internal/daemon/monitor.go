@@ -100,6 +100,7 @@ func (m *monitorShell) start(stored map[string][]byte, greeting guard.Greeting) 
 	m.core, err = monitor.New(monitor.Config{
 		Self: o.Host, File: o.File, Deciders: o.localNames(), Boot: m.boot, MachineBoot: detector.BootID(), PID: os.Getpid(),
 		Containment: m.runner.Containment(), Term: greeting.Term, Rejoin: o.Rejoin, Release: version.This().Version,
+		ReadyAtExec: runner.ReadyAtExec,
 	}, stored, clock.Now())
 	if err != nil {
 		return m.unreadable(statedir.Monitor, err)

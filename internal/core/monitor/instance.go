@@ -94,7 +94,7 @@ func (m *Monitor) adopt(c *instance) {
 	if c.Ending == aggregate.Unknown && c.Handle.Main.Boot != m.cfg.MachineBoot {
 		c.Ending, c.Reason, c.Blameless = aggregate.Crashed, fmt.Sprintf("host %s restarted", m.cfg.Self), true
 	}
-	c.Ready = c.Ready || readyByExec(c.Spec)
+	c.Ready = c.Ready || m.cfg.ReadyAtExec(c.Spec)
 	c.step = running
 	if c.Epoch != 0 {
 		m.movable[name] = c
@@ -120,7 +120,7 @@ func (m *Monitor) believe(goal recovery.Goal) {
 
 func (m *Monitor) ready(c *instance) {
 	c.Ready = true
-	if !readyByExec(c.Spec) {
+	if !m.cfg.ReadyAtExec(c.Spec) {
 		m.keep(c)
 	}
 	m.expectSign(c)
@@ -243,12 +243,6 @@ func (m *Monitor) happenedInLife(c *instance, event job.Event) {
 		}
 		m.end(c, aggregate.Crashed, event.Detail)
 	}
-}
-
-// readyByExec reports whether a process is ready as soon as it runs. That leaves
-// no record of its own, since nothing should wait for a second write.
-func readyByExec(spec *apptree.Process) bool {
-	return spec.Kind == apptree.KindCommand && spec.Ready.Kind == apptree.ReadyExec && !spec.Oneshot && spec.Pidfile == ""
 }
 
 func (m *Monitor) moved(c *instance, handle job.Handle) {

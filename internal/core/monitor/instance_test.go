@@ -45,7 +45,7 @@ func newWebHost(t *testing.T, stored map[string][]byte) *webHost {
 	if err != nil {
 		t.Fatal(err)
 	}
-	m, err := New(Config{Self: "h1", File: def, MachineBoot: "boot"}, stored, 0)
+	m, err := New(Config{Self: "h1", File: def, MachineBoot: "boot", ReadyAtExec: readyAtExec}, stored, 0)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -40,6 +40,9 @@ type Config struct {
 	Term lease.Term
 	// Rejoin has the monitor stop its processes and forget its cluster.
 	Rejoin bool
+	// ReadyAtExec reports whether a process is ready as soon as it runs, which is for
+	// its driver to say. Such readiness is not stored, so nothing waits for a second write.
+	ReadyAtExec func(*apptree.Process) bool
 }
 
 // Effects is the work that a Step leaves to the shell.

@@ -61,7 +61,7 @@ func (r *rig) boot(cfg Config) {
 	if err != nil {
 		r.t.Fatal(err)
 	}
-	cfg.Self, cfg.File, cfg.Boot = "h1", def, 1
+	cfg.Self, cfg.File, cfg.Boot, cfg.ReadyAtExec = "h1", def, 1, readyAtExec
 	if r.Monitor, err = New(cfg, r.disk, r.clock); err != nil {
 		r.t.Fatal(err)
 	}
@@ -161,4 +161,9 @@ func want[T comparable](t *testing.T, what string, got, want T) {
 	if got != want {
 		t.Fatalf("%s: got %+v, want %+v", what, got, want)
 	}
+}
+
+// readyAtExec answers as the real drivers do.
+func readyAtExec(spec *apptree.Process) bool {
+	return spec.Kind == apptree.KindCommand && spec.Ready.Kind == apptree.ReadyExec && !spec.Oneshot && spec.Pidfile == ""
 }

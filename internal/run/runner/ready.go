@@ -90,3 +90,8 @@ func (r *Runner) AwaitReady(ctx context.Context, id job.ID, spec *apptree.Proces
 	ready, _ := interruptible(ctx, func() (bool, error) { return await(ctx), nil }, func(bool) {})
 	return ready
 }
+
+// ReadyAtExec reports whether a process is ready as soon as it runs.
+func ReadyAtExec(spec *apptree.Process) bool {
+	return spec.Kind == apptree.KindCommand && spec.Ready.Kind == apptree.ReadyExec && !spec.Oneshot && spec.Pidfile == ""
+}

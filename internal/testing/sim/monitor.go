@@ -43,7 +43,7 @@ func (m *machine) startMonitor() {
 	}
 	n := &monitorNode{node: m.newNode(wire.MonitorOn(m.name)), watches: map[job.ID]int{}}
 	core, err := monitor.New(monitor.Config{
-		Self: m.name, File: m.file, Boot: n.boot, MachineBoot: m.bootID(), Term: term,
+		Self: m.name, File: m.file, Boot: n.boot, MachineBoot: m.bootID(), Term: term, ReadyAtExec: readyAtExec,
 	}, maps.Clone(m.monitorDisk.data), m.clock())
 	if err != nil {
 		w.fail("%s cannot start on its own store: %v", n.peer, err)

@@ -204,6 +204,11 @@ func (p *process) exec() {
 	}
 }
 
+// readyAtExec answers as the real drivers do.
+func readyAtExec(spec *apptree.Process) bool {
+	return spec.Kind == apptree.KindCommand && spec.Ready.Kind == apptree.ReadyExec && !spec.Oneshot && spec.Pidfile == ""
+}
+
 func (p *process) becomeReady() {
 	if p.exited || p.hung {
 		return
