@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"coppice/internal/sys/backoff"
 	"coppice/internal/sys/spawn"
 )
 
@@ -109,7 +110,7 @@ func (c *Command) absoluteArgs() []string {
 // the first leaves a moment for whoever killed the daemon to start it themselves.
 // It stays short, so that a daemon is back soon after the cause is mended.
 func Pause(attempt int) time.Duration {
-	return min(100*time.Millisecond<<min(attempt, 10), 2*time.Second)
+	return backoff.Doubling{First: 100 * time.Millisecond, Max: 2 * time.Second}.Nth(attempt)
 }
 
 // Steady is how long a daemon must run for its next death to count as the first.

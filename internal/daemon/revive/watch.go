@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"coppice/detector"
+	"coppice/internal/sys/backoff"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/sys/wait"
 )
@@ -129,7 +130,8 @@ func (w *watcher) hold(file *os.File) {
 
 // awaitSuccessor returns when an attempt has ended, or has put its own record in place of old.
 func (w *watcher) awaitSuccessor(ctx context.Context, old record, ended <-chan struct{}) {
-	for pause := Pause(0); wait.Sleep(ctx, pause) && !wait.IsClosed(ended); pause = min(2*pause, lookAgain) {
+	looks := backoff.Doubling{First: Pause(0), Max: lookAgain}
+	for pause := looks.First; wait.Sleep(ctx, pause) && !wait.IsClosed(ended); pause = looks.Next(pause) {
 		if latest, err := w.read(); err != nil || latest.Process != old.Process {
 			return
 		}
