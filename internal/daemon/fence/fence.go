@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -51,7 +50,7 @@ func run(ctx context.Context, host apptree.HostName, f apptree.Fence) error {
 
 	defer context.AfterFunc(ctx, group.leader.Kill)()
 	output := newTranscript(f.Params)
-	agent := spawn.Program{Path: path, Args: []string{path}, Env: slices.DeleteFunc(os.Environ(), isForServiceManager), Group: group.leader.PID}
+	agent := spawn.Program{Path: path, Args: []string{path}, Env: spawn.HelperEnv(), Group: group.leader.PID}
 	if err = agent.Run(ctx, spawn.Streams{Input: []byte(input), Output: output, Errors: output}); err == nil {
 		return nil
 	}
@@ -62,10 +61,6 @@ func run(ctx context.Context, host apptree.HostName, f apptree.Fence) error {
 		return fmt.Errorf("%w: %s", err, said)
 	}
 	return err
-}
-
-func isForServiceManager(variable string) bool {
-	return strings.HasPrefix(variable, "NOTIFY_SOCKET=") || strings.HasPrefix(variable, "WATCHDOG_")
 }
 
 func findAgent(name string) (string, error) {
