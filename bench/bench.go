@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 //go:embed files
@@ -67,7 +67,7 @@ func (b *bench) build() error {
 	if source == "" {
 		source = filepath.Join(b.dir, "built")
 		defer os.RemoveAll(source)
-		if err := testcluster.Build(source); err != nil {
+		if err := nscluster.Build(source); err != nil {
 			return err
 		}
 	}

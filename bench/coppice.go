@@ -10,7 +10,7 @@ import (
 	"coppice/apptree"
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 // layout is a Coppice cluster whose deciders are on its first hosts.
@@ -51,12 +51,12 @@ func (l layout) definition(work string) string {
 }
 
 type cluster struct {
-	*testcluster.Cluster
+	*nscluster.Cluster
 	t *trial
 }
 
 func newCluster(t *trial, l layout) (cluster, error) {
-	c, err := testcluster.New(testcluster.Options{Bin: t.bench.bin, Dir: t.dir, Definition: l.definition(t.work())})
+	c, err := nscluster.New(nscluster.Options{Bin: t.bench.bin, Dir: t.dir, Definition: l.definition(t.work())})
 	if err == nil {
 		t.atEnd(c.Close)
 	}
@@ -68,7 +68,7 @@ func (c cluster) supervisor() supervisor { return supervisor{launch: c.launch, s
 // launch is Start without its wait for the monitors, which would count in a cold start.
 func (c cluster) launch() error {
 	var errs []error
-	for _, daemon := range []statedir.Daemon{testcluster.Monitor, testcluster.Decider} {
+	for _, daemon := range []statedir.Daemon{statedir.Monitor, statedir.Decider} {
 		for _, h := range c.Hosts {
 			if slices.Contains(h.Daemons(), daemon) {
 				_, err := h.StartDaemon(daemon)
@@ -83,7 +83,7 @@ func (c cluster) settle() error { return c.t.await(20*time.Millisecond, c.settle
 
 func (c cluster) settled() error {
 	status, err := c.Status()
-	if err != nil || status.AsWanted && testcluster.InTouch(status) {
+	if err != nil || status.AsWanted && nscluster.InTouch(status) {
 		return err
 	}
 	return unsettled(status)

@@ -9,13 +9,13 @@ import (
 	"strings"
 	"time"
 
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 // pacemaker is three hosts with a group of workloads, and fencing.
 type pacemaker struct {
 	t     *trial
-	hosts []*rig.Host
+	hosts []*nshost.Host
 	count int
 	// monitor is the interval at which it looks at each workload.
 	monitor time.Duration
@@ -125,8 +125,8 @@ func (p *pacemaker) cib() string {
 func (p *pacemaker) launch() error { return p.start(p.hosts...) }
 
 // start holds Pacemaker back until corosync sees all hosts, or the slowest would be fenced.
-func (p *pacemaker) start(hosts ...*rig.Host) error {
-	log := func(h *rig.Host) string { return p.t.path(h.Name + ".log") }
+func (p *pacemaker) start(hosts ...*nshost.Host) error {
+	log := func(h *nshost.Host) string { return p.t.path(h.Name + ".log") }
 	for _, h := range hosts {
 		if _, err := h.Start(log(h), "sh", p.t.path("boot.sh"), p.t.dir); err != nil {
 			return err
@@ -152,8 +152,8 @@ func (p *pacemaker) start(hosts ...*rig.Host) error {
 	return nil
 }
 
-func (p *pacemaker) host(name string) *rig.Host {
-	return p.hosts[slices.IndexFunc(p.hosts, func(h *rig.Host) bool { return h.Name == name })]
+func (p *pacemaker) host(name string) *nshost.Host {
+	return p.hosts[slices.IndexFunc(p.hosts, func(h *nshost.Host) bool { return h.Name == name })]
 }
 
 func (p *pacemaker) powerOff(name string) error {

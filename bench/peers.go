@@ -6,14 +6,14 @@ import (
 	"strings"
 	"time"
 
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 // oneSecondRule clears the rule of runit, s6 and supervisord against a process that ends within a second.
 const oneSecondRule = 1200 * time.Millisecond
 
 // onOneHost makes a supervisor of a command.
-func onOneHost(t *trial, throttle time.Duration, argv ...string) (supervisor, *rig.Host, error) {
+func onOneHost(t *trial, throttle time.Duration, argv ...string) (supervisor, *nshost.Host, error) {
 	hosts, err := t.hosts(1)
 	if err != nil {
 		return supervisor{}, nil, err

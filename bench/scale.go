@@ -10,7 +10,6 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
 )
 
 // recoveryCost runs 100 processes. The others are pinned to a host whose monitor never starts.
@@ -69,7 +68,7 @@ func (t *trial) costlyRestart(victim start, deciders []int) (wave, error) {
 // awaitFirstProcess asks about one process only, since a whole status costs more than a recovery.
 func (c cluster) awaitFirstProcess() error {
 	return c.t.await(20*time.Millisecond, func() error {
-		answer, err := c.Hosts[0].Ask(testcluster.Decider, api.Request{Op: api.OpStatus, Name: "w0"})
+		answer, err := c.Hosts[0].Ask(statedir.Decider, api.Request{Op: api.OpStatus, Name: "w0"})
 		if err != nil || len(answer.Status.Processes) == 1 && answer.Status.Processes[0].AsWanted {
 			return err
 		}
@@ -80,7 +79,7 @@ func (c cluster) awaitFirstProcess() error {
 // deciderPIDs are as the benchmark sees them.
 func (c cluster) deciderPIDs() (pids []int, err error) {
 	for _, name := range c.Definition.Cluster.Deciders {
-		conn, err := statedir.Dial(c.t.ctx, "unix", c.Host(name).Files(testcluster.Decider).Socket())
+		conn, err := statedir.Dial(c.t.ctx, "unix", c.Host(name).Files(statedir.Decider).Socket())
 		if err != nil {
 			return nil, err
 		}

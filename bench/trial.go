@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 // patience bounds every wait.
@@ -106,8 +106,8 @@ func (t *trial) await(every time.Duration, check func() error) error {
 }
 
 // hosts boots h1, h2 and so on.
-func (t *trial) hosts(count int) (hosts []*rig.Host, err error) {
-	network, err := rig.New(rig.Options{})
+func (t *trial) hosts(count int) (hosts []*nshost.Host, err error) {
+	network, err := nshost.New(nshost.Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -127,11 +127,11 @@ func hostName(i int) string { return fmt.Sprint("h", i+1) }
 func processName(i int) string { return fmt.Sprint("w", i) }
 
 // output runs a program that must exit 0.
-func output(h *rig.Host, argv ...string) (string, error) {
+func output(h *nshost.Host, argv ...string) (string, error) {
 	return succeeded(h.Run(patience, argv...))
 }
 
-func succeeded(r rig.Result, err error) (string, error) {
+func succeeded(r nshost.Result, err error) (string, error) {
 	if err == nil && r.Code != 0 {
 		err = fmt.Errorf("exit code %d: %.500s%.500s", r.Code, r.Stderr, r.Stdout)
 	}

@@ -12,13 +12,14 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nscluster"
 )
 
 // visit prints the site's page as soon as it gets one.
 func visit() error {
 	client := http.Client{Timeout: 250 * time.Millisecond, Transport: &http.Transport{}} // no proxy
-	return testcluster.Await(func() error {
+	return await.Poll(func() error {
 		response, err := client.Get(site)
 		if err != nil {
 			return err
@@ -30,12 +31,12 @@ func visit() error {
 }
 
 // server has the client visit the site, and returns the host that answered.
-func server(cluster *testcluster.Cluster) (*testcluster.Host, error) {
+func server(cluster *nscluster.Cluster) (*nscluster.Host, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
 	}
-	result, err := cluster.Host("client").Run(2*testcluster.Patience, self, visitFlag)
+	result, err := cluster.Host("client").Run(2*await.Limit, self, visitFlag)
 	if err != nil {
 		return nil, err
 	}
@@ -48,7 +49,7 @@ func server(cluster *testcluster.Cluster) (*testcluster.Host, error) {
 }
 
 // status prints what an operator on that host sees, once all is as wanted.
-func status(host *testcluster.Host) error {
+func status(host *nscluster.Host) error {
 	if _, err := host.Coppice("wait", "--timeout", "10s"); err != nil {
 		return err
 	}
@@ -57,7 +58,7 @@ func status(host *testcluster.Host) error {
 	return err
 }
 
-func awaitReturn(cluster *testcluster.Cluster, host *testcluster.Host) error {
+func awaitReturn(cluster *nscluster.Cluster, host *nscluster.Host) error {
 	_, err := cluster.AwaitStatus(func(s *api.Status) bool {
 		return slices.ContainsFunc(s.Hosts, func(h api.Host) bool { return string(h.Name) == host.Name && h.Lease == "held" }) &&
 			!slices.ContainsFunc(s.Deciders, func(d api.Decider) bool { return d.State != aggregate.Up })

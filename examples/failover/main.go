@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 //go:embed failover.toml
@@ -55,10 +55,10 @@ func run() error {
 	signal.Notify(interrupted, syscall.SIGINT, syscall.SIGTERM)
 
 	say("Building Coppice.")
-	if err := testcluster.Build(dir); err != nil {
+	if err := nscluster.Build(dir); err != nil {
 		return err
 	}
-	cluster, err := testcluster.New(testcluster.Options{Bin: dir, Dir: dir, Definition: definition, Bystanders: []apptree.HostName{"client"}})
+	cluster, err := nscluster.New(nscluster.Options{Bin: dir, Dir: dir, Definition: definition, Bystanders: []apptree.HostName{"client"}})
 	if err != nil {
 		return err
 	}
@@ -72,7 +72,7 @@ func run() error {
 	return errors.Join(err, cluster.Close())
 }
 
-func show(cluster *testcluster.Cluster) error {
+func show(cluster *nscluster.Cluster) error {
 	say("Starting a monitor and a decider on each of h1, h2 and h3.")
 	if err := cluster.Start(); err != nil {
 		return err

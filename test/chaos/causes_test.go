@@ -6,7 +6,7 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/daemon/revive"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/sys/statedir"
 )
 
 // This file says what each fault may cost. Whatever it leaves out must cost nothing.
@@ -77,7 +77,7 @@ func (c causes) sick(host apptree.HostName) bool {
 // that is the host's own.
 func (c causes) silences(host apptree.HostName) bool {
 	return c.struck(host, powerOff, freezeHost, isolate) || c.has(func(b blow) bool {
-		if b.host != host || !b.signals(testcluster.Monitor) {
+		if b.host != host || !b.signals(statedir.Monitor) {
 			return false
 		}
 		// A monitor that is killed is back at once, unless something else is wrong there.
@@ -92,7 +92,7 @@ func (c causes) mayMiss(host, decider apptree.HostName) bool {
 		if b.kind == cut || b.kind == cutOneWay {
 			return b.host == host && b.other == decider || b.host == decider && b.other == host
 		}
-		return b.host == decider && b.signals(testcluster.Decider)
+		return b.host == decider && b.signals(statedir.Decider)
 	})
 }
 
@@ -122,7 +122,7 @@ func (c causes) mayLackMajority(host apptree.HostName) bool {
 func (c causes) mayLoseLease(host apptree.HostName) bool {
 	// A host gives up its lease if it cannot replace its guard, or cannot run the stop of a crashed resource.
 	givesUp := c.sick(host) && c.has(func(b blow) bool {
-		return b.host == host && (b.signals(testcluster.Guard) && c.healed-b.at > guardless || b.kind == killProcess && slices.Contains(disks, b.process))
+		return b.host == host && (b.signals(statedir.Guard) && c.healed-b.at > guardless || b.kind == killProcess && slices.Contains(disks, b.process))
 	})
 	return givesUp || c.silences(host) || c.mayLackMajority(host) || len(c.stalls) > 0
 }

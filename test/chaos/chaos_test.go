@@ -1,5 +1,5 @@
 // Package chaos runs the real binaries on five test hosts under seeded random
-// faults, while operators give commands. The applications' ledger judges the
+// faults, while operators give commands. The applications' trace judges the
 // processes, and porcupine judges the commands. Each restart and fence must have
 // a cause among the faults, and no status may be green over a dead service.
 //
@@ -21,10 +21,11 @@ import (
 
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testcluster"
 	"coppice/internal/testing/testhost"
-	"coppice/internal/testing/testhost/rig"
 )
 
 var (
@@ -48,7 +49,7 @@ type run struct {
 
 func TestChaos(t *testing.T) {
 	bin := testbin.Dir(t)
-	if deadline, ok := t.Deadline(); ok && time.Until(deadline) < *length+2*testcluster.Patience {
+	if deadline, ok := t.Deadline(); ok && time.Until(deadline) < *length+2*await.Limit {
 		t.Fatalf("-chaos %s needs a longer -timeout, such as %s", *length, *length+10*time.Minute)
 	}
 	for *seed == 0 {
@@ -63,8 +64,8 @@ func TestChaos(t *testing.T) {
 			os.RemoveAll(dir)
 		}
 	})
-	cluster, err := testcluster.New(testcluster.Options{
-		Bin: bin, Dir: dir, Definition: definition, OwnBinaries: true, Rig: rig.Options{DNS: true, SecondSubnet: true},
+	cluster, err := nscluster.New(nscluster.Options{
+		Bin: bin, Dir: dir, Definition: definition, OwnBinaries: true, Hosts: nshost.Options{DNS: true, SecondSubnet: true},
 	})
 	testhost.Require(t, err)
 	t.Logf("seed %d, files in %s", *seed, dir)
@@ -73,12 +74,12 @@ func TestChaos(t *testing.T) {
 	began := time.Now()
 	err = r.play(newSchedule(*seed))
 	err = errors.Join(err, r.close())
-	l, readErr := r.readLedger()
+	l, readErr := r.readTrace()
 	t.Logf("%d rounds in %s; the slowest healing took %s\n%s", r.rounds, time.Since(began).Round(time.Second), r.slowest.Round(time.Millisecond), r.counts(l))
 	if err = errors.Join(err, readErr); err != nil {
 		schedule := strings.Join(r.played, "\n")
-		t.Errorf("%v\n\nthe schedule, on the ledger's clock:\n%s\n\nreplay it with -seed %d; logs, stores and ledger.txt are in %s",
-			errors.Join(err, os.WriteFile(r.Path("ledger.txt"), []byte(l.String()), 0o600)), schedule, *seed, dir)
+		t.Errorf("%v\n\nthe schedule, on the trace's clock:\n%s\n\nreplay it with -seed %d; logs, stores and trace.txt are in %s",
+			errors.Join(err, os.WriteFile(r.Path("trace.txt"), []byte(l.String()), 0o600)), schedule, *seed, dir)
 	}
 }
 
@@ -142,7 +143,7 @@ func (r *run) playRound(next round) error {
 
 // judgeHarm checks the restarts and fences since the round before.
 func (r *run) judgeHarm(latest *record) error {
-	l, err := r.readLedger()
+	l, err := r.readTrace()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	latest.stalls = r.stalls.since(r.history.judged())
@@ -152,7 +153,7 @@ func (r *run) judgeHarm(latest *record) error {
 // awaitHealth fails at once if a promise was broken, and else when its patience is over.
 func (r *run) awaitHealth() (broken error) {
 	var status *api.Status
-	err := testcluster.Await(func() error {
+	err := await.Poll(func() error {
 		time.Sleep(tick)
 		if broken = r.restore(); broken != nil {
 			return nil
@@ -160,7 +161,7 @@ func (r *run) awaitHealth() (broken error) {
 		var unwell error
 		status, unwell = r.Status()
 		now := apptrace.Now() // before the reading, however long that takes
-		l, err := r.readLedger()
+		l, err := r.readTrace()
 		if broken = errors.Join(err, checkSafety(l)); broken != nil || unwell != nil {
 			return unwell
 		}
@@ -170,7 +171,7 @@ func (r *run) awaitHealth() (broken error) {
 		return checkHealth(status, l, now, r.addressHolders())
 	})
 	if err != nil && status != nil {
-		err = fmt.Errorf("%w\n%s", err, testcluster.Summary(status))
+		err = fmt.Errorf("%w\n%s", err, nscluster.Summary(status))
 	}
 	return errors.Join(broken, err)
 }
@@ -179,7 +180,7 @@ func (r *run) note(at time.Duration, text string) {
 	r.played = append(r.played, fmt.Sprintf("%.3f round %d: %s", at.Seconds(), r.rounds, text))
 }
 
-func (r *run) counts(l apptrace.Ledger) string {
+func (r *run) counts(l apptrace.Trace) string {
 	total, quiet, inflicted := 0, 0, map[kind]int{}
 	for _, record := range r.history {
 		if total += len(record.blows); record.quiet {

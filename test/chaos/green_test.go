@@ -7,7 +7,7 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/api"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 const (
@@ -50,7 +50,7 @@ func (j *greenJudge) see(s sighting) error {
 			first = s.at
 		}
 		if j.wrongSince[p.Name] = first; s.at-first >= insistence {
-			return fmt.Errorf("a green status over %s, which has been dead since %.3f:\n%s", p.Name, died.Seconds(), testcluster.Summary(s.status))
+			return fmt.Errorf("a green status over %s, which has been dead since %.3f:\n%s", p.Name, died.Seconds(), nscluster.Summary(s.status))
 		}
 	}
 	return nil

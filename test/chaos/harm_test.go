@@ -9,7 +9,6 @@ import (
 	"coppice/apptree"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
 	"coppice/recovery"
 )
 
@@ -86,7 +85,7 @@ func (h history) checkFences(fences []fence) error {
 }
 
 // checkRestarts fails on a start that no fault, fence or command justified.
-func (h history) checkRestarts(l apptrace.Ledger, fences []fence) error {
+func (h history) checkRestarts(l apptrace.Trace, fences []fence) error {
 	for i, e := range l {
 		if e.Event != apptrace.Start || !h.isNew(e.Time) {
 			continue
@@ -100,7 +99,7 @@ func (h history) checkRestarts(l apptrace.Ledger, fences []fence) error {
 	return nil
 }
 
-func (r *record) justifies(start apptrace.Entry, earlier apptrace.Ledger, fences []fence) bool {
+func (r *record) justifies(start apptrace.Entry, earlier apptrace.Trace, fences []fence) bool {
 	if slices.ContainsFunc(r.commands, func(c call) bool {
 		return c.target == startedBy[start.Name] && c.verb != recovery.Stop && c.outcome != notTaken && c.began < start.Time
 	}) {
@@ -129,7 +128,7 @@ func (r *record) justifies(start apptrace.Entry, earlier apptrace.Ledger, fences
 }
 
 // hostsSince returns where a process was at the mark, and has been since.
-func hostsSince(mark time.Duration, lines apptrace.Ledger) (found []apptree.HostName) {
+func hostsSince(mark time.Duration, lines apptrace.Trace) (found []apptree.HostName) {
 	for _, e := range lines.Event(apptrace.Start) {
 		if e.Time <= mark {
 			found = nil
@@ -154,8 +153,8 @@ func onDaemon(host apptree.HostName, k kind, daemon statedir.Daemon) fault {
 	return fault{kind: k, host: host, daemon: daemon}
 }
 
-// restartAt returns a ledger in which all run where they first start, until one restarts.
-func restartAt(moment time.Duration, name string) apptrace.Ledger {
+// restartAt returns a trace in which all run where they first start, until one restarts.
+func restartAt(moment time.Duration, name string) apptrace.Trace {
 	l := story("db start h4 1", "api start h2 1", "mailer start h2 1", "reports start h3 1", "cache start h5 1", "bell start h1 1", "cron start h3 1")
 	last, _ := l.Name(name).Last()
 	next := last
@@ -165,7 +164,7 @@ func restartAt(moment time.Duration, name string) apptrace.Ledger {
 }
 
 func TestTheRestartOracleCanFail(t *testing.T) {
-	const monitor, guard, decider = testcluster.Monitor, testcluster.Guard, testcluster.Decider
+	const monitor, guard, decider = statedir.Monitor, statedir.Guard, statedir.Decider
 	blip := fault{kind: cutAll, lasts: lease}
 	for name, test := range map[string]struct {
 		faults         []fault
@@ -224,7 +223,7 @@ func TestOnlyACauseAtTheRightTimeJustifiesARestart(t *testing.T) {
 }
 
 func TestTheFenceOracleCanFail(t *testing.T) {
-	const monitor, guard, decider = testcluster.Monitor, testcluster.Guard, testcluster.Decider
+	const monitor, guard, decider = statedir.Monitor, statedir.Guard, statedir.Decider
 	for name, test := range map[string]struct {
 		faults    []fault
 		justified bool

@@ -9,13 +9,13 @@ import (
 
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/nshost"
 )
 
 // machine is a host, and what has been done to it.
 type machine struct {
-	*testcluster.Host
+	*nscluster.Host
 	// mounts is the folder in which diskAgent keeps its files.
 	mounts string
 	booted time.Duration
@@ -83,7 +83,7 @@ func (m *machine) inflict(f fault) (hit bool, err error) {
 		if m.carrierLost != 0 {
 			return false, nil
 		}
-		err = m.SetLink(rig.Eth1, f.link)
+		err = m.SetLink(nshost.Eth1, f.link)
 		m.carrierLost = apptrace.Now()
 		return true, err
 	case hangExec:
@@ -140,7 +140,7 @@ func (m *machine) heal() error {
 		errs = append(errs, m.RestoreTasks())
 	}
 	if m.carrierLost != 0 {
-		errs = append(errs, m.SetLink(rig.Eth1, rig.Working))
+		errs = append(errs, m.SetLink(nshost.Eth1, nshost.Working))
 	}
 	if m.frozen {
 		errs = append(errs, m.Thaw())
@@ -151,8 +151,8 @@ func (m *machine) heal() error {
 	for _, pid := range m.stopped {
 		errs = append(errs, m.Signal(pid, syscall.SIGCONT))
 	}
-	if m.disabled > 1 && m.PID(testcluster.Monitor) == 0 {
-		_, err := m.StartDaemon(testcluster.Monitor)
+	if m.disabled > 1 && m.PID(statedir.Monitor) == 0 {
+		_, err := m.StartDaemon(statedir.Monitor)
 		errs = append(errs, err)
 	}
 	m.ailments = ailments{}

@@ -12,8 +12,10 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nscluster"
 	"coppice/recovery"
 )
 
@@ -24,7 +26,7 @@ var verbs = []recovery.Verb{recovery.Start, recovery.Start, recovery.Stop, recov
 // operators give commands through the deciders' own sockets, so they also reach
 // those that are cut off. Their history is judged, and dropped, round by round.
 type operators struct {
-	cluster *testcluster.Cluster
+	cluster *nscluster.Cluster
 	random  *rand.Rand
 	// registers and lastEvent are as the last round left them.
 	registers map[apptree.Name]register
@@ -38,7 +40,7 @@ type operators struct {
 	err error
 }
 
-func newOperators(c *testcluster.Cluster, seed uint64) *operators {
+func newOperators(c *nscluster.Cluster, seed uint64) *operators {
 	return &operators{cluster: c, random: rand.New(rand.NewPCG(seed, 1)), registers: map[apptree.Name]register{}}
 }
 
@@ -99,7 +101,7 @@ func (o *operators) commands() []call {
 }
 
 func (o *operators) submit(via apptree.HostName, command recovery.Command) (index uint64, err error) {
-	response, err := o.cluster.Host(via).Ask(testcluster.Decider, api.Request{Op: api.OpCommand, Command: &command})
+	response, err := o.cluster.Host(via).Ask(statedir.Decider, api.Request{Op: api.OpCommand, Command: &command})
 	return response.Index, err
 }
 
@@ -137,7 +139,7 @@ func (o *operators) read(via, from apptree.HostName) (map[apptree.Name]register,
 	if err != nil {
 		return nil, err
 	}
-	response, err := o.cluster.Host(from).Ask(testcluster.Decider, api.Request{Op: api.OpStatus, After: index - 1, Wait: true})
+	response, err := o.cluster.Host(from).Ask(statedir.Decider, api.Request{Op: api.OpStatus, After: index - 1, Wait: true})
 	if err != nil {
 		return nil, err
 	}
@@ -167,7 +169,7 @@ func (o *operators) judge() error {
 	merged, err := merge(o.history)
 	for _, c := range merged {
 		if err == nil && c.outcome == unknown {
-			err = testcluster.Await(func() error {
+			err = await.Poll(func() error {
 				if result := o.send(pick(o.random, deciders), c); result != confirmed {
 					return fmt.Errorf("request %s is %s", c.id, result)
 				}
@@ -187,7 +189,7 @@ func (o *operators) judge() error {
 }
 
 func (o *operators) readAndCheck() (seen map[apptree.Name]register, from apptree.HostName, err error) {
-	err = testcluster.Await(func() (err error) {
+	err = await.Poll(func() (err error) {
 		from = pick(o.random, deciders)
 		seen, err = o.read(from, from)
 		return err
@@ -203,8 +205,8 @@ func (o *operators) checkEvents(from apptree.HostName) error {
 		want[fmt.Sprintf("%s %s", c.verb, c.target)]++
 	}
 	for more := true; more && err == nil; {
-		err = testcluster.Await(func() error {
-			response, err := o.cluster.Host(from).Ask(testcluster.Decider, api.Request{Op: api.OpEvents, After: o.lastEvent})
+		err = await.Poll(func() error {
+			response, err := o.cluster.Host(from).Ask(statedir.Decider, api.Request{Op: api.OpEvents, After: o.lastEvent})
 			for _, e := range response.Events {
 				if o.lastEvent = e.Seq; e.Kind == recovery.AboutCommand && targets[apptree.Name(e.Name)] != "" {
 					got[e.Reason]++

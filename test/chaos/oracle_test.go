@@ -13,14 +13,14 @@ import (
 	"coppice/apptree"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 // recently is how old the last line of a process that runs may be.
 const recently = 4 * tick
 
 // checkSafety checks what must hold at every moment.
-func checkSafety(l apptrace.Ledger) error {
+func checkSafety(l apptrace.Trace) error {
 	errs := []error{l.CheckSingleCopy()}
 	for _, edge := range edges {
 		errs = append(errs, edge.check(l))
@@ -31,7 +31,7 @@ func checkSafety(l apptrace.Ledger) error {
 // check demands of a critical pair that the second runs only between the first's
 // readiness and its next start. Any other second may have been passed over while
 // unreachable, so it need only follow some ready copy; checkHealth sees that it caught up.
-func (edge edge) check(l apptrace.Ledger) error {
+func (edge edge) check(l apptrace.Trace) error {
 	// started says that the second has started since the first last did.
 	ready, started := false, false
 	for _, e := range l {
@@ -52,9 +52,9 @@ func (edge edge) check(l apptrace.Ledger) error {
 	return nil
 }
 
-// checkHealth checks that all is as wanted, and that the ledger bears the status out.
-func checkHealth(s *api.Status, l apptrace.Ledger, now time.Duration, holders []apptree.HostName) error {
-	if !s.AsWanted || !testcluster.InTouch(s) {
+// checkHealth checks that all is as wanted, and that the trace bears the status out.
+func checkHealth(s *api.Status, l apptrace.Trace, now time.Duration, holders []apptree.HostName) error {
+	if !s.AsWanted || !nscluster.InTouch(s) {
 		return errors.New("not all is as wanted and in touch")
 	}
 	processes := map[string]api.Process{}
@@ -92,8 +92,8 @@ func checkHealth(s *api.Status, l apptrace.Ledger, now time.Duration, holders []
 	return nil
 }
 
-// story makes a ledger of lines like "db start h1 7", a millisecond apart.
-func story(lines ...string) (l apptrace.Ledger) {
+// story makes a trace of lines like "db start h1 7", a millisecond apart.
+func story(lines ...string) (l apptrace.Trace) {
 	for i, line := range lines {
 		words := strings.Fields(line)
 		incarnation, _ := strconv.ParseUint(words[3], 10, 64)

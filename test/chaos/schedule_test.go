@@ -10,8 +10,7 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/sys/statedir"
-	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 type kind string
@@ -68,7 +67,7 @@ type fault struct {
 	// aimed says that it strikes the host on which the process then runs.
 	aimed   bool
 	percent int
-	link    rig.LinkState
+	link    nshost.LinkState
 	// lasts is the length of a cutAll, or of each slow stop.
 	lasts time.Duration
 	// then is the pause that follows.
@@ -104,7 +103,7 @@ func (f fault) signals(daemon statedir.Daemon) bool {
 
 // disables reports whether the fault keeps a monitor or guard from acting.
 func (f fault) disables() bool {
-	return f.signals(testcluster.Monitor) || f.signals(testcluster.Guard) || f.kind == exhaustDescriptors && f.daemon == testcluster.Monitor
+	return f.signals(statedir.Monitor) || f.signals(statedir.Guard) || f.kind == exhaustDescriptors && f.daemon == statedir.Monitor
 }
 
 // round is what happens between two healings.
@@ -162,8 +161,8 @@ func (s *schedule) scene() (faults []fault) {
 		if len(faults) > 0 {
 			f.host = faults[0].host
 		}
-		if !slices.Contains(deciders, f.host) && f.daemon == testcluster.Decider {
-			f.daemon = testcluster.Monitor
+		if !slices.Contains(deciders, f.host) && f.daemon == statedir.Decider {
+			f.daemon = statedir.Monitor
 		}
 		f.aimed = k == loseCarrier
 		faults = append(faults, f)
@@ -194,17 +193,17 @@ func (s *schedule) storm() (faults []fault) {
 func (s *schedule) draw(k kind) fault {
 	f := fault{
 		kind: k, host: pick(s.random, hosts), other: pick(s.random, hosts), process: pick(s.random, writers),
-		daemon:  pick(s.random, []statedir.Daemon{testcluster.Monitor, testcluster.Guard, testcluster.Decider}),
+		daemon:  pick(s.random, []statedir.Daemon{statedir.Monitor, statedir.Guard, statedir.Decider}),
 		percent: 5 + s.random.IntN(36), then: between(s.random, 0, lease/3),
 	}
 	switch k {
 	case killDaemon, hangExec:
-		f.daemon = pick(s.random, []statedir.Daemon{testcluster.Monitor, testcluster.Decider})
+		f.daemon = pick(s.random, []statedir.Daemon{statedir.Monitor, statedir.Decider})
 	case killGuard:
-		f.daemon = testcluster.Guard
+		f.daemon = statedir.Guard
 	case loseCarrier:
 		f.process, f.aimed = pick(s.random, slices.Sorted(maps.Keys(followers))), s.random.IntN(2) == 0
-		f.link = pick(s.random, []rig.LinkState{rig.NoCarrier, rig.SetDown})
+		f.link = pick(s.random, []nshost.LinkState{nshost.NoCarrier, nshost.SetDown})
 	case cutAll:
 		f.lasts = between(s.random, lease/20, 3*lease/2)
 	case slowStop:
@@ -222,7 +221,7 @@ func withinAssumptions(f fault, earlier []fault) bool {
 	case cut, cutOneWay:
 		return f.host != f.other
 	case killDaemon, killGuard, freezeDaemon, exhaustDescriptors, hangExec:
-		if f.daemon == testcluster.Decider {
+		if f.daemon == statedir.Decider {
 			return slices.Contains(deciders, f.host)
 		}
 		return !f.disables() || slices.Contains(fenceable, f.host) ||

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"coppice/apptree"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
 )
 
 // pause reports whether the run goes on.
@@ -84,7 +84,7 @@ func (w *world) tendMachines() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, m := range w.machines {
-		if pid := m.PID(testcluster.Monitor); pid != m.monitorPID {
+		if pid := m.PID(statedir.Monitor); pid != m.monitorPID {
 			m.monitorPID, m.monitorSince = pid, apptrace.Now()
 		}
 	}
@@ -124,7 +124,7 @@ func (w *world) watchStatus(decider apptree.HostName) {
 	var judge greenJudge
 	w.watch(lease/10, func() error {
 		seen := sighting{at: apptrace.Now()}
-		status, err := w.Host(decider).Status(testcluster.Decider)
+		status, err := w.Host(decider).Status(statedir.Decider)
 		if err == nil && status.Fine() {
 			seen.status = status
 			if seen.deadSince, seen.stalls, err = w.findDead(); err != nil {
@@ -138,7 +138,7 @@ func (w *world) watchStatus(decider apptree.HostName) {
 // findDead says since when each service that is of no use now has been so.
 func (w *world) findDead() (map[apptree.Name]time.Duration, stalls, error) {
 	now := apptrace.Now()
-	l, err := w.readLedger()
+	l, err := w.readTrace()
 	if err != nil {
 		return nil, nil, err
 	}

@@ -13,8 +13,8 @@ import (
 	"coppice/apptree"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/nshost"
 )
 
 // fenceAgent leaves a request, which the world removes once the host is off.
@@ -35,7 +35,7 @@ var (
 
 // world inflicts and heals faults, and is the power switch of the fence agent.
 type world struct {
-	*testcluster.Cluster
+	*nscluster.Cluster
 
 	done     chan struct{}
 	watchers sync.WaitGroup
@@ -59,9 +59,9 @@ type world struct {
 	err error
 }
 
-func newWorld(c *testcluster.Cluster) *world {
+func newWorld(c *nscluster.Cluster) *world {
 	w := &world{
-		Cluster: c, tail: apptrace.Tail{Path: c.Path("ledger"), Consume: true}, done: make(chan struct{}),
+		Cluster: c, tail: apptrace.Tail{Path: c.Path("trace"), Consume: true}, done: make(chan struct{}),
 		machines: map[apptree.HostName]*machine{},
 	}
 	for _, name := range hosts {
@@ -99,7 +99,7 @@ func (w *world) close() error {
 	return errors.Join(w.err, errors.Join(errs...), w.Close())
 }
 
-func (w *world) readLedger() (apptrace.Ledger, error) {
+func (w *world) readTrace() (apptrace.Trace, error) {
 	w.reading.Lock()
 	defer w.reading.Unlock()
 	return w.tail.Read()
@@ -107,7 +107,7 @@ func (w *world) readLedger() (apptrace.Ledger, error) {
 
 // inflict returns the fault as it struck, and reports whether it found its target.
 func (w *world) inflict(f fault) (b blow, hit bool, err error) {
-	l, err := w.readLedger()
+	l, err := w.readTrace()
 	if err != nil {
 		return b, false, err
 	}
@@ -148,7 +148,7 @@ func (w *world) inflict(f fault) (b blow, hit bool, err error) {
 	default:
 		hit, err = m.inflict(f)
 	}
-	if errors.Is(err, rig.ErrUnsupported) && os.Getenv("CI") == "" {
+	if errors.Is(err, nshost.ErrUnsupported) && os.Getenv("CI") == "" {
 		return b, false, nil
 	}
 	return b, hit, err

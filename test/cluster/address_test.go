@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/await"
 )
 
 func (c *cluster) has(h *host, ip netip.Addr) bool {
@@ -44,7 +44,7 @@ func TestVirtualAddressMoves(t *testing.T) {
 
 			test.fault(c)
 			for began := time.Now(); !c.has(to, ip); time.Sleep(2 * time.Millisecond) {
-				if time.Since(began) > testcluster.Patience {
+				if time.Since(began) > await.Limit {
 					t.Fatalf("%s has not come to h2", ip)
 				}
 			}

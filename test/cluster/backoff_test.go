@@ -10,11 +10,10 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 // failing begins a definition for one host, whose processes exit at once while the file "broken" exists.
-var failing = harness.Head(1, "h1") + `
+var failing = testcluster.Head(1, "h1") + `
 [defaults]
 command = [$APP, "-tick", "200ms", "-fail-while", "$DIR/broken"]
 ready = "notify"
@@ -31,11 +30,11 @@ func TestCrashLoopsAreSpreadOutAndRecover(t *testing.T) {
 	c := prepare(t, testcluster.Options{Definition: definition})
 	c.Write("broken", "")
 	c.Must(c.Start())
-	startsOf := func(l apptrace.Ledger, i int) apptrace.Ledger {
+	startsOf := func(l apptrace.Trace, i int) apptrace.Trace {
 		return l.Name(fmt.Sprint("p", i)).Event(apptrace.Start)
 	}
 	c.Await("each has been tried many times", func() bool {
-		l := c.Ledger()
+		l := c.Trace()
 		for i := range processes {
 			if len(startsOf(l, i)) <= spreadBy {
 				return false
@@ -48,7 +47,7 @@ func TestCrashLoopsAreSpreadOutAndRecover(t *testing.T) {
 	time.Sleep(atLength(0, 5*time.Minute)) // the default of retry
 	c.Settle()
 
-	l := c.Ledger()
+	l := c.Trace()
 	var gaps []time.Duration
 	for i := range processes {
 		starts := startsOf(l, i)

@@ -8,24 +8,24 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 const (
-	monitor = testcluster.Monitor
-	decider = testcluster.Decider
-	guard   = testcluster.Guard
+	monitor = statedir.Monitor
+	decider = statedir.Decider
+	guard   = statedir.Guard
 
-	roomy = harness.RoomyLease
+	roomy = testcluster.RoomyLease
 )
 
 type host = testcluster.Host
 
-// hosts is harness.Head with three deciders.
-// Processes run the ledger's application unless they say otherwise.
+// hosts is testcluster.Head with three deciders.
+// Processes run the trace's application unless they say otherwise.
 func hosts(n int, settings ...string) string {
-	return harness.Head(n, "h1 h2 h3", settings...) + "[defaults]\ncommand = [$APP]\nready = \"notify\"\n"
+	return testcluster.Head(n, "h1 h2 h3", settings...) + "[defaults]\ncommand = [$APP]\nready = \"notify\"\n"
 }
 
 // movableAndPinned has one process of each kind on h1.
@@ -48,22 +48,22 @@ p3.host = "h3"
 `
 
 var (
-	processIn, hostIn, deciderIn = harness.ProcessIn, harness.HostIn, harness.DeciderIn
-	starting, stopping           = harness.Starting, harness.Stopping
+	processIn, hostIn, deciderIn = testcluster.ProcessIn, testcluster.HostIn, testcluster.DeciderIn
+	starting, stopping           = testcluster.Starting, testcluster.Stopping
 )
 
-type cluster struct{ *harness.Cluster }
+type cluster struct{ *testcluster.Cluster }
 
 // prepare returns hosts on which nothing runs yet.
 func prepare(t testing.TB, options testcluster.Options) *cluster {
 	t.Helper()
-	return &cluster{harness.Prepare(t, options)}
+	return &cluster{testcluster.Prepare(t, options)}
 }
 
 // start returns a cluster in which all is up.
 func start(t testing.TB, definition string, bystanders ...apptree.HostName) *cluster {
 	t.Helper()
-	return &cluster{harness.Start(t, definition, bystanders...)}
+	return &cluster{testcluster.Start(t, definition, bystanders...)}
 }
 
 func parallel(t *testing.T, name string, test func(*testing.T)) {

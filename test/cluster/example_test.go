@@ -10,8 +10,8 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testcluster"
 	"coppice/internal/testing/testhost"
 )
 
@@ -38,7 +38,7 @@ func TestManualLeadsToAFailover(t *testing.T) {
 	t.Parallel()
 	manual, manualErr := os.ReadFile("../../docs/clusters.md")
 	definition, definitionErr := os.ReadFile("../../examples/failover/failover.toml")
-	c := prepare(t, testcluster.Options{Definition: string(definition), Bystanders: []apptree.HostName{"desk"}})
+	c := prepare(t, nscluster.Options{Definition: string(definition), Bystanders: []apptree.HostName{"desk"}})
 	c.Must(manualErr, definitionErr, os.Mkdir(c.Path("work"), 0o700))
 	c.Write("work/failover.toml", string(definition))
 	c.Must(os.Link(filepath.Join(testbin.Dir(t), "coppice"), c.Path("work/coppice")))

@@ -11,8 +11,8 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/nshost"
 )
 
 func TestPowerOff(t *testing.T) {
@@ -34,7 +34,7 @@ web-h3 = { host = "h4", needs = ["api-h3"] }
 `)
 				h := c.victim(victim)
 				chain := []string{"db-" + h.Name, "api-" + h.Name, "web-" + h.Name}
-				others := without(c.Ledger().Event(apptrace.Start).Names(), chain...)
+				others := without(c.Trace().Event(apptrace.Start).Names(), chain...)
 				old, mark := c.RunsOn(chain[0], h), apptrace.Now()
 				c.Must(h.PowerOff())
 				c.Moved(old)
@@ -90,21 +90,21 @@ func TestCutOffHostLetsGoFirst(t *testing.T) {
 	type steps = []func(*cluster)
 	for name, test := range map[string]struct {
 		faults, mends steps
-		rig           rig.Options
+		rig           nshost.Options
 		flags         []string
 	}{
 		"isolated":                      {faults: steps{isolate}},
 		"cannot send":                   {faults: steps{mute}},
 		"cannot receive":                {faults: steps{deafen}},
 		"monitor frozen":                {faults: steps{freeze, isolate}, mends: steps{thaw}},
-		"monitor frozen, no cgroups":    {faults: steps{freeze, isolate}, mends: steps{thaw}, rig: rig.Options{NoCgroups: true}},
+		"monitor frozen, no cgroups":    {faults: steps{freeze, isolate}, mends: steps{thaw}, rig: nshost.Options{NoCgroups: true}},
 		"monitor frozen, second guard":  {faults: steps{killGuard, freeze, isolate}, mends: steps{thaw}},
 		"monitor killed and revived":    {faults: steps{isolate, kill}},
 		"monitor killed for good":       {faults: steps{isolate, kill}, mends: steps{restart}, flags: []string{"--supervised"}},
 		"monitor stopped, network fine": {faults: steps{stop}, mends: steps{restart}},
 	} {
 		parallel(t, name, func(t *testing.T) {
-			c := prepare(t, testcluster.Options{Definition: hosts(3) + stubborn, Rig: test.rig})
+			c := prepare(t, nscluster.Options{Definition: hosts(3) + stubborn, Hosts: test.rig})
 			c.Must(c.StartWith(test.flags...))
 			c.Whole()
 			c.AwaitEvent(0, "movable", apptrace.Orphan)
@@ -153,7 +153,7 @@ pinned.host = "h4"
 
 func TestTwoHostsAndAWitness(t *testing.T) {
 	t.Parallel()
-	c := prepare(t, testcluster.Options{Definition: hosts(3) + "[process.web]\nhosts = [\"h1\", \"h2\"]\n"})
+	c := prepare(t, nscluster.Options{Definition: hosts(3) + "[process.web]\nhosts = [\"h1\", \"h2\"]\n"})
 	c.Must(c.H(1).StartDaemons(), c.H(2).StartDaemons())
 	c.StartDaemon(c.H(3), decider)
 	c.AwaitStatus("h3 is a witness that is up", func(s *api.Status) bool {
@@ -178,7 +178,7 @@ func TestTwoHostsAndAWitness(t *testing.T) {
 
 func TestTwoDecidersAreRefused(t *testing.T) {
 	t.Parallel()
-	c := prepare(t, testcluster.Options{Definition: hosts(3) + movableAndPinned})
+	c := prepare(t, nscluster.Options{Definition: hosts(3) + movableAndPinned})
 	h := c.H(1)
 	c.Must(h.Define(strings.Replace(hosts(3), `, "h3"]`, "]", 1) + movableAndPinned))
 	c.Exits(h, c.StartDaemon(h, decider), 2)

@@ -9,7 +9,7 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 // mockAgent records each victim, and does what the file "mode" says. To cut the
@@ -36,7 +36,7 @@ func startWithMockAgents(t *testing.T, mode, timeout, processes string) *cluster
 	for _, name := range []string{"h1", "h2"} {
 		fences = append(fences, fmt.Sprintf(`%s.fence = { agent = "$DIR/agent", timeout = %q, params = { password = %q } }`, name, timeout, fencePassword))
 	}
-	c := prepare(t, testcluster.Options{Definition: hosts(3, fences...) + processes})
+	c := prepare(t, nscluster.Options{Definition: hosts(3, fences...) + processes})
 	c.Write("mode", mode)
 	c.Write("agent", mockAgent)
 	c.Must(c.Start())

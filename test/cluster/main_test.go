@@ -1,5 +1,5 @@
 // Package cluster tests Coppice across hosts: the real binaries in network, pid
-// and mount namespaces, judged by the ledger that the applications write.
+// and mount namespaces, judged by the trace that the applications write.
 //
 // A few cases are cut short to keep the suite quick. This runs them at full length:
 //
@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testcluster"
 )
 
 var full = flag.Bool("full", false, "run the cases that take minutes at their full length")
@@ -34,5 +34,5 @@ func TestMain(m *testing.M) {
 		}
 		syscall.Exit(0) // os.Exit would pause for a second under the race detector.
 	}
-	harness.Main(m, 8)
+	testcluster.Main(m, 8)
 }

@@ -12,7 +12,7 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 var strategies = []string{"dst1", "dst2", "dst3"}
@@ -72,7 +72,7 @@ func TestThesisTreeOnFiveHosts(t *testing.T) {
 
 func TestHostsBootInReverseOrderAndBeforeTheirNetwork(t *testing.T) {
 	t.Parallel()
-	c := prepare(t, testcluster.Options{Definition: hosts(3) + `
+	c := prepare(t, nscluster.Options{Definition: hosts(3) + `
 [app.site]
 members = ["db", "api", "web"]
 [process]

@@ -47,7 +47,7 @@ func TestThreeWaySplit(t *testing.T) {
 	c.AwaitGone(m1)
 	c.AwaitGone(m2)
 	c.Undisturbed(mark, c.aFailover(), "p1", "p2", "p3")
-	if starts := c.Ledger().Since(mark).Event(apptrace.Start); len(starts) > 0 {
+	if starts := c.Trace().Since(mark).Event(apptrace.Start); len(starts) > 0 {
 		t.Fatalf("without a quorum:\n%s", starts)
 	}
 	c.AwaitWarning(c.H(2), "no quorum")
@@ -64,7 +64,7 @@ func TestPowerOffOfEverything(t *testing.T) {
 	c := start(t, hosts(3)+everywhere)
 	c.Coppice(c.H(1), 0, "stop", "p2")
 	stopped := c.CopyOf("p2")
-	old := c.Ledger().Event(apptrace.Start).Name("m1", "m2", "m3", "p3")
+	old := c.Trace().Event(apptrace.Start).Name("m1", "m2", "m3", "p3")
 	for _, h := range c.Hosts {
 		c.Must(h.PowerOff())
 	}

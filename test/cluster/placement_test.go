@@ -60,7 +60,7 @@ max_restarts = 2
 		c.Replaced(c.Kill("web"))
 	}
 	var places []string
-	for _, entry := range c.Ledger().Event(apptrace.Start) {
+	for _, entry := range c.Trace().Event(apptrace.Start) {
 		places = append(places, entry.Host)
 	}
 	if want := []string{"h1", "h1", "h1", "h2", "h2", "h2"}; !slices.Equal(places, want) {

@@ -20,7 +20,7 @@ import (
 	"coppice/internal/net/keys"
 	"coppice/internal/net/transport"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/await"
 	"coppice/recovery"
 )
 
@@ -76,12 +76,12 @@ func stranger(args []string) error {
 	if err != nil {
 		return err
 	}
-	raw, err := net.DialTimeout("tcp", endpoint, testcluster.Patience)
+	raw, err := net.DialTimeout("tcp", endpoint, await.Limit)
 	if err != nil {
 		return err
 	}
 	conn := tls.Client(raw, config)
-	if err := conn.SetDeadline(time.Now().Add(testcluster.Patience / 2)); err != nil {
+	if err := conn.SetDeadline(time.Now().Add(await.Limit / 2)); err != nil {
 		return err
 	}
 	const greetingSize = 16

@@ -8,7 +8,7 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 func (c *cluster) awaitSuccessor(h *host, daemon statedir.Daemon, signal syscall.Signal) {
@@ -57,7 +57,7 @@ func TestStoppedDaemonsStayStopped(t *testing.T) {
 
 func TestReadyWhileTheMonitorIsDead(t *testing.T) {
 	t.Parallel()
-	c := prepare(t, testcluster.Options{Definition: hosts(3) + `
+	c := prepare(t, nscluster.Options{Definition: hosts(3) + `
 [process]
 db = { host = "h1", command = [$APP, "-ready-when", "$DIR/db-ready"] }
 api = { host = "h2", needs = ["db"] }

@@ -39,7 +39,7 @@ func TestBrokenLinkRestartsNothing(t *testing.T) {
 			c.Replaced(c.Kill(pb))
 			c.Must(c.Net.Heal())
 			c.Whole()
-			c.Steps(mark, c.Ledger().Event(apptrace.Start).Names(), starting(pa, pb))
+			c.Steps(mark, c.Trace().Event(apptrace.Start).Names(), starting(pa, pb))
 		})
 	}
 }

@@ -10,14 +10,14 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 func TestDifferingFiles(t *testing.T) {
 	t.Parallel()
 	definition := hosts(3) + movableAndPinned
 	other := definition + "[process.stray]\nhost = \"h3\"\n"
-	c := prepare(t, testcluster.Options{Definition: definition})
+	c := prepare(t, nscluster.Options{Definition: definition})
 	odd := c.H(3)
 	c.Must(odd.Define(other), c.Start())
 	for _, h := range c.Hosts {
@@ -128,7 +128,7 @@ func TestDamagedStoreIsRefusedWithARemedy(t *testing.T) {
 func TestLostMonitorStore(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+movableAndPinned)
-	h, old := c.H(1), c.Ledger().Event(apptrace.Start)
+	h, old := c.H(1), c.Trace().Event(apptrace.Start)
 	c.Must(h.EndDaemon(monitor, syscall.SIGTERM), os.Remove(h.Files(monitor).Store()))
 	c.StartDaemon(h, monitor)
 	for _, entry := range old {
@@ -142,12 +142,12 @@ func TestLostMonitorStore(t *testing.T) {
 
 func TestFoundingAnew(t *testing.T) {
 	t.Parallel()
-	// Incarnations start over in a new cluster, so its copies write to another ledger.
+	// Incarnations start over in a new cluster, so its copies write to another trace.
 	c := start(t, hosts(3, roomy)+movableAndPinned)
-	old, mark := c.Ledger().Event(apptrace.Start), apptrace.Now()
+	old, mark := c.Trace().Event(apptrace.Start), apptrace.Now()
 	for _, h := range c.Hosts {
 		c.Must(h.EndDaemon(decider, syscall.SIGTERM), os.Remove(h.Files(decider).Store()))
-		c.Must(h.Define(strings.Replace(hosts(3, roomy), "$APP", `$APP, "-ledger", "$DIR/anew"`, 1) + movableAndPinned))
+		c.Must(h.Define(strings.Replace(hosts(3, roomy), "$APP", `$APP, "-trace", "$DIR/anew"`, 1) + movableAndPinned))
 	}
 	for _, h := range c.Hosts {
 		c.StartDaemon(h, decider)
@@ -167,7 +167,7 @@ func TestFoundingAnew(t *testing.T) {
 			first, started = anew.Name(entry.Name).First()
 			return started
 		})
-		if last, _ := c.Ledger().Name(entry.Name).Last(); last.Event != apptrace.Stop || last.Time > first.Time {
+		if last, _ := c.Trace().Name(entry.Name).Last(); last.Event != apptrace.Stop || last.Time > first.Time {
 			t.Errorf("the old cluster's last line is %v, and the new one's first %v", last, first)
 		}
 	}

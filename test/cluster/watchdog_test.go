@@ -11,7 +11,7 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 const watchdogTimeout = time.Second
@@ -21,7 +21,7 @@ func startWithWatchdogs(t *testing.T, processes string) *cluster {
 	for _, name := range []string{"h1", "h2", "h3"} {
 		settings = append(settings, fmt.Sprintf("%s.watchdog = \"$DIR/dog-%[1]s\"\n%[1]s.watchdog_timeout = %q", name, watchdogTimeout))
 	}
-	c := prepare(t, testcluster.Options{Definition: hosts(3, settings...) + processes})
+	c := prepare(t, nscluster.Options{Definition: hosts(3, settings...) + processes})
 	for _, h := range c.Hosts {
 		c.Write("dog-"+h.Name, "")
 	}
@@ -61,7 +61,7 @@ func TestUnusableWatchdogKeepsMovableProcessesAway(t *testing.T) {
 	c := start(t, hosts(3, `h1.watchdog = "$DIR/missing"`)+movableAndPinned)
 	c.awaitHostReason(c.H(1), "its watchdog is unusable")
 	c.RunsOn("pinned", c.H(1))
-	if strays := c.Ledger().Name("movable").Host("h1"); len(strays) > 0 {
+	if strays := c.Trace().Name("movable").Host("h1"); len(strays) > 0 {
 		t.Errorf("it ran without a watchdog:\n%s", strays)
 	}
 }

@@ -8,8 +8,8 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testcluster"
 	"coppice/internal/testing/testhost"
 )
 
@@ -31,7 +31,7 @@ process.mail.host = "h4"
 // Every question is put on h4, which has no decider.
 func TestLossOfAHost(t *testing.T) {
 	t.Parallel()
-	c, err := testcluster.New(testcluster.Options{Bin: testbin.Dir(t), Dir: t.TempDir(), Definition: fourHosts})
+	c, err := nscluster.New(nscluster.Options{Bin: testbin.Dir(t), Dir: t.TempDir(), Definition: fourHosts})
 	testhost.Require(t, err)
 	must := func(err error) {
 		t.Helper()
@@ -51,7 +51,7 @@ func TestLossOfAHost(t *testing.T) {
 		return result.Stdout
 	}
 	must(c.Start())
-	_, err = c.AwaitStatus(func(s *api.Status) bool { return s.AsWanted && testcluster.InTouch(s) })
+	_, err = c.AwaitStatus(func(s *api.Status) bool { return s.AsWanted && nscluster.InTouch(s) })
 	must(err)
 
 	expect(1, "plan --lose h2", "Live plan", "revoke", "h2 -> h3", "LEFT BLOCKED", "backup", "Untouched (1): mail")
@@ -68,7 +68,7 @@ func TestLossOfAHost(t *testing.T) {
 		return true
 	})
 	must(err)
-	seen, err := c.Ledger()
+	seen, err := c.Trace()
 	must(err)
 	requireSteps(t, plan, seen.Since(mark))
 

@@ -55,7 +55,7 @@ func (m *machine) must(err error) {
 }
 
 func (m *machine) define(file, definition string) {
-	app := fmt.Sprintf(`%q, "-ledger", "ledger"`, filepath.Join(m.bin, "ledger-app"))
+	app := fmt.Sprintf(`%q, "-trace", "trace"`, filepath.Join(m.bin, "trace-app"))
 	m.must(os.WriteFile(filepath.Join(m.dir, file), []byte(strings.ReplaceAll(definition, "APP", app)), 0o644))
 }
 
@@ -120,20 +120,20 @@ func (m *machine) await(what string, done func() bool) {
 	}
 }
 
-func (m *machine) ledger() apptrace.Ledger {
-	entries, err := apptrace.Read(filepath.Join(m.dir, "ledger"))
+func (m *machine) trace() apptrace.Trace {
+	entries, err := apptrace.Read(filepath.Join(m.dir, "trace"))
 	m.must(err)
 	return entries
 }
 
 // crash kills a process of the test's own cluster, and waits for its next copy.
 func (m *machine) crash(name string) {
-	old, found := m.ledger().Name(name).Last()
+	old, found := m.trace().Name(name).Last()
 	if !found {
 		m.Fatalf("%s has never run", name)
 	}
 	m.must(syscall.Kill(old.PID, syscall.SIGKILL))
-	m.await("the restart", func() bool { return len(m.ledger().Name(name).Incarnation(old.Incarnation+1)) > 0 })
+	m.await("the restart", func() bool { return len(m.trace().Name(name).Incarnation(old.Incarnation+1)) > 0 })
 }
 
 // holdTo does what a plan supposed, and requires that it comes true.
@@ -142,12 +142,12 @@ func (m *machine) holdTo(plan api.Plan, act func()) {
 	mark := apptrace.Now()
 	act()
 	m.expect(0, "wait --timeout 40s")
-	requireSteps(m.T, plan, m.ledger().Since(mark))
+	requireSteps(m.T, plan, m.trace().Since(mark))
 }
 
 // requireSteps requires that the applications saw the plan's steps and no
 // others, each begun after the end of the one that it follows.
-func requireSteps(t *testing.T, plan api.Plan, seen apptrace.Ledger) {
+func requireSteps(t *testing.T, plan api.Plan, seen apptrace.Trace) {
 	t.Helper()
 	ends, count := map[int]time.Duration{}, 0
 	for _, step := range plan.Steps {
@@ -174,14 +174,14 @@ func TestPlansComeTrue(t *testing.T) {
 	m.expect(0, "plan app.toml", "Offline plan", "nothing answers", "first start")
 	m.holdTo(ask[api.Plan](m, "plan app.toml"), m.up)
 
-	before := len(m.ledger().Event(apptrace.Start, apptrace.Stopping))
+	before := len(m.trace().Event(apptrace.Start, apptrace.Stopping))
 	m.expect(0, "plan", "Live plan", "Nothing would be stopped or started", "Untouched (5)")
 	m.expect(0, "plan --crash db", "If db crashes", "reports needs web", "takes down all of shop", "Untouched (1): mail")
 	m.expect(1, "plan --lose local", "LEFT BLOCKED")
 	m.expect(2, "plan --crash dbb", `did you mean "db"`)
 	m.expect(0, "plan app.toml --offline --crash db", "Offline plan", "If all of it is up, and then db crashes")
-	if after := len(m.ledger().Event(apptrace.Start, apptrace.Stopping)); after != before {
-		t.Fatalf("planning changed something:\n%s", m.ledger())
+	if after := len(m.trace().Event(apptrace.Start, apptrace.Stopping)); after != before {
+		t.Fatalf("planning changed something:\n%s", m.trace())
 	}
 	live, offline := ask[api.Plan](m, "plan --crash db"), ask[api.Plan](m, "plan app.toml --offline --crash db")
 	if !live.Live || offline.Live || !slices.Equal(live.Steps, offline.Steps) {

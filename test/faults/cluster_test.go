@@ -9,21 +9,22 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 	"coppice/recovery"
 )
 
 const (
-	monitor = testcluster.Monitor
-	decider = testcluster.Decider
+	monitor = statedir.Monitor
+	decider = statedir.Decider
 
 	// pastLease is long enough for a lease that is not renewed to run out.
 	pastLease = 4 * time.Second
 )
 
 // base has a process of each kind on h1.
-var base = harness.Head(3, "h1 h2 h3", `lease = "3s"`) + `
+var base = testcluster.Head(3, "h1 h2 h3", `lease = "3s"`) + `
 [defaults]
 command = [$APP]
 ready = "notify"
@@ -35,17 +36,17 @@ host = "h1"
 
 type host = testcluster.Host
 
-var processIn = harness.ProcessIn
+var processIn = testcluster.ProcessIn
 
 type cluster struct {
-	*harness.Cluster
+	*testcluster.Cluster
 	h1, h2, h3 *host
 }
 
 // prepare returns hosts on which nothing runs yet.
 func prepare(t *testing.T, bin, processes string) *cluster {
 	t.Helper()
-	c := harness.Prepare(t, testcluster.Options{Bin: bin, Definition: base + processes})
+	c := testcluster.Prepare(t, testcluster.Options{Bin: bin, Definition: base + processes})
 	return &cluster{c, c.H(1), c.H(2), c.H(3)}
 }
 
@@ -53,7 +54,7 @@ func prepare(t *testing.T, bin, processes string) *cluster {
 func (c *cluster) inTouch() *api.Status {
 	c.T.Helper()
 	return c.AwaitStatus("every daemon is up", func(s *api.Status) bool {
-		return testcluster.InTouch(s) && processIn(s, "movable").AsWanted && processIn(s, "pinned").AsWanted
+		return nscluster.InTouch(s) && processIn(s, "movable").AsWanted && processIn(s, "pinned").AsWanted
 	})
 }
 
@@ -67,7 +68,7 @@ func (c *cluster) submit(via *host, verb recovery.Verb, name apptree.Name) error
 func (c *cluster) order(via *host, verb recovery.Verb, name apptree.Name) {
 	c.T.Helper()
 	command := recovery.Command{ID: recovery.CommandID(rand.Text()), Verb: verb, Name: name}
-	c.Must(testcluster.Await(func() error {
+	c.Must(await.Poll(func() error {
 		_, err := via.Ask(decider, api.Request{Op: api.OpCommand, Command: &command})
 		return err
 	}))
@@ -105,7 +106,7 @@ func (c *cluster) kill(name string) time.Duration {
 
 func (c *cluster) notStarted(mark time.Duration, name string) {
 	c.T.Helper()
-	if starts := c.Ledger().Since(mark).Name(name).Event(apptrace.Start); len(starts) > 0 {
+	if starts := c.Trace().Since(mark).Name(name).Event(apptrace.Start); len(starts) > 0 {
 		c.T.Fatalf("this was not to start:\n%s", starts)
 	}
 }

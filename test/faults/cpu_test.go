@@ -8,7 +8,6 @@ import (
 
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testcluster"
 )
 
 // calmly is Undisturbed for longer than a lease, during which no daemon may spin.
@@ -33,7 +32,7 @@ func (c *cluster) cpuTimes() map[string]time.Duration {
 	)
 	times := map[string]time.Duration{}
 	for _, h := range c.Hosts {
-		for _, daemon := range []statedir.Daemon{monitor, decider, testcluster.Guard} {
+		for _, daemon := range []statedir.Daemon{monitor, decider, statedir.Guard} {
 			if pid := h.PID(daemon); pid != 0 {
 				fields := strings.Fields(c.Run(h, "cat", fmt.Sprintf("/proc/%d/stat", pid)))
 				user, userErr := strconv.Atoi(fields[utime])

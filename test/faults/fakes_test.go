@@ -79,7 +79,7 @@ func buildFakes(plain, dir string) error {
 		return fmt.Errorf("cannot build the patched daemons: %w\n%s", err, output)
 	}
 	link := func(name string) error { return os.Symlink(filepath.Join(plain, name), filepath.Join(dir, name)) }
-	return errors.Join(link("coppice"), link("ledger-app"))
+	return errors.Join(link("coppice"), link("trace-app"))
 }
 
 func writeOverlay(dir string) (path string, err error) {

@@ -6,7 +6,7 @@ package faults
 import (
 	"testing"
 
-	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testcluster"
 )
 
-func TestMain(m *testing.M) { harness.Main(m, 6) }
+func TestMain(m *testing.M) { testcluster.Main(m, 6) }

@@ -13,8 +13,8 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testcluster"
 	"coppice/recovery"
 )
 
@@ -79,7 +79,7 @@ func TestTornDeciderStore(t *testing.T) {
 		}
 
 		c.launch(c.h1, decider)
-		c.Must(testcluster.Await(func() error {
+		c.Must(await.Poll(func() error {
 			result, err := c.h1.Coppice("readmit", "h3")
 			if err == nil && result.Code != 0 {
 				err = errors.New(result.Stderr)

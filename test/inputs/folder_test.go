@@ -15,8 +15,8 @@ import (
 	"testing"
 
 	"coppice/internal/core/api"
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testcluster"
 )
 
 func TestMain(m *testing.M) { testbin.Main(m) }
@@ -48,7 +48,7 @@ func (f folder) write(name, text string) {
 // await waits until a file holds just this text.
 func (f folder) await(name, want string) {
 	f.Helper()
-	f.must(testcluster.Await(func() error {
+	f.must(await.Poll(func() error {
 		if got, err := os.ReadFile(filepath.Join(f.dir, name)); string(got) != want {
 			return fmt.Errorf("%s holds %q (error: %t), want %q", name, got, err != nil, want)
 		}
@@ -60,13 +60,13 @@ func (f folder) command(ctx context.Context, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, filepath.Join(f.bin, "coppice"), args...)
 	cmd.Dir, cmd.Env = f.dir, append(os.Environ(), "COPPICE_STATE="+filepath.Join(f.dir, "state"), "TOKEN=the importer's")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
-	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, testcluster.Patience
+	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, await.Limit
 	return cmd
 }
 
 func (f folder) run(code int, args ...string) (out, errOut string) {
 	f.Helper()
-	ctx, cancel := context.WithTimeout(f.Context(), testcluster.Patience)
+	ctx, cancel := context.WithTimeout(f.Context(), await.Limit)
 	defer cancel()
 	var stdout, stderr bytes.Buffer
 	cmd := f.command(ctx, args...)
@@ -92,7 +92,7 @@ func (f folder) up(file string) {
 
 func (f folder) settled() (status api.Status) {
 	f.Helper()
-	f.must(testcluster.Await(func() error {
+	f.must(await.Poll(func() error {
 		out, _ := f.command(f.Context(), "status", "--json").Output() // the exit code repeats as_wanted
 		if json.Unmarshal(out, &status) != nil || !status.AsWanted {
 			return fmt.Errorf("not as wanted: %s", out)

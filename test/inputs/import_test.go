@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"coppice/internal/cli/importer"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/await"
 )
 
 // recorder writes down how it was started.
@@ -78,7 +78,7 @@ serverurl = AUTO
 		}
 		f.must(syscall.Kill(before[name], syscall.SIGKILL))
 	}
-	f.must(testcluster.Await(func() error {
+	f.must(await.Poll(func() error {
 		if now := pids(); now["job-0"] == before["job-0"] || now["first"] == before["first"] || now["job-1"] != before["job-1"] {
 			return fmt.Errorf("only the two killed ones should restart: %v, then %v", before, now)
 		}

@@ -16,8 +16,10 @@ import (
 	"time"
 
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testcluster"
 	"coppice/internal/testing/testhost"
 )
 
@@ -33,7 +35,7 @@ func must(t *testing.T, err error) {
 func command(ctx context.Context, t *testing.T, program string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, filepath.Join(testbin.Dir(t), program), args...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
-	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, testcluster.Patience
+	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, await.Limit
 	return cmd
 }
 
@@ -69,7 +71,7 @@ hosts = ["h1", "h2"]
 
 func TestRenewalRestartsNothing(t *testing.T) {
 	t.Parallel()
-	c, err := testcluster.New(testcluster.Options{Bin: testbin.Dir(t), Dir: t.TempDir(), Definition: threeHosts})
+	c, err := nscluster.New(nscluster.Options{Bin: testbin.Dir(t), Dir: t.TempDir(), Definition: threeHosts})
 	testhost.Require(t, err)
 	h1, h2, h3 := c.Hosts[0], c.Hosts[1], c.Hosts[2]
 	t.Cleanup(func() {
@@ -89,16 +91,16 @@ func TestRenewalRestartsNothing(t *testing.T) {
 		must(t, err)
 		return s
 	}
-	logged := func(h *testcluster.Host, text string) {
+	logged := func(h *nscluster.Host, text string) {
 		t.Helper()
-		must(t, testcluster.Await(func() error {
+		must(t, await.Poll(func() error {
 			if !strings.Contains(h.Log(), text) {
 				return fmt.Errorf("%s did not log %q", h.Name, text)
 			}
 			return nil
 		}))
 	}
-	hangUp := func(hosts ...*testcluster.Host) {
+	hangUp := func(hosts ...*nscluster.Host) {
 		for _, h := range hosts {
 			for _, daemon := range h.Daemons() {
 				_, err := h.SignalDaemon(daemon, syscall.SIGHUP)
@@ -107,7 +109,7 @@ func TestRenewalRestartsNothing(t *testing.T) {
 		}
 	}
 	remoteStatus := func(keys string) string {
-		result, err := h1.Run(testcluster.Patience, filepath.Join(testbin.Dir(t), "coppice"), "status", "--config", h1.Config, "--keys", keys)
+		result, err := h1.Run(await.Limit, filepath.Join(testbin.Dir(t), "coppice"), "status", "--config", h1.Config, "--keys", keys)
 		must(t, err)
 		return fmt.Sprintf("%+v", result)
 	}
@@ -146,7 +148,7 @@ func TestRenewalRestartsNothing(t *testing.T) {
 	}
 
 	// The others must now dial and accept with their renewed certificates.
-	must(t, h3.EndDaemon(testcluster.Decider, syscall.SIGKILL))
+	must(t, h3.EndDaemon(statedir.Decider, syscall.SIGKILL))
 	after, err := c.AwaitStatus(func(s *api.Status) bool {
 		return s.AsWanted && s.Deciders[2].PID != 0 && s.Deciders[2].PID != before.Deciders[2].PID && len(s.BrokenLinks) == 0
 	})
@@ -174,7 +176,7 @@ func TestDaemonsRefuseAnExpiredCertificate(t *testing.T) {
 	keys := t.TempDir()
 	issue(t, file, keys)
 	awaitEnd(issue(t, file, keys, "--renew", "--valid-for", "6s"))
-	ctx, cancel := context.WithTimeout(t.Context(), testcluster.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), await.Limit)
 	defer cancel()
 	for _, daemon := range []string{"monitor", "decider"} {
 		cmd := command(ctx, t, daemon, "--config", file, "--keys", keys, "--state", state, "--supervised")
@@ -200,7 +202,7 @@ func TestUpRenewsItsOwn(t *testing.T) {
 			t.Errorf("coppice up: %v\n%s", up.ProcessState, &output)
 		}
 	})
-	must(t, testcluster.Await(func() error {
+	must(t, await.Poll(func() error {
 		var s api.Status
 		out, err := command(t.Context(), t, "coppice", "status", "--json", "--state", state).Output()
 		if err != nil || json.Unmarshal(out, &s) != nil || warnings(&s) > 0 || time.Until(s.Hosts[0].KeysExpire) < 365*24*time.Hour {

@@ -8,12 +8,12 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 func TestApplyLeavesNeighboursAndIntentAlone(t *testing.T) {
-	rest := head(2, "h1", harness.RoomyLease) + app("stopped", "h1") + app("same", "h2") + app("moves", "h1 h2") + app("also", "h1")
+	rest := head(2, "h1", testcluster.RoomyLease) + app("stopped", "h1") + app("same", "h2") + app("moves", "h1 h2") + app("also", "h1")
 	c := start(t, rest+app("edited", "h2", `env = { KEY = "old-secret" }`))
 	c.Coppice(c.H(1), 0, "stop", "stopped")
 	mark := apptrace.Now()
@@ -113,7 +113,7 @@ func TestOfTwoAppliesTheLaterIsRefused(t *testing.T) {
 	c.Await("the first is under way", func() bool { return strings.Contains(printed(), "slow stopping") })
 	c.Contains(c.apply(1, slow("2")), "another definition is being applied")
 	c.Write("go", "")
-	if code, err := c.H(1).Wait(pid, testcluster.Patience); err != nil || code != 0 {
+	if code, err := c.H(1).Wait(pid, await.Limit); err != nil || code != 0 {
 		t.Fatalf("the first exits with %d, %v:\n%s", code, err, printed())
 	}
 	c.inForce(slow("1"))
@@ -128,7 +128,7 @@ func TestAHostLostDuringTheSwap(t *testing.T) {
 	pid, printed := c.background(c.H(1), "apply", c.file(with("1")))
 	c.Await("the swap is under way", func() bool { return strings.Contains(printed(), "slow stopping") })
 	c.powerOff(2)
-	if code, err := c.H(1).Wait(pid, testcluster.Patience); err != nil || code != 1 {
+	if code, err := c.H(1).Wait(pid, await.Limit); err != nil || code != 1 {
 		t.Fatalf("the apply exits with %d, %v:\n%s", code, err, printed())
 	}
 	c.Contains(printed(), "agreed, but not in force", "h2 is unreachable")
@@ -177,7 +177,7 @@ func TestUpWithAnEditedFile(t *testing.T) {
 	h, refused := c.H(1), first+"[process.bad]\nhost = \"h1\"\ncommand = [\"/no/such/program\"]\n"
 	end := func(pid int, signal syscall.Signal) {
 		c.Must(h.Signal(pid, signal))
-		_, err := h.Wait(pid, testcluster.Patience)
+		_, err := h.Wait(pid, await.Limit)
 		c.Must(err)
 	}
 	pid, _ := c.background(h, "up", c.file(first))

@@ -13,7 +13,6 @@ import (
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/testbin"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 // blockSocket has a monitor fail late in its start, after it has met its guard.
@@ -43,7 +42,7 @@ func TestAFirstStartThatFailsIsNotRepeated(t *testing.T) {
 	h := c.H(1)
 	c.blockSocket(h)
 	c.Exits(h, c.StartDaemon(h, monitor), 1)
-	c.Await("the guard has left", func() bool { return h.PID(testcluster.Guard) == 0 })
+	c.Await("the guard has left", func() bool { return h.PID(statedir.Guard) == 0 })
 	c.Lacks(h.Log(), "starting it again")
 }
 
@@ -51,7 +50,7 @@ func TestAFirstStartThatFailsIsNotRepeated(t *testing.T) {
 func TestSwappedBinariesRestartNothing(t *testing.T) {
 	t.Parallel()
 	bin := t.TempDir()
-	c := &cluster{Cluster: harness.Prepare(t, testcluster.Options{Bin: bin, Definition: head(1, "h1") + `
+	c := &cluster{Cluster: testcluster.Prepare(t, testcluster.Options{Bin: bin, Definition: head(1, "h1") + `
 [process.talker]
 host = "h1"
 command = [$APP, "-print", "20ms"]
@@ -59,7 +58,7 @@ ready = "notify"
 `})}
 	h := c.H(1)
 	install := func() {
-		c.Run(h, "sh", "-ec", `cd "$1"; install coppice monitor decider ledger-app "$2"`, "sh", testbin.Dir(t), bin)
+		c.Run(h, "sh", "-ec", `cd "$1"; install coppice monitor decider trace-app "$2"`, "sh", testbin.Dir(t), bin)
 	}
 	install()
 	c.Must(c.Start())

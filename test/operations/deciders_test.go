@@ -11,8 +11,8 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testcluster"
 )
 
 func (c *cluster) decidersAre(on *host, want string) {
@@ -97,7 +97,7 @@ func TestTheDocumentedRescue(t *testing.T) {
 			c.StartDaemon(h, decider)
 			c.AwaitStatusAt(h, "the decider serves", func(*api.Status) bool { return true })
 		default:
-			result, err := h.Run(testcluster.Patience, "env", "COPPICE_STATE="+h.State, "PATH="+testbin.Dir(t), "/bin/sh", "-c", fmt.Sprintf("cd %s && %s", c.Path(""), command))
+			result, err := h.Run(await.Limit, "env", "COPPICE_STATE="+h.State, "PATH="+testbin.Dir(t), "/bin/sh", "-c", fmt.Sprintf("cd %s && %s", c.Path(""), command))
 			if printed += result.Stdout + result.Stderr; err != nil || result.Code != 0 {
 				t.Fatalf("%s exits with %d, %v:\n%s", command, result.Code, err, printed)
 			}
@@ -109,7 +109,7 @@ func TestTheDocumentedRescue(t *testing.T) {
 	if after := processIn(status, "movable"); after.State != aggregate.Up || after.Incarnation <= before.Incarnation {
 		t.Errorf("after the rescue: %+v; before: %+v", after, before)
 	}
-	if disturbed := c.Ledger().Since(mark).Name("pinned", "stopped").Event(apptrace.Start, apptrace.Stop); len(disturbed) > 0 {
+	if disturbed := c.Trace().Since(mark).Name("pinned", "stopped").Event(apptrace.Start, apptrace.Stop); len(disturbed) > 0 {
 		t.Errorf("the rescue disturbed:\n%s", disturbed)
 	}
 	if kept, err := os.Stat(regexp.MustCompile(`kept as (.*)`).FindStringSubmatch(printed)[1]); err != nil || kept.Size() == 0 {

@@ -7,9 +7,9 @@ import (
 	"syscall"
 	"testing"
 
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/testbin"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 func script(name, place, command string) string {
@@ -26,7 +26,7 @@ func numbers(from, to int) string {
 
 func (c *cluster) awaitLogs(h *host, want string, args ...string) {
 	c.T.Helper()
-	c.Must(testcluster.Await(func() error {
+	c.Must(await.Poll(func() error {
 		result, err := h.Coppice(append([]string{"logs"}, args...)...)
 		if err == nil && (result.Code != 0 || result.Stdout != want) {
 			err = fmt.Errorf("logs %q on %s exits with %d, and prints %.300q and %q; want %.300q", args, h.Name, result.Code, result.Stdout, result.Stderr, want)
@@ -52,7 +52,7 @@ func TestLogsFromAnyHostAboutAnyHost(t *testing.T) {
 	c.Coppice(h, 2, "logs", "many", "--host", "h9")
 	c.Coppice(h, 2, "logs", "many", "--lines", "few")
 
-	onTerminal, err := h.Run(testcluster.Patience, "python3", "-c", "import pty, sys; pty.spawn(sys.argv[1:])",
+	onTerminal, err := h.Run(await.Limit, "python3", "-c", "import pty, sys; pty.spawn(sys.argv[1:])",
 		filepath.Join(testbin.Dir(t), "coppice"), "logs", "odd", "--state", h.State)
 	if err != nil || onTerminal.Stdout != "\tred text\r\n" {
 		t.Errorf("a terminal gets %+v, %v", onTerminal, err)
@@ -65,11 +65,11 @@ func TestLogsFromAnyHostAboutAnyHost(t *testing.T) {
 }
 
 func TestLogsAreFollowedThroughRotationRestartsAndFailover(t *testing.T) {
-	c := start(t, head(3, "h1", harness.RoomyLease)+script("web", "hosts = [\"h2\", \"h3\"]\nlog = { max_size = \"4KiB\", keep = 8 }",
+	c := start(t, head(3, "h1", testcluster.RoomyLease)+script("web", "hosts = [\"h2\", \"h3\"]\nlog = { max_size = \"4KiB\", keep = 8 }",
 		"while :; do if mv $DIR/say $DIR/said 2>/dev/null; then cat $DIR/said; fi; sleep 0.05; done"))
 	h, said := c.H(1), 0
 	say := func(lines int) {
-		_, err := h.Run(testcluster.Patience, "mv", c.file(numbers(said+1, said+lines)), c.Path("say"))
+		_, err := h.Run(await.Limit, "mv", c.file(numbers(said+1, said+lines)), c.Path("say"))
 		c.Must(err)
 		said += lines
 	}
@@ -83,7 +83,7 @@ func TestLogsAreFollowedThroughRotationRestartsAndFailover(t *testing.T) {
 	hear := func(lines int) {
 		t.Helper()
 		say(lines)
-		c.Must(testcluster.Await(func() error {
+		c.Must(await.Poll(func() error {
 			var got strings.Builder
 			for line := range strings.Lines(printed()) {
 				if line[0] >= '0' && line[0] <= '9' {

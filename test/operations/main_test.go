@@ -1,5 +1,5 @@
 // Package operations tests the commands that change and maintain a running
-// cluster: the real binaries on test hosts, judged by the applications' ledger.
+// cluster: the real binaries on test hosts, judged by the applications' trace.
 package operations
 
 import (
@@ -20,21 +20,20 @@ import (
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/testbin"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 const (
-	monitor = testcluster.Monitor
-	decider = testcluster.Decider
+	monitor = statedir.Monitor
+	decider = statedir.Decider
 )
 
 type host = testcluster.Host
 
-var head, processIn = harness.Head, harness.ProcessIn
+var head, processIn = testcluster.Head, testcluster.ProcessIn
 
-func TestMain(m *testing.M) { harness.Main(m, 6) }
+func TestMain(m *testing.M) { testcluster.Main(m, 6) }
 
-// app defines a process that runs the ledger's application on these hosts.
+// app defines a process that runs the trace's application on these hosts.
 func app(name, hosts string, keys ...string) string {
 	place := fmt.Sprintf("host = %q", hosts)
 	if strings.Contains(hosts, " ") {
@@ -44,7 +43,7 @@ func app(name, hosts string, keys ...string) string {
 }
 
 type cluster struct {
-	*harness.Cluster
+	*testcluster.Cluster
 	files int
 }
 
@@ -52,14 +51,14 @@ type cluster struct {
 func prepare(t *testing.T, definition string) *cluster {
 	t.Helper()
 	t.Parallel()
-	return &cluster{Cluster: harness.Prepare(t, testcluster.Options{Definition: definition})}
+	return &cluster{Cluster: testcluster.Prepare(t, testcluster.Options{Definition: definition})}
 }
 
 // start makes the test parallel, and returns a cluster in which all is up. Spare hosts run nothing yet.
 func start(t *testing.T, definition string, spare ...apptree.HostName) *cluster {
 	t.Helper()
 	t.Parallel()
-	return &cluster{Cluster: harness.Start(t, definition, spare...)}
+	return &cluster{Cluster: testcluster.Start(t, definition, spare...)}
 }
 
 func allVote(s *api.Status) bool {
@@ -144,7 +143,7 @@ func (c *cluster) join(definition string, h *host, daemons ...statedir.Daemon) {
 func (c *cluster) changed(mark time.Duration, want ...string) {
 	c.T.Helper()
 	var got []string
-	for _, e := range c.Ledger().Since(mark).Event(apptrace.Start, apptrace.Stop) {
+	for _, e := range c.Trace().Since(mark).Event(apptrace.Start, apptrace.Stop) {
 		got = append(got, fmt.Sprintf("%s %s %s", e.Name, e.Event, e.Host))
 	}
 	slices.Sort(got)

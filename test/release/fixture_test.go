@@ -11,12 +11,13 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 	"coppice/stablestore"
 )
 
-func TestMain(m *testing.M) { harness.Main(m, 1) }
+func TestMain(m *testing.M) { testcluster.Main(m, 1) }
 
 // A fixture is a folder with the state folders of three hosts, the file that
 // their daemons were started with, and what those told before they were stopped.
@@ -32,11 +33,11 @@ type account struct {
 	Events []api.Event `json:"events"`
 }
 
-func accountOf(c *harness.Cluster, h *harness.Host) (a account) {
+func accountOf(c *testcluster.Cluster, h *testcluster.Host) (a account) {
 	a.Status = c.AwaitStatusAt(h, "it answers", func(*api.Status) bool { return true })
-	config, err := h.Ask(testcluster.Decider, api.Request{Op: api.OpConfig})
+	config, err := h.Ask(statedir.Decider, api.Request{Op: api.OpConfig})
 	c.Must(err)
-	events, err := h.Ask(testcluster.Decider, api.Request{Op: api.OpEvents})
+	events, err := h.Ask(statedir.Decider, api.Request{Op: api.OpEvents})
 	c.Must(err)
 	a.Config, a.Events = config.Config, events.Events
 	return a
@@ -72,12 +73,12 @@ func TestStateOfEachFormatOpensWhole(t *testing.T) {
 	}
 }
 
-func restore(t *testing.T, fixture string) (c *harness.Cluster, was account) {
+func restore(t *testing.T, fixture string) (c *testcluster.Cluster, was account) {
 	file, err := os.ReadFile(filepath.Join(fixture, fileName))
 	if err != nil {
 		t.Fatalf("each format needs a fixture; see TestWriteFixture: %v", err)
 	}
-	c = harness.Prepare(t, testcluster.Options{Definition: string(file)})
+	c = testcluster.Prepare(t, testcluster.Options{Definition: string(file)})
 	for _, h := range c.Hosts {
 		c.Must(os.CopyFS(h.State, os.DirFS(filepath.Join(fixture, h.Name))))
 	}
@@ -87,32 +88,32 @@ func restore(t *testing.T, fixture string) (c *harness.Cluster, was account) {
 }
 
 // tellsAllAlone starts one decider, which so has only its own store to go by.
-func tellsAllAlone(c *harness.Cluster, h *harness.Host, was account) {
-	c.StartDaemon(h, testcluster.Decider, "--supervised")
+func tellsAllAlone(c *testcluster.Cluster, h *testcluster.Host, was account) {
+	c.StartDaemon(h, statedir.Decider, "--supervised")
 	want, got := was.facts(), accountOf(c, h).facts()
 	for i := range max(len(want), len(got)) {
 		if i >= len(want) || i >= len(got) || want[i] != got[i] {
 			c.T.Fatalf("the decider of %s tells\n%qwant\n%q", h.Name, got[i:min(i+1, len(got))], want[i:min(i+1, len(want))])
 		}
 	}
-	c.Must(h.EndDaemon(testcluster.Decider, syscall.SIGTERM))
+	c.Must(h.EndDaemon(statedir.Decider, syscall.SIGTERM))
 }
 
 // goesOn requires the cluster to carry on as after any power failure.
-func goesOn(c *harness.Cluster, was account) {
+func goesOn(c *testcluster.Cluster, was account) {
 	restarted := func(s *api.Status, name apptree.Name) bool {
-		now := harness.ProcessIn(s, name)
-		return now.State == aggregate.Up && now.Incarnation > harness.ProcessIn(was.Status, name).Incarnation
+		now := testcluster.ProcessIn(s, name)
+		return now.State == aggregate.Up && now.Incarnation > testcluster.ProcessIn(was.Status, name).Incarnation
 	}
 	status := c.AwaitStatus("what ran runs again", func(s *api.Status) bool {
-		return testcluster.InTouch(s) && restarted(s, "db") && restarted(s, "api") && restarted(s, "added")
+		return nscluster.InTouch(s) && restarted(s, "db") && restarted(s, "api") && restarted(s, "added")
 	})
 	for _, name := range []apptree.Name{"stopped", "paused", "broken"} {
-		if before, now := harness.ProcessIn(was.Status, name), harness.ProcessIn(status, name); now.Incarnation != before.Incarnation || now.State == aggregate.Up {
+		if before, now := testcluster.ProcessIn(was.Status, name), testcluster.ProcessIn(status, name); now.Incarnation != before.Incarnation || now.State == aggregate.Up {
 			c.T.Errorf("%s was to be left alone, and is %+v", name, now)
 		}
 	}
-	if host := harness.ProcessIn(status, "api").Host; host != "h3" {
+	if host := testcluster.ProcessIn(status, "api").Host; host != "h3" {
 		c.T.Errorf("api runs on %s, though h2 is drained", host)
 	}
 	for i, decider := range status.Deciders {
@@ -121,7 +122,7 @@ func goesOn(c *harness.Cluster, was account) {
 		}
 	}
 	// Only the monitor's record of the process can tell that.
-	c.Contains(harness.ProcessIn(status, "db").LastExit, "host h1 restarted")
+	c.Contains(testcluster.ProcessIn(status, "db").LastExit, "host h1 restarted")
 	c.Contains(c.Coppice(c.H(2), 0, "logs", "db"), "db runs as incarnation 1\n")
 	c.Coppice(c.H(3), 0, "start", "stopped")
 	for _, h := range c.Hosts {

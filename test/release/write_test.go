@@ -13,14 +13,15 @@ import (
 
 	"coppice/aggregate"
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 	"coppice/stablestore"
 )
 
 var write = flag.Bool("write", false, "write the fixture of the present format, if there is none")
 
-var firstFile = harness.Head(3, "h1 h2 h3", `name = "fixture"`, harness.RoomyLease) + `
+var firstFile = testcluster.Head(3, "h1 h2 h3", `name = "fixture"`, testcluster.RoomyLease) + `
 [[alert]]
 command = ["true"]
 
@@ -82,14 +83,14 @@ func TestWriteFixture(t *testing.T) {
 	if _, err := os.Stat(fixture); err == nil {
 		t.Fatalf("%s exists, and stands for what users have on their disks", fixture)
 	}
-	c := harness.Prepare(t, testcluster.Options{Definition: firstFile})
+	c := testcluster.Prepare(t, testcluster.Options{Definition: firstFile})
 	for _, h := range c.Hosts {
 		// These flags keep the paths of this machine out of the files.
-		c.StartDaemon(h, testcluster.Monitor, "--supervised", "--no-cgroups")
+		c.StartDaemon(h, statedir.Monitor, "--supervised", "--no-cgroups")
 		c.AwaitLog(h, "started")
 	}
 	for _, h := range c.Hosts {
-		c.StartDaemon(h, testcluster.Decider, "--supervised")
+		c.StartDaemon(h, statedir.Decider, "--supervised")
 	}
 	makePast(c)
 
@@ -100,7 +101,7 @@ func TestWriteFixture(t *testing.T) {
 		c.Must(c.Net.Isolate(h.Host))
 	}
 	for _, h := range c.Hosts {
-		c.Must(h.EndDaemon(testcluster.Decider, syscall.SIGTERM), h.EndDaemon(testcluster.Monitor, syscall.SIGTERM), h.PowerOff())
+		c.Must(h.EndDaemon(statedir.Decider, syscall.SIGTERM), h.EndDaemon(statedir.Monitor, syscall.SIGTERM), h.PowerOff())
 		c.Must(keepFiles(h.State, filepath.Join(fixture, h.Name)))
 	}
 	c.Must(
@@ -110,7 +111,7 @@ func TestWriteFixture(t *testing.T) {
 }
 
 // makePast leaves h1 and h2 with the whole log, and h3 with a snapshot and the entries after it.
-func makePast(c *harness.Cluster) {
+func makePast(c *testcluster.Cluster) {
 	h1, h3 := c.H(1), c.H(3)
 	c.AwaitProcess("broken", aggregate.Untrusted, "")
 	first := c.AwaitProcess("api", aggregate.Up, "")
@@ -118,15 +119,15 @@ func makePast(c *harness.Cluster) {
 	c.Coppice(h1, 0, "pause", "paused")
 	c.Must(h1.Signal(c.AwaitProcess("db", aggregate.Up, "").PID, syscall.SIGKILL))
 	c.AwaitStatus("the shop has recovered", func(s *api.Status) bool {
-		now := harness.ProcessIn(s, "api")
+		now := testcluster.ProcessIn(s, "api")
 		return now.State == aggregate.Up && now.Incarnation > first.Incarnation
 	})
 
-	c.Must(h3.EndDaemon(testcluster.Decider, syscall.SIGTERM), os.Remove(h3.Files(testcluster.Decider).Store()))
-	c.StartDaemon(h3, testcluster.Decider, "--supervised")
-	c.AwaitStatus("h3 is heard with an empty store", func(s *api.Status) bool { return harness.DeciderIn(s, h3).State == aggregate.Untrusted })
+	c.Must(h3.EndDaemon(statedir.Decider, syscall.SIGTERM), os.Remove(h3.Files(statedir.Decider).Store()))
+	c.StartDaemon(h3, statedir.Decider, "--supervised")
+	c.AwaitStatus("h3 is heard with an empty store", func(s *api.Status) bool { return testcluster.DeciderIn(s, h3).State == aggregate.Untrusted })
 	c.Coppice(h1, 0, "readmit", "h3")
-	c.AwaitStatus("h3 votes", testcluster.InTouch)
+	c.AwaitStatus("h3 votes", nscluster.InTouch)
 
 	c.Write("second.toml", firstFile+addition)
 	if result, err := h1.Coppice("apply", c.Path("second.toml")); err != nil || strings.Contains(result.Stderr, "not applied") {
@@ -135,10 +136,10 @@ func makePast(c *harness.Cluster) {
 	c.AwaitProcess("added", aggregate.Up, "")
 	c.Coppice(h1, 0, "fence", "h2")
 	c.AwaitStatus("h2 is back", func(s *api.Status) bool {
-		return testcluster.InTouch(s) && harness.HostIn(s, c.H(2)).Lease == api.LeaseHeld
+		return nscluster.InTouch(s) && testcluster.HostIn(s, c.H(2)).Lease == api.LeaseHeld
 	})
 	c.Coppice(h1, 0, "drain", "h2")
-	index := c.AwaitStatus("api is up", func(s *api.Status) bool { return harness.ProcessIn(s, "api").State == aggregate.Up }).Index
+	index := c.AwaitStatus("api is up", func(s *api.Status) bool { return testcluster.ProcessIn(s, "api").State == aggregate.Up }).Index
 	for _, h := range c.Hosts {
 		c.AwaitStatusAt(h, "it has every entry", func(s *api.Status) bool { return s.Index == index })
 	}

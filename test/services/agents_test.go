@@ -9,7 +9,7 @@ import (
 
 	"coppice/aggregate"
 	"coppice/internal/core/api"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/sys/statedir"
 )
 
 func needAgents(t *testing.T) {
@@ -83,7 +83,7 @@ monitor_every = "500ms"
 	s.settle()
 	equal(s, "the holder after the move", holders(), "h2")
 
-	_, err := h2.SignalDaemon(testcluster.Monitor, syscall.SIGSTOP)
+	_, err := h2.SignalDaemon(statedir.Monitor, syscall.SIGSTOP)
 	s.must(err)
 	s.await("the guard has called the agent's stop", func() bool { return holders() == "" })
 	s.write("off", "")

@@ -10,7 +10,7 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/await"
 )
 
 func TestDaemonWithLatePidfile(t *testing.T) {
@@ -226,7 +226,7 @@ max_restarts = 1000
 	crash(200)
 	for pid, before := range warm {
 		// A probe in flight holds a few descriptors, and the runtime keeps spare threads and pages.
-		s.must(testcluster.Await(func() error {
+		s.must(await.Poll(func() error {
 			if now := s.footprintOf(pid); now.descriptors > before.descriptors+4 || now.threads > before.threads+8 || now.kilobytes > before.kilobytes*3/2+6000 {
 				return fmt.Errorf("process %d has grown from %+v to %+v", pid, before, now)
 			}

@@ -18,8 +18,10 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testcluster"
 	"coppice/internal/testing/testhost"
 )
 
@@ -31,7 +33,7 @@ func TestMain(m *testing.M) {
 	testbin.Main(m)
 }
 
-type host = testcluster.Host
+type host = nscluster.Host
 
 // lacking skips a test, except in CI, which must have everything.
 func lacking(t *testing.T, what string) {
@@ -58,7 +60,7 @@ func needRoot(t *testing.T) {
 
 // site is a cluster whose errors fail the test.
 type site struct {
-	*testcluster.Cluster
+	*nscluster.Cluster
 	t *testing.T
 	// first is the first host of the definition, and often the only one.
 	first *host
@@ -74,7 +76,7 @@ func prepare(t *testing.T, definition string, bystanders ...apptree.HostName) *s
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { os.RemoveAll(dir) })
-	cluster, err := testcluster.New(testcluster.Options{Bin: testbin.Dir(t), Dir: dir, Definition: definition, Bystanders: bystanders})
+	cluster, err := nscluster.New(nscluster.Options{Bin: testbin.Dir(t), Dir: dir, Definition: definition, Bystanders: bystanders})
 	testhost.Require(t, err)
 	s := &site{cluster, t, cluster.Hosts[0]}
 	t.Cleanup(func() {
@@ -125,7 +127,7 @@ func (s *site) settle() *api.Status {
 
 func (s *site) await(what string, holds func() bool) {
 	s.t.Helper()
-	s.must(testcluster.Await(func() error {
+	s.must(await.Poll(func() error {
 		if holds() {
 			return nil
 		}
@@ -159,8 +161,8 @@ func (s *site) awaitWords(name apptree.Name, words string) api.Process {
 // restartMonitor returns once the new monitor has reported.
 func (s *site) restartMonitor(h *host) {
 	s.t.Helper()
-	s.must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
-	pid, err := h.StartDaemon(testcluster.Monitor)
+	s.must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
+	pid, err := h.StartDaemon(statedir.Monitor)
 	s.must(err)
 	_, err = s.AwaitStatus(func(status *api.Status) bool {
 		return slices.ContainsFunc(status.Hosts, func(in api.Host) bool {
@@ -179,7 +181,7 @@ func (s *site) coppice(args ...string) string {
 
 func (s *site) run(h *host, argv ...string) string {
 	s.t.Helper()
-	result, err := h.Run(testcluster.Patience, argv...)
+	result, err := h.Run(await.Limit, argv...)
 	s.must(err)
 	if result.Code != 0 {
 		s.t.Fatalf("%q on %s exits with %d:\n%s%s", argv, h.Name, result.Code, result.Stdout, result.Stderr)

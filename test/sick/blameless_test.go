@@ -13,11 +13,12 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 	"coppice/internal/testing/testhost"
-	"coppice/internal/testing/testhost/rig"
 )
 
 // workerAndDecider keeps the decider off h1, which is the host to fall sick.
@@ -68,8 +69,8 @@ params = { dir = "$DIR" }
 monitor_every = "100ms"
 `
 
-func startWatchedInEveryWay(t *testing.T) *harness.Cluster {
-	c := harness.Prepare(t, testcluster.Options{Definition: watchedInEveryWay})
+func startWatchedInEveryWay(t *testing.T) *testcluster.Cluster {
+	c := testcluster.Prepare(t, testcluster.Options{Definition: watchedInEveryWay})
 	c.Must(os.MkdirAll(c.Path("ocf/resource.d/test"), 0o755))
 	c.Write("ocf/resource.d/test/forking", forkingAgent)
 	c.Must(c.Start())
@@ -82,10 +83,10 @@ func allUpInSilence(s *api.Status) bool {
 }
 
 // awaitRemark waits until status has the words beside a process.
-func awaitRemark(c *harness.Cluster, name apptree.Name, words string) {
+func awaitRemark(c *testcluster.Cluster, name apptree.Name, words string) {
 	c.T.Helper()
 	c.AwaitStatus(fmt.Sprintf("%s is shown with %q", name, words), func(s *api.Status) bool {
-		p := harness.ProcessIn(s, name)
+		p := testcluster.ProcessIn(s, name)
 		if p.LastExit != "" && !strings.Contains(p.LastExit, "stopped") {
 			c.T.Fatalf("%s is blamed: %s", name, p.LastExit)
 		}
@@ -93,7 +94,7 @@ func awaitRemark(c *harness.Cluster, name apptree.Name, words string) {
 	})
 }
 
-func requireNoneRestarted(c *harness.Cluster) {
+func requireNoneRestarted(c *testcluster.Cluster) {
 	c.T.Helper()
 	for _, p := range c.AwaitStatus("all is up, with nothing to remark", allUpInSilence).Processes {
 		if p.Restarts > 0 || p.LastExit != "" {
@@ -106,17 +107,17 @@ func TestDetectorsBlameNoProcessForTheirHostsShortage(t *testing.T) {
 	t.Parallel()
 	for name, shortage := range map[string]struct {
 		words      string
-		begin, end func(h *harness.Host) error
+		begin, end func(h *testcluster.Host) error
 	}{
 		"tasks": {
 			"run out of processes",
-			func(h *harness.Host) error { return h.ExhaustTasks() },
-			func(h *harness.Host) error { return h.RestoreTasks() },
+			func(h *testcluster.Host) error { return h.ExhaustTasks() },
+			func(h *testcluster.Host) error { return h.RestoreTasks() },
 		},
 		"descriptors": {
 			"run out of file descriptors",
-			func(h *harness.Host) error { return h.ExhaustDescriptors(h.PID(testcluster.Monitor)) },
-			func(h *harness.Host) error { return h.RestoreDescriptors(h.PID(testcluster.Monitor)) },
+			func(h *testcluster.Host) error { return h.ExhaustDescriptors(h.PID(statedir.Monitor)) },
+			func(h *testcluster.Host) error { return h.RestoreDescriptors(h.PID(statedir.Monitor)) },
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -127,7 +128,7 @@ func TestDetectorsBlameNoProcessForTheirHostsShortage(t *testing.T) {
 			testhost.Require(t, shortage.begin(c.H(1)))
 			awaitRemark(c, "resource", shortage.words)
 			c.AwaitStatus("what may have died unseen is not as wanted", func(s *api.Status) bool {
-				return !s.AsWanted && strings.Contains(harness.ProcessIn(s, "resource").Reason, "cannot tell whether it is well")
+				return !s.AsWanted && strings.Contains(testcluster.ProcessIn(s, "resource").Reason, "cannot tell whether it is well")
 			})
 			awaitRemark(c, "web", shortage.words)
 			c.Undisturbed(mark, 2*time.Second)
@@ -143,15 +144,15 @@ func TestDetectorsBlameNoProcessForTheirHostsShortage(t *testing.T) {
 
 func TestAStartWaitsForItsHostAndCostsNoRestart(t *testing.T) {
 	t.Parallel()
-	for name, exhaust := range map[string]func(h *harness.Host) error{
-		"no fork":                func(h *harness.Host) error { return h.ExhaustTasks() },
-		"no thread for the gate": func(h *harness.Host) error { return h.LimitTasks(1) },
-		"no descriptor":          func(h *harness.Host) error { return h.ExhaustDescriptors(h.PID(testcluster.Monitor)) },
+	for name, exhaust := range map[string]func(h *testcluster.Host) error{
+		"no fork":                func(h *testcluster.Host) error { return h.ExhaustTasks() },
+		"no thread for the gate": func(h *testcluster.Host) error { return h.LimitTasks(1) },
+		"no descriptor":          func(h *testcluster.Host) error { return h.ExhaustDescriptors(h.PID(statedir.Monitor)) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			const startTimeout = 3 * time.Second
-			c := harness.Start(t, workerAndDecider+fmt.Sprintf(`
+			c := testcluster.Start(t, workerAndDecider+fmt.Sprintf(`
 [process.web]
 host = "h1"
 command = [$APP]
@@ -167,8 +168,8 @@ start_timeout = "%s"
 			outlasted := apptrace.Now() + startTimeout
 			c.Await("its start_timeout is over", func() bool { return apptrace.Now() > outlasted })
 			awaitRemark(c, "web", "has run out of")
-			c.Must(h1.RestoreTasks(), h1.RestoreDescriptors(h1.PID(testcluster.Monitor)))
-			if web := harness.ProcessIn(c.Settle(), "web"); web.Incarnation != 2 || web.Said != "" {
+			c.Must(h1.RestoreTasks(), h1.RestoreDescriptors(h1.PID(statedir.Monitor)))
+			if web := testcluster.ProcessIn(c.Settle(), "web"); web.Incarnation != 2 || web.Said != "" {
 				t.Errorf("it did not get through with its first start: %+v", web)
 			}
 		})
@@ -179,7 +180,7 @@ start_timeout = "%s"
 func TestAScriptThatCannotForkIsNotBelieved(t *testing.T) {
 	t.Parallel()
 	script := strings.Repeat("sleep 0.1 | ", 20) + "true"
-	c := harness.Prepare(t, testcluster.Options{Definition: workerAndDecider + `
+	c := testcluster.Prepare(t, testcluster.Options{Definition: workerAndDecider + `
 [process.web]
 host = "h1"
 command = [$APP, "-spare-threads"]
@@ -214,7 +215,7 @@ max_restarts = 0
 	_, err := h2.Start("", h2.Bin+"/coppice", "start", "late", "--state", h2.State)
 	c.Must(err)
 	c.AwaitStatus("the cause of its end is named", func(s *api.Status) bool {
-		late := harness.ProcessIn(s, "late")
+		late := testcluster.ProcessIn(s, "late")
 		return late.Incarnation > 2 && strings.Contains(late.LastExit, "run out of processes")
 	})
 	c.Must(os.Remove(c.Path("short")))
@@ -223,7 +224,7 @@ max_restarts = 0
 
 func TestAStopGetsThroughWithoutDescriptors(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, workerAndDecider+`
+	c := testcluster.Start(t, workerAndDecider+`
 [process.web]
 host = "h1"
 command = [$APP]
@@ -231,9 +232,9 @@ ready = "notify"
 stop_timeout = "10m"
 `)
 	mark := apptrace.Now()
-	c.Must(c.H(1).ExhaustDescriptors(c.H(1).PID(testcluster.Monitor)))
+	c.Must(c.H(1).ExhaustDescriptors(c.H(1).PID(statedir.Monitor)))
 	c.Coppice(c.H(2), 0, "stop", "web")
-	c.Steps(mark, []string{"web"}, harness.Stopping("web"))
+	c.Steps(mark, []string{"web"}, testcluster.Stopping("web"))
 }
 
 func TestChecksOnANameOutliveTheNameServer(t *testing.T) {
@@ -244,7 +245,7 @@ func TestChecksOnANameOutliveTheNameServer(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := harness.Prepare(t, testcluster.Options{Rig: rig.Options{DNS: true}, Definition: strings.Replace(workerAndDecider, "192.0.2.1", "h1"+rig.Domain, 1) + `
+			c := testcluster.Prepare(t, testcluster.Options{Hosts: nshost.Options{DNS: true}, Definition: strings.Replace(workerAndDecider, "192.0.2.1", "h1"+nshost.Domain, 1) + `
 [process.web]
 host = "h1"
 command = [$APP, "-http", ":8080"]
@@ -265,13 +266,13 @@ every = "100ms"
 
 			c.Must(c.H(1).Signal(web.PID, syscall.SIGUSR2))
 			c.Replaced(web)
-			c.Contains(harness.ProcessIn(c.Settle(), "web").LastExit, "timed out")
+			c.Contains(testcluster.ProcessIn(c.Settle(), "web").LastExit, "timed out")
 
 			// The next monitor knows no address, and must say so.
 			mark = apptrace.Now()
-			c.Signal(c.H(1), testcluster.Monitor, syscall.SIGKILL)
+			c.Signal(c.H(1), statedir.Monitor, syscall.SIGKILL)
 			c.AwaitStatus("the silence is shown", func(s *api.Status) bool {
-				return strings.Contains(harness.ProcessIn(s, "web").Reason+harness.ProcessIn(s, "web").Said, "name server (DNS) does not answer")
+				return strings.Contains(testcluster.ProcessIn(s, "web").Reason+testcluster.ProcessIn(s, "web").Said, "name server (DNS) does not answer")
 			})
 			c.Await("why tells of it too", func() bool {
 				for _, h := range c.Hosts {
@@ -299,25 +300,25 @@ ready = "notify"
 start_timeout = "%s"
 `, i, startTimeout)
 	}
-	c := harness.Prepare(t, testcluster.Options{Definition: definition})
+	c := testcluster.Prepare(t, testcluster.Options{Definition: definition})
 	c.Must(c.Start())
 	for i := range rounds {
 		c.AwaitEvent(0, fmt.Sprint("p", i), apptrace.Start)
 	}
 	for i := range rounds {
 		name := apptree.Name(fmt.Sprint("p", i))
-		monitor := c.H(1).PID(testcluster.Monitor)
+		monitor := c.H(1).PID(statedir.Monitor)
 		c.Write(string(name)+".go", "")
 		// The store is written 100 ms after the report, so there is no time for pauses here.
-		for deadline := time.Now().Add(testcluster.Patience); time.Now().Before(deadline); {
-			if s, err := c.H(2).Status(testcluster.Decider); err == nil && len(s.Processes) == rounds && harness.ProcessIn(s, name).State == aggregate.Up {
+		for deadline := time.Now().Add(await.Limit); time.Now().Before(deadline); {
+			if s, err := c.H(2).Status(statedir.Decider); err == nil && len(s.Processes) == rounds && testcluster.ProcessIn(s, name).State == aggregate.Up {
 				break
 			}
 		}
 		c.Must(c.H(1).Signal(monitor, syscall.SIGKILL))
 		c.AwaitStatus("another monitor reports", func(s *api.Status) bool {
-			next := c.H(1).PID(testcluster.Monitor)
-			return next != 0 && next != monitor && harness.HostIn(s, c.H(1)).MonitorPID == next
+			next := c.H(1).PID(statedir.Monitor)
+			return next != 0 && next != monitor && testcluster.HostIn(s, c.H(1)).MonitorPID == next
 		})
 	}
 	c.Undisturbed(apptrace.Now(), startTimeout+time.Second)

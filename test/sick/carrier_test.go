@@ -11,10 +11,11 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
-	"coppice/internal/testing/testhost/rig"
 )
 
 // These are free addresses on the subnets of eth1.
@@ -24,13 +25,13 @@ var (
 )
 
 // cabled is three hosts and a client, each with a second interface.
-type cabled struct{ *harness.Cluster }
+type cabled struct{ *testcluster.Cluster }
 
 func prepareCabled(t testing.TB, processes string) cabled {
 	t.Helper()
-	return cabled{harness.Prepare(t, testcluster.Options{
-		Definition: harness.Head(3, "h1 h2 h3") + "[defaults]\nready = 'notify'\n" + processes,
-		Bystanders: []apptree.HostName{"client"}, Rig: rig.Options{SecondSubnet: true},
+	return cabled{testcluster.Prepare(t, testcluster.Options{
+		Definition: testcluster.Head(3, "h1 h2 h3") + "[defaults]\nready = 'notify'\n" + processes,
+		Bystanders: []apptree.HostName{"client"}, Hosts: nshost.Options{SecondSubnet: true},
 	})}
 }
 
@@ -56,12 +57,12 @@ ip = { address = %[1]q, %[2]s }
 
 const onAnyOfThree = `hosts = ["h1", "h2", "h3"]`
 
-func (c cabled) setEth1(h *harness.Host, state rig.LinkState) {
+func (c cabled) setEth1(h *testcluster.Host, state nshost.LinkState) {
 	c.T.Helper()
-	c.Must(h.SetLink(rig.Eth1, state))
+	c.Must(h.SetLink(nshost.Eth1, state))
 }
 
-func (c cabled) holds(h *harness.Host, address netip.Prefix) bool {
+func (c cabled) holds(h *testcluster.Host, address netip.Prefix) bool {
 	c.T.Helper()
 	addresses, err := h.Addresses()
 	c.Must(err)
@@ -69,33 +70,33 @@ func (c cabled) holds(h *harness.Host, address netip.Prefix) bool {
 }
 
 // awaitServedBy waits until the client gets the site's page from that host.
-func (c cabled) awaitServedBy(h *harness.Host, address netip.Prefix) {
+func (c cabled) awaitServedBy(h *testcluster.Host, address netip.Prefix) {
 	c.T.Helper()
 	url := "http://" + netip.AddrPortFrom(address.Addr(), 8080).String()
 	c.Await(h.Name+" serves "+url, func() bool {
-		result, err := c.Host("client").Run(testcluster.Patience, "curl", "--silent", "--noproxy", "*", "--max-time", "1", url)
+		result, err := c.Host("client").Run(await.Limit, "curl", "--silent", "--noproxy", "*", "--max-time", "1", url)
 		c.Must(err)
 		return strings.Contains(result.Stdout, h.Name)
 	})
 }
 
-func (c cabled) awaitUnfit(h *harness.Host, process apptree.Name, lack string) *api.Status {
+func (c cabled) awaitUnfit(h *testcluster.Host, process apptree.Name, lack string) *api.Status {
 	c.T.Helper()
 	return c.AwaitStatus(fmt.Sprintf("on %s, %s lacks %q", h.Name, process, lack), func(s *api.Status) bool {
-		return strings.Contains(harness.HostIn(s, h).UnfitFor[process], lack)
+		return strings.Contains(testcluster.HostIn(s, h).UnfitFor[process], lack)
 	})
 }
 
 func (c cabled) awaitNotAsWanted(process apptree.Name, lack string) {
 	c.T.Helper()
 	c.AwaitStatus(fmt.Sprintf("%s is not as wanted, for %q", process, lack), func(s *api.Status) bool {
-		return !s.AsWanted && strings.Contains(harness.ProcessIn(s, process).Reason, lack)
+		return !s.AsWanted && strings.Contains(testcluster.ProcessIn(s, process).Reason, lack)
 	})
 }
 
 func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 	t.Parallel()
-	set := func(state rig.LinkState) func(cabled) { return func(c cabled) { c.setEth1(c.H(1), state) } }
+	set := func(state nshost.LinkState) func(cabled) { return func(c cabled) { c.setEth1(c.H(1), state) } }
 	run := func(script string) func(cabled) { return func(c cabled) { c.Run(c.H(1), "sh", "-ec", script) } }
 	const noSubnet, lostSubnet = "no interface is on the subnet", "eth1 has lost its address on the subnet"
 	for name, test := range map[string]struct {
@@ -103,10 +104,10 @@ func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 		fault   func(cabled)
 		lack    string
 	}{
-		"IPv4, no carrier":        {publicIPv4, set(rig.NoCarrier), "interface eth1 has no carrier"},
-		"IPv6, no carrier":        {publicIPv6, set(rig.NoCarrier), "interface eth1 has no carrier"},
-		"IPv4, link down":         {publicIPv4, set(rig.SetDown), "interface eth1 is down"},
-		"IPv6, link down":         {publicIPv6, set(rig.SetDown), noSubnet},
+		"IPv4, no carrier":        {publicIPv4, set(nshost.NoCarrier), "interface eth1 has no carrier"},
+		"IPv6, no carrier":        {publicIPv6, set(nshost.NoCarrier), "interface eth1 has no carrier"},
+		"IPv4, link down":         {publicIPv4, set(nshost.SetDown), "interface eth1 is down"},
+		"IPv6, link down":         {publicIPv6, set(nshost.SetDown), noSubnet},
 		"IPv4, interface deleted": {publicIPv4, run("ip link del eth1"), noSubnet},
 		"IPv6, interface deleted": {publicIPv6, run("ip link del eth1"), noSubnet},
 		"IPv4, subnet gone":       {publicIPv4, run("ip -4 address flush dev eth1"), noSubnet},
@@ -117,14 +118,14 @@ func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 			c := startCabled(t, siteAt(test.address, onAnyOfThree))
 			c.awaitServedBy(c.H(1), test.address)
 			// The next host in line is no better, and is passed over without a try.
-			c.setEth1(c.H(2), rig.NoCarrier)
+			c.setEth1(c.H(2), nshost.NoCarrier)
 			c.awaitUnfit(c.H(2), "ip", "interface eth1 has no carrier")
 
 			mark := apptrace.Now()
 			test.fault(c)
 			c.awaitServedBy(c.H(3), test.address)
 			c.Settle()
-			c.Steps(mark, []string{"web"}, harness.Stopping("web"), harness.Starting("web"))
+			c.Steps(mark, []string{"web"}, testcluster.Stopping("web"), testcluster.Starting("web"))
 			c.Contains(c.Coppice(c.H(3), 0, "why", "web"), test.lack)
 			if c.holds(c.H(1), test.address) {
 				t.Error("h1 still has the address")
@@ -136,12 +137,12 @@ func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 func TestASiteIsNeverTriedOnAHostThatIsUnfitFromTheStart(t *testing.T) {
 	t.Parallel()
 	c := prepareCabled(t, siteAt(publicIPv4, onAnyOfThree))
-	c.setEth1(c.H(1), rig.NoCarrier)
+	c.setEth1(c.H(1), nshost.NoCarrier)
 	c.Run(c.H(2), "ip", "address", "add", publicIPv4.Addr().String()+"/32", "dev", "lo")
 	c.Must(c.Start())
 	c.Whole()
 	c.RunsOn("web", c.H(3))
-	c.Steps(0, []string{"web"}, harness.Starting("web"))
+	c.Steps(0, []string{"web"}, testcluster.Starting("web"))
 	c.awaitUnfit(c.H(2), "ip", "already an address of this host")
 }
 
@@ -152,7 +153,7 @@ router = { command = [$APP], interface = "eth1", %[1]s }
 other = { command = [$APP], %[1]s }
 `, onAnyOfThree))
 	mark, first := apptrace.Now(), c.RunsOn("router", c.H(1))
-	c.setEth1(c.H(1), rig.NoCarrier)
+	c.setEth1(c.H(1), nshost.NoCarrier)
 	second := c.Moved(first)
 	c.RunsOn("router", c.H(2))
 
@@ -168,13 +169,13 @@ func TestASiteWithNoFitHostWaitsForTheFirstThatReturns(t *testing.T) {
 	c := startCabled(t, siteAt(publicIPv4, onAnyOfThree))
 	mark := apptrace.Now()
 	for _, h := range slices.Backward(c.Hosts) {
-		c.setEth1(h, rig.NoCarrier)
+		c.setEth1(h, nshost.NoCarrier)
 		c.awaitUnfit(h, "ip", "no carrier")
 	}
 	c.awaitNotAsWanted("ip", "interface eth1 has no carrier")
 	c.Undisturbed(mark, time.Second, "web")
 
-	c.setEth1(c.H(3), rig.Working)
+	c.setEth1(c.H(3), nshost.Working)
 	c.awaitServedBy(c.H(3), publicIPv4)
 	c.Settle()
 }
@@ -186,13 +187,13 @@ func TestAPinnedSiteShowsALostCarrierAndWorksAgainWithIt(t *testing.T) {
 			t.Parallel()
 			c := startCabled(t, siteAt(address, `host = "h1"`))
 			mark, holder := apptrace.Now(), c.AwaitProcess("ip", aggregate.Up, "").PID
-			c.setEth1(c.H(1), rig.NoCarrier)
+			c.setEth1(c.H(1), nshost.NoCarrier)
 			c.awaitNotAsWanted("ip", "interface eth1 has no carrier")
 			c.Coppice(c.H(2), 1, "status")
 
-			c.setEth1(c.H(1), rig.Working)
+			c.setEth1(c.H(1), nshost.Working)
 			c.awaitServedBy(c.H(1), address)
-			if now := harness.ProcessIn(c.Settle(), "ip").PID; now != holder {
+			if now := testcluster.ProcessIn(c.Settle(), "ip").PID; now != holder {
 				t.Errorf("the address is held by process %d, and was by %d", now, holder)
 			}
 			c.Undisturbed(mark, 0, "web")
@@ -205,10 +206,10 @@ func TestAPinnedAddressThatWentWithItsInterfaceReturnsWithIt(t *testing.T) {
 	t.Parallel()
 	c := startCabled(t, siteAt(publicIPv6, `host = "h1"`))
 	first := c.CopyOf("web")
-	c.setEth1(c.H(1), rig.SetDown)
+	c.setEth1(c.H(1), nshost.SetDown)
 	c.awaitNotAsWanted("ip", "subnet")
 	c.Replaced(first)
-	c.setEth1(c.H(1), rig.Working)
+	c.setEth1(c.H(1), nshost.Working)
 	c.awaitServedBy(c.H(1), publicIPv6)
 }
 
@@ -216,11 +217,11 @@ func TestAMonitorWithoutDescriptorsStillSeesTheCarrierGo(t *testing.T) {
 	t.Parallel()
 	c := startCabled(t, siteAt(publicIPv4, onAnyOfThree))
 	standby := c.H(2)
-	c.Must(standby.ExhaustDescriptors(standby.PID(testcluster.Monitor)))
-	c.setEth1(standby, rig.NoCarrier)
+	c.Must(standby.ExhaustDescriptors(standby.PID(statedir.Monitor)))
+	c.setEth1(standby, nshost.NoCarrier)
 	c.awaitUnfit(standby, "ip", "interface eth1 has no carrier")
-	c.setEth1(standby, rig.Working)
-	c.AwaitStatus("h2 is fit again", func(s *api.Status) bool { return len(harness.HostIn(s, standby).UnfitFor) == 0 })
+	c.setEth1(standby, nshost.Working)
+	c.AwaitStatus("h2 is fit again", func(s *api.Status) bool { return len(testcluster.HostIn(s, standby).UnfitFor) == 0 })
 }
 
 // BenchmarkCarrierLoss measures from the loss of the carrier until the address is on the next host.
@@ -231,7 +232,7 @@ func BenchmarkCarrierLoss(b *testing.B) {
 		// Spread the losses over the time between two looks at the interface.
 		c.Undisturbed(apptrace.Now(), time.Duration(200+len(took)%10*15)*time.Millisecond, "web")
 		began := time.Now()
-		c.setEth1(c.H(1), rig.NoCarrier)
+		c.setEth1(c.H(1), nshost.NoCarrier)
 		c.Await("h2 has the address", func() bool { return c.holds(c.H(2), publicIPv4) })
 		took = append(took, time.Since(began))
 		for _, h := range c.Hosts {

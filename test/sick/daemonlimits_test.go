@@ -9,15 +9,15 @@ import (
 	"testing"
 
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 	"coppice/internal/testing/testhost"
 )
 
 func TestDaemonsAtTheirDescriptorLimitSaySo(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, twoOnFirstHost(3, "h1 h2 h3"))
+	c := testcluster.Start(t, twoOnFirstHost(3, "h1 h2 h3"))
 	h, mark := c.H(1), apptrace.Now()
 	for _, daemon := range h.Daemons() {
 		// The hard limit too, at the lowest number that is free.
@@ -39,7 +39,7 @@ func TestDaemonsAtTheirDescriptorLimitSaySo(t *testing.T) {
 
 func TestDaemonsNameAFullTaskLimit(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, twoOnFirstHost(1, "h1"))
+	c := testcluster.Start(t, twoOnFirstHost(1, "h1"))
 	testhost.Require(t, c.H(1).ExhaustTasks())
 	awaitWarningWith(c, "out of pids")
 	c.Must(c.H(1).RestoreTasks())
@@ -47,8 +47,8 @@ func TestDaemonsNameAFullTaskLimit(t *testing.T) {
 }
 
 // startUp runs `coppice up` on a host of its own, and returns its pid.
-func startUp(t *testing.T) (c *harness.Cluster, pid int) {
-	c = harness.Prepare(t, testcluster.Options{Definition: twoOnFirstHost(1, "h1")})
+func startUp(t *testing.T) (c *testcluster.Cluster, pid int) {
+	c = testcluster.Prepare(t, testcluster.Options{Definition: twoOnFirstHost(1, "h1")})
 	h := c.H(1)
 	pid, err := h.Start(h.LogPath, filepath.Join(h.Bin, "coppice"), "up", h.Config, "--state", h.State)
 	c.Must(err)
@@ -58,15 +58,15 @@ func startUp(t *testing.T) (c *harness.Cluster, pid int) {
 
 func TestUpOutlastsAnExhaustedHost(t *testing.T) {
 	t.Parallel()
-	type change func(h *harness.Host, up int) error
+	type change func(h *testcluster.Host, up int) error
 	for cause, fault := range map[string]struct{ begin, end change }{
 		"out of pids": {
-			func(h *harness.Host, _ int) error { return h.ExhaustTasks() },
-			func(h *harness.Host, _ int) error { return h.RestoreTasks() },
+			func(h *testcluster.Host, _ int) error { return h.ExhaustTasks() },
+			func(h *testcluster.Host, _ int) error { return h.RestoreTasks() },
 		},
 		"out of file descriptors": {
-			func(h *harness.Host, up int) error { return h.ExhaustDescriptors(up) },
-			func(h *harness.Host, up int) error { return h.RestoreDescriptors(up) },
+			func(h *testcluster.Host, up int) error { return h.ExhaustDescriptors(up) },
+			func(h *testcluster.Host, up int) error { return h.RestoreDescriptors(up) },
 		},
 	} {
 		t.Run(cause, func(t *testing.T) {
@@ -74,7 +74,7 @@ func TestUpOutlastsAnExhaustedHost(t *testing.T) {
 			c, up := startUp(t)
 			h, mark := c.H(1), apptrace.Now()
 			testhost.Require(t, fault.begin(h, up))
-			c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGKILL), h.EndDaemon(testcluster.Decider, syscall.SIGKILL))
+			c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGKILL), h.EndDaemon(statedir.Decider, syscall.SIGKILL))
 			c.AwaitLog(h, cause)
 			c.Undisturbed(mark, c.Lease(), "pinned")
 			c.Must(fault.end(h, up))
@@ -99,7 +99,7 @@ func TestUpMendsItsFolder(t *testing.T) {
 		return err == nil
 	})
 	c.Whole()
-	c.Must(h.EndDaemon(testcluster.Decider, syscall.SIGKILL))
+	c.Must(h.EndDaemon(statedir.Decider, syscall.SIGKILL))
 	c.Whole()
 	c.Contains(c.Coppice(h, 1, "up", h.Config), "already uses the state folder")
 	shown := len(h.Log())

@@ -13,10 +13,9 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 	"coppice/internal/testing/testhost"
-	"coppice/internal/testing/testhost/rig"
 )
 
 const guardedApp = `
@@ -27,20 +26,20 @@ hosts = ["h1", "h2"]
 `
 
 // startGuarded starts three hosts, and adds the processes to their definition.
-func startGuarded(t *testing.T, options testcluster.Options, processes string, settings ...string) *harness.Cluster {
-	options.Definition = harness.Head(3, "h1 h2 h3", settings...) + processes
-	c := harness.Prepare(t, options)
+func startGuarded(t *testing.T, options testcluster.Options, processes string, settings ...string) *testcluster.Cluster {
+	options.Definition = testcluster.Head(3, "h1 h2 h3", settings...) + processes
+	c := testcluster.Prepare(t, options)
 	c.Must(c.Start())
 	c.Whole()
 	return c
 }
 
-func awaitNextDaemon(c *harness.Cluster, h *harness.Host, daemon statedir.Daemon, old int) {
+func awaitNextDaemon(c *testcluster.Cluster, h *testcluster.Host, daemon statedir.Daemon, old int) {
 	c.T.Helper()
 	c.Await("another "+string(daemon)+" runs", func() bool { return !slices.Contains([]int{0, old}, h.PID(daemon)) })
 }
 
-func killDaemonOf(c *harness.Cluster, h *harness.Host, daemon statedir.Daemon) (pid int) {
+func killDaemonOf(c *testcluster.Cluster, h *testcluster.Host, daemon statedir.Daemon) (pid int) {
 	c.T.Helper()
 	pid, err := h.SignalDaemon(daemon, syscall.SIGKILL)
 	c.Must(err)
@@ -56,7 +55,7 @@ func TestGuardKillsACrowdWhileTheMonitorsExecHangs(t *testing.T) {
 			for i := range 100 {
 				processes += fmt.Sprintf("p%d = { command = [\"sleep\", \"999\"], hosts = [\"h1\", \"h2\"] }\n", i)
 			}
-			c := startGuarded(t, testcluster.Options{OwnBinaries: true, Rig: rig.Options{NoCgroups: noCgroups}}, processes, harness.RoomyLease)
+			c := startGuarded(t, testcluster.Options{OwnBinaries: true, Hosts: nshost.Options{NoCgroups: noCgroups}}, processes, testcluster.RoomyLease)
 			h, before := c.H(1), c.Whole()
 			release, err := h.HangExec(statedir.Monitor)
 			c.Must(err)
@@ -64,7 +63,7 @@ func TestGuardKillsACrowdWhileTheMonitorsExecHangs(t *testing.T) {
 			old := killDaemonOf(c, h, statedir.Monitor)
 			c.AwaitStatusAt(c.H(2), "the first has moved", func(s *api.Status) bool {
 				return slices.ContainsFunc(s.Processes, func(p api.Process) bool {
-					return p.Host == "h2" && p.PID != 0 && harness.ProcessIn(before, p.Name).Host == "h1"
+					return p.Host == "h2" && p.PID != 0 && testcluster.ProcessIn(before, p.Name).Host == "h1"
 				})
 			})
 			for _, p := range before.Processes {
@@ -91,9 +90,9 @@ esac
 	for name, noCgroups := range map[string]bool{"cgroups": false, "trees": true} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			head := harness.Head(2, "h2", harness.RoomyLease,
+			head := testcluster.Head(2, "h2", testcluster.RoomyLease,
 				`h1.watchdog = "$DIR/dog"`, `h1.watchdog_timeout = "2s"`, `h2.watchdog = "$DIR/dog"`, `h2.watchdog_timeout = "2s"`)
-			c := harness.Prepare(t, testcluster.Options{Rig: rig.Options{NoCgroups: noCgroups}, Definition: head + guardedApp + `
+			c := testcluster.Prepare(t, testcluster.Options{Hosts: nshost.Options{NoCgroups: noCgroups}, Definition: head + guardedApp + `
 [process.ip]
 address = "192.0.2.50/24"
 hosts = ["h1", "h2"]
@@ -137,7 +136,7 @@ func TestDaemonsOutliveAFullTaskLimit(t *testing.T) {
 	for i := range 50 {
 		processes += fmt.Sprintf("p%d = { command = [\"sleep\", \"999\"], hosts = [\"h1\", \"h2\"] }\n", i)
 	}
-	c := startGuarded(t, testcluster.Options{}, processes, harness.RoomyLease)
+	c := startGuarded(t, testcluster.Options{}, processes, testcluster.RoomyLease)
 	h := c.H(1)
 	pids := func() [3]int {
 		return [3]int{h.PID(statedir.Monitor), h.PID(statedir.Decider), h.PID(statedir.Guard)}
@@ -163,12 +162,12 @@ func TestGuardThatCannotBeReplacedAtOnceCostsNoRestart(t *testing.T) {
 	c.Must(h.ExhaustDescriptors(monitor))
 	old := killDaemonOf(c, h, statedir.Guard)
 	c.AwaitStatus("the cause is shown", func(s *api.Status) bool {
-		return strings.Contains(harness.HostIn(s, h).Reason+strings.Join(s.Warnings, "\n"), "too many open files")
+		return strings.Contains(testcluster.HostIn(s, h).Reason+strings.Join(s.Warnings, "\n"), "too many open files")
 	})
 	c.Undisturbed(mark, c.Lease(), "app")
 	c.Must(h.RestoreDescriptors(monitor))
 	awaitNextDaemon(c, h, statedir.Guard, old)
-	if host := harness.HostIn(c.Whole(), h); host.State != aggregate.Up || strings.Contains(host.Reason, "guard") {
+	if host := testcluster.HostIn(c.Whole(), h); host.State != aggregate.Up || strings.Contains(host.Reason, "guard") {
 		t.Errorf("h1 is %s: %s", host.State, host.Reason)
 	}
 	c.Undisturbed(mark, c.Lease()/4, "app")
@@ -176,7 +175,7 @@ func TestGuardThatCannotBeReplacedAtOnceCostsNoRestart(t *testing.T) {
 
 func TestRemovedFilesCostNeitherAProcessNorADaemon(t *testing.T) {
 	t.Parallel()
-	c := startGuarded(t, testcluster.Options{}, guardedApp, harness.RoomyLease)
+	c := startGuarded(t, testcluster.Options{}, guardedApp, testcluster.RoomyLease)
 	h, mark := c.H(1), apptrace.Now()
 	guard := h.PID(statedir.Guard)
 	c.Must(os.Remove(h.Files(statedir.Guard).Socket()), os.Remove(h.Files(statedir.Guard).Lock()))
@@ -192,7 +191,7 @@ func TestRemovedFilesCostNeitherAProcessNorADaemon(t *testing.T) {
 
 func TestOOMKillerTakesTheDaemonsLast(t *testing.T) {
 	t.Parallel()
-	c := harness.Prepare(t, testcluster.Options{Definition: harness.Head(3, "h1 h2 h3", harness.RoomyLease) + guardedApp})
+	c := testcluster.Prepare(t, testcluster.Options{Definition: testcluster.Head(3, "h1 h2 h3", testcluster.RoomyLease) + guardedApp})
 	h := c.H(1)
 	// Without privileges, a score can only go back to where it came from.
 	c.Run(h, "sh", "-c", "echo 1000 >/proc/1/oom_score_adj")
@@ -216,7 +215,7 @@ func TestOOMKillerTakesTheDaemonsLast(t *testing.T) {
 
 func TestMonitorWorksOnWhileTheDecidersExecHangs(t *testing.T) {
 	t.Parallel()
-	c := startGuarded(t, testcluster.Options{OwnBinaries: true}, guardedApp, harness.RoomyLease)
+	c := startGuarded(t, testcluster.Options{OwnBinaries: true}, guardedApp, testcluster.RoomyLease)
 	h, mark := c.H(1), apptrace.Now()
 	release, err := h.HangExec(statedir.Decider)
 	c.Must(err)

@@ -14,7 +14,6 @@ import (
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 // slowStopAgent takes its parameter "seconds" to stop, and refuses to while the
@@ -44,8 +43,8 @@ until test -e "off-$victim"; do sleep 0.02; done
 var fencedServers = []string{`h1.fence.agent = "$DIR/fence"`, `h2.fence.agent = "$DIR/fence"`}
 
 // startSlowStoppers runs the resource "one" on h1 and "two" on h2, each beside a pinned process.
-func startSlowStoppers(t *testing.T, stop time.Duration, keys string, settings ...string) *harness.Cluster {
-	definition := harness.Head(3, "h1 h2 h3", settings...)
+func startSlowStoppers(t *testing.T, stop time.Duration, keys string, settings ...string) *testcluster.Cluster {
+	definition := testcluster.Head(3, "h1 h2 h3", settings...)
 	for i, name := range []string{"one", "two"} {
 		definition += fmt.Sprintf(`[process.%s]
 ocf = "test:slow"
@@ -59,7 +58,7 @@ ready = "notify"
 host = "h%[3]d"
 `, name, stop.Seconds(), i+1, 2-i, keys)
 	}
-	c := harness.Prepare(t, testcluster.Options{Definition: definition})
+	c := testcluster.Prepare(t, testcluster.Options{Definition: definition})
 	c.Must(os.MkdirAll(c.Path("resource.d/test"), 0o755))
 	c.Write("resource.d/test/slow", slowStopAgent)
 	c.Write("fence", notingFenceAgent)
@@ -71,7 +70,7 @@ host = "h%[3]d"
 }
 
 // cutAllUntilTheLeasesEnd heals the network as soon as both servers have given their leases up.
-func cutAllUntilTheLeasesEnd(c *harness.Cluster) {
+func cutAllUntilTheLeasesEnd(c *testcluster.Cluster) {
 	c.Must(c.Net.Isolate(c.H(1).Host), c.Net.Isolate(c.H(2).Host))
 	c.AwaitLog(c.H(1), "has lapsed")
 	c.AwaitLog(c.H(2), "has lapsed")
@@ -79,7 +78,7 @@ func cutAllUntilTheLeasesEnd(c *harness.Cluster) {
 }
 
 // awaitRestartsInTurn fails if a resource was started before its last copy had stopped.
-func awaitRestartsInTurn(c *harness.Cluster) {
+func awaitRestartsInTurn(c *testcluster.Cluster) {
 	c.Await("both resources have started again", func() bool { return strings.Count(c.Read("resources"), "started") == 4 })
 	running := map[string]bool{}
 	for line := range strings.Lines(c.Read("resources")) {

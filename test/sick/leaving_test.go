@@ -14,7 +14,6 @@ import (
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 	"coppice/internal/testing/testhost"
 )
 
@@ -41,20 +40,20 @@ host = "h1"
 
 func TestWhatKeepsFailingOnOneHostMovesAndIsNeverShownAsHealthy(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, harness.Head(3, "h1 h2 h3")+failingOnH1+alertsToAFile)
+	c := testcluster.Start(t, testcluster.Head(3, "h1 h2 h3")+failingOnH1+alertsToAFile)
 	movers := []apptree.Name{"crasher", "slow-crasher", "checked"}
 	// The harness's patience is less than the minute, so the wait has two parts.
 	c.AwaitStatus("a chronic crasher is up, and in doubt", func(s *api.Status) bool {
-		pinned := harness.ProcessIn(s, "pinned")
+		pinned := testcluster.ProcessIn(s, "pinned")
 		return pinned.State == aggregate.Up && strings.Contains(pinned.Reason, "it keeps crashing")
 	})
 	c.Contains(c.Coppice(c.H(3), 1, "status"), "not as wanted")
 	c.AwaitStatus("the movable ones run on h2, and are healthy", func(s *api.Status) bool {
-		if pinned := harness.ProcessIn(s, "pinned"); pinned.AsWanted || s.AsWanted {
+		if pinned := testcluster.ProcessIn(s, "pinned"); pinned.AsWanted || s.AsWanted {
 			t.Fatalf("a chronic crasher is shown as healthy: %+v", pinned)
 		}
 		for _, name := range movers {
-			if process := harness.ProcessIn(s, name); process.Host != "h2" || process.State != aggregate.Up {
+			if process := testcluster.ProcessIn(s, name); process.Host != "h2" || process.State != aggregate.Up {
 				return false
 			}
 		}
@@ -69,7 +68,7 @@ func TestWhatKeepsFailingOnOneHostMovesAndIsNeverShownAsHealthy(t *testing.T) {
 
 func TestAProcessLeavesAtOnceAHostThatLacksItsProgram(t *testing.T) {
 	t.Parallel()
-	c := harness.Prepare(t, testcluster.Options{Definition: harness.Head(2, "h1") + `
+	c := testcluster.Prepare(t, testcluster.Options{Definition: testcluster.Head(2, "h1") + `
 [process.web]
 command = ["./serve"]
 hosts = ["h1", "h2"]
@@ -77,14 +76,14 @@ hosts = ["h1", "h2"]
 	// Each host has the definition, and so its working folder, to itself.
 	c.Write("h2/serve", "#!/bin/sh\nexec sleep 999\n")
 	c.Must(c.Start())
-	if web := harness.ProcessIn(c.Whole(), "web"); web.Host != "h2" || web.Restarts != 1 {
+	if web := testcluster.ProcessIn(c.Whole(), "web"); web.Host != "h2" || web.Restarts != 1 {
 		t.Errorf("it runs on %s after %d restarts, want h2 after one", web.Host, web.Restarts)
 	}
 }
 
 func TestAHostWithoutAGuardSaysSoAndGivesUpItsMovableProcesses(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, harness.Head(3, "h2")+alertsToAFile+`
+	c := testcluster.Start(t, testcluster.Head(3, "h2")+alertsToAFile+`
 [process.movable]
 command = [$APP, "-spare-threads"]
 ready = "notify"
@@ -99,9 +98,9 @@ host = "h1"
 	c.Signal(h1, statedir.Guard, syscall.SIGKILL)
 
 	status := c.AwaitStatus("the host says that it has no guard", func(s *api.Status) bool {
-		return strings.Contains(harness.ProcessIn(s, "movable").Reason, "it has no guard")
+		return strings.Contains(testcluster.ProcessIn(s, "movable").Reason, "it has no guard")
 	})
-	if status.AsWanted || !harness.ProcessIn(status, "pinned").AsWanted {
+	if status.AsWanted || !testcluster.ProcessIn(status, "pinned").AsWanted {
 		t.Errorf("only the movable process is in danger: %+v", status)
 	}
 	c.Contains(strings.Join(status.Warnings, "\n"), "host h1: it has no guard")

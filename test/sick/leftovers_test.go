@@ -8,18 +8,18 @@ import (
 	"testing"
 
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 // copyMonitorStore returns the way to put the copy back, while the monitor is stopped.
-func copyMonitorStore(c *harness.Cluster, h *harness.Host, flags ...string) (putBack func()) {
-	path := h.Files(testcluster.Monitor).Store()
-	c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+func copyMonitorStore(c *testcluster.Cluster, h *testcluster.Host, flags ...string) (putBack func()) {
+	path := h.Files(statedir.Monitor).Store()
+	c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
 	old, err := os.ReadFile(path)
 	c.Must(err)
-	c.StartDaemon(h, testcluster.Monitor, flags...)
+	c.StartDaemon(h, statedir.Monitor, flags...)
 	c.Whole()
 	return func() { c.Must(os.WriteFile(path, old, 0o600)) }
 }
@@ -29,7 +29,7 @@ func TestStaleMonitorStoreLeavesNoSecondCopy(t *testing.T) {
 	for name, flags := range map[string][]string{"cgroups": nil, "process trees": {"--no-cgroups"}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := harness.Start(t, twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease)+`
+			c := testcluster.Start(t, twoOnFirstHost(3, "h1 h2 h3", testcluster.RoomyLease)+`
 known = { command = [$APP], host = "h1" }
 stubborn = { command = [$APP, "-ignore-term"], host = "h1", stop_timeout = "100ms" }
 `)
@@ -40,9 +40,9 @@ stubborn = { command = [$APP, "-ignore-term"], host = "h1", stop_timeout = "100m
 				unknown = append(unknown, c.Replaced(c.Kill(name)))
 			}
 			c.Settle()
-			c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+			c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
 			putBack()
-			c.StartDaemon(h, testcluster.Monitor, flags...)
+			c.StartDaemon(h, statedir.Monitor, flags...)
 			for _, entry := range unknown {
 				if next := c.Replaced(entry); c.Alive(entry) {
 					t.Errorf("%v still runs beside %v", entry, next)
@@ -56,21 +56,21 @@ stubborn = { command = [$APP, "-ignore-term"], host = "h1", stop_timeout = "100m
 }
 
 // restoreAfter has h1's monitor start on a store that knows nothing of what change did.
-func restoreAfter(c *harness.Cluster, change, whileAway func()) {
+func restoreAfter(c *testcluster.Cluster, change, whileAway func()) {
 	h := c.H(1)
 	putBack := copyMonitorStore(c, h)
 	change()
 	c.Settle()
-	c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+	c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
 	putBack()
 	whileAway()
-	c.StartDaemon(h, testcluster.Monitor)
+	c.StartDaemon(h, statedir.Monitor)
 }
 
 func TestLeftoverWithoutANameHoldsBackItsSuccessor(t *testing.T) {
 	t.Parallel()
 	// Like a server that writes its title over its environment. A second copy would not get the lock.
-	c := harness.Start(t, harness.Head(1, "h1", harness.RoomyLease)+`
+	c := testcluster.Start(t, testcluster.Head(1, "h1", testcluster.RoomyLease)+`
 [process.titled]
 host = "h1"
 command = 'exec 9> $DIR/lock; flock -n 9 || echo twice >> $DIR/twice; trap "" TERM; exec env -i sleep 600'
@@ -79,10 +79,10 @@ stop_timeout = "100ms"
 	var unknown api.Process
 	restoreAfter(c, func() {
 		c.Coppice(c.H(1), 0, "restart", "titled")
-		unknown = harness.ProcessIn(c.Settle(), "titled")
+		unknown = testcluster.ProcessIn(c.Settle(), "titled")
 	}, func() {})
 	c.AwaitStatus("it is replaced", func(s *api.Status) bool {
-		return s.AsWanted && harness.ProcessIn(s, "titled").Incarnation > unknown.Incarnation
+		return s.AsWanted && testcluster.ProcessIn(s, "titled").Incarnation > unknown.Incarnation
 	})
 	if alive, err := c.H(1).Alive(unknown.PID); alive || err != nil || c.Read("twice") != "" {
 		t.Errorf("the leftover is alive: %t (%v), and its successor says %q", alive, err, c.Read("twice"))
@@ -91,7 +91,7 @@ stop_timeout = "100ms"
 
 func TestLeftoverThatWillNotStopHoldsUpOnlyItsSuccessor(t *testing.T) {
 	t.Parallel()
-	c := harness.Prepare(t, testcluster.Options{Definition: twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease) + `
+	c := testcluster.Prepare(t, testcluster.Options{Definition: twoOnFirstHost(3, "h1 h2 h3", testcluster.RoomyLease) + `
 [process.disk]
 host = "h1"
 ocf = "test:disk"
@@ -112,7 +112,7 @@ esac
 	restoreAfter(c, func() { c.Coppice(h, 0, "start", "disk") }, func() { c.Write("stuck", "") })
 	starts := c.Read("starts")
 	awaitWarningWith(c, "disk#", "will not stop")
-	c.AwaitStatus("it is not called healthy", func(s *api.Status) bool { return !harness.ProcessIn(s, "disk").AsWanted })
+	c.AwaitStatus("it is not called healthy", func(s *api.Status) bool { return !testcluster.ProcessIn(s, "disk").AsWanted })
 	mark := apptrace.Now()
 	c.Replaced(c.Kill("pinned"))
 	c.Undisturbed(mark, c.Lease()/4, "movable")
@@ -130,13 +130,13 @@ func TestLeftoverAddressIsRemoved(t *testing.T) {
 	for name, killed := range map[string]bool{"held": false, "its holder killed": true} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := harness.Start(t, harness.Head(3, "h1 h2 h3", harness.RoomyLease)+"[process.ip]\naddress = \"192.0.2.77/24\"\nhosts = [\"h1\", \"h2\"]\n")
+			c := testcluster.Start(t, testcluster.Head(3, "h1 h2 h3", testcluster.RoomyLease)+"[process.ip]\naddress = \"192.0.2.77/24\"\nhosts = [\"h1\", \"h2\"]\n")
 			h := c.H(1)
 			c.Coppice(h, 0, "stop", "ip")
 			var holder int
 			restoreAfter(c, func() {
 				c.Coppice(h, 0, "start", "ip")
-				holder = harness.ProcessIn(c.Settle(), "ip").PID
+				holder = testcluster.ProcessIn(c.Settle(), "ip").PID
 			}, func() {
 				if killed {
 					c.Must(h.Signal(holder, syscall.SIGKILL))
@@ -153,16 +153,16 @@ func TestLeftoverAddressIsRemoved(t *testing.T) {
 
 func TestAnotherBootIDLeavesNoSecondCopy(t *testing.T) {
 	t.Parallel()
-	c := harness.Prepare(t, testcluster.Options{Definition: harness.Head(1, "h1") + "[process.pinned]\nhost = \"h1\"\ncommand = [$APP]\nready = \"notify\"\n"})
+	c := testcluster.Prepare(t, testcluster.Options{Definition: testcluster.Head(1, "h1") + "[process.pinned]\nhost = \"h1\"\ncommand = [$APP]\nready = \"notify\"\n"})
 	h := c.H(1)
-	c.StartDaemon(h, testcluster.Decider)
-	c.StartDaemon(h, testcluster.Monitor, "--no-cgroups")
+	c.StartDaemon(h, statedir.Decider)
+	c.StartDaemon(h, statedir.Monitor, "--no-cgroups")
 	c.Whole()
 	old := c.CopyOf("pinned")
-	c.Must(h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+	c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
 	c.Write("boot_id", "11111111-2222-3333-4444-555555555555\n")
 	c.Run(h, "mount", "--bind", c.Path("boot_id"), "/proc/sys/kernel/random/boot_id")
-	c.StartDaemon(h, testcluster.Monitor, "--no-cgroups")
+	c.StartDaemon(h, statedir.Monitor, "--no-cgroups")
 	if next := c.Replaced(old); c.Alive(old) {
 		t.Errorf("%v still runs beside %v", old, next)
 	}

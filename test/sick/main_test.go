@@ -7,7 +7,7 @@ package sick
 import (
 	"testing"
 
-	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testcluster"
 )
 
-func TestMain(m *testing.M) { harness.Main(m, 8) }
+func TestMain(m *testing.M) { testcluster.Main(m, 8) }

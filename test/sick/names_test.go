@@ -8,16 +8,16 @@ import (
 	"testing"
 
 	"coppice/internal/core/api"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
-	"coppice/internal/testing/testhost/rig"
 )
 
 // startWithNames returns a cluster whose hosts know each other only by DNS.
-func startWithNames(t *testing.T, definition string) *harness.Cluster {
-	definition = regexp.MustCompile(`"192\.0\.2\.(\d)"`).ReplaceAllString(definition, `"h${1}`+rig.Domain+`"`)
-	c := harness.Prepare(t, testcluster.Options{Definition: definition, Rig: rig.Options{DNS: true, SecondSubnet: true}})
+func startWithNames(t *testing.T, definition string) *testcluster.Cluster {
+	definition = regexp.MustCompile(`"192\.0\.2\.(\d)"`).ReplaceAllString(definition, `"h${1}`+nshost.Domain+`"`)
+	c := testcluster.Prepare(t, testcluster.Options{Definition: definition, Hosts: nshost.Options{DNS: true, SecondSubnet: true}})
 	c.Must(c.Start())
 	c.Whole()
 	return c
@@ -25,13 +25,13 @@ func startWithNames(t *testing.T, definition string) *harness.Cluster {
 
 func TestDaemonsKeepTheLastGoodAddresses(t *testing.T) {
 	t.Parallel()
-	for cause, fail := range map[string]func(*harness.Cluster, *harness.Host) error{
-		"does not answer": func(_ *harness.Cluster, h *harness.Host) error { return h.SilenceDNS() },
-		"no such name":    func(c *harness.Cluster, h *harness.Host) error { return c.Net.SetName(h.Name + rig.Domain) },
+	for cause, fail := range map[string]func(*testcluster.Cluster, *testcluster.Host) error{
+		"does not answer": func(_ *testcluster.Cluster, h *testcluster.Host) error { return h.SilenceDNS() },
+		"no such name":    func(c *testcluster.Cluster, h *testcluster.Host) error { return c.Net.SetName(h.Name + nshost.Domain) },
 	} {
 		t.Run(cause, func(t *testing.T) {
 			t.Parallel()
-			c := startWithNames(t, twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease))
+			c := startWithNames(t, twoOnFirstHost(3, "h1 h2 h3", testcluster.RoomyLease))
 			mark := apptrace.Now()
 			for _, h := range c.Hosts {
 				c.Must(fail(c, h))
@@ -42,8 +42,8 @@ func TestDaemonsKeepTheLastGoodAddresses(t *testing.T) {
 					c.Whole()
 				}
 			}
-			awaitWarningWith(c, "DNS", "h2"+rig.Domain, cause)
-			if status, err := c.H(1).Status(testcluster.Monitor); err != nil || !status.Quorum {
+			awaitWarningWith(c, "DNS", "h2"+nshost.Domain, cause)
+			if status, err := c.H(1).Status(statedir.Monitor); err != nil || !status.Quorum {
 				t.Errorf("the monitor cannot ask a decider: %v", err)
 			}
 			// Two daemons with five names between them, two lookups of each, and two queries for one.
@@ -52,7 +52,7 @@ func TestDaemonsKeepTheLastGoodAddresses(t *testing.T) {
 			}
 			c.Undisturbed(mark, 0)
 			for _, h := range c.Hosts {
-				c.Must(h.RestoreDNS(), c.Net.SetName(h.Name+rig.Domain, h.IP))
+				c.Must(h.RestoreDNS(), c.Net.SetName(h.Name+nshost.Domain, h.IP))
 			}
 			awaitNoWarnings(c)
 		})
@@ -63,9 +63,9 @@ func TestDaemonsFollowANameToAnotherAddress(t *testing.T) {
 	t.Parallel()
 	c := startWithNames(t, twoOnFirstHost(2, "h2"))
 	h := c.H(2)
-	c.Must(c.Net.SetName(h.Name+rig.Domain, netip.MustParseAddr("198.51.100.2")))
+	c.Must(c.Net.SetName(h.Name+nshost.Domain, netip.MustParseAddr("198.51.100.2")))
 	c.Run(c.H(1), "ip", "route", "add", "blackhole", h.IP.String())
-	c.RestartDaemon(h, testcluster.Decider)
-	c.AwaitStatus("h1 is heard at the new address", func(s *api.Status) bool { return harness.HostIn(s, c.H(1)).MonitorPID != 0 })
+	c.RestartDaemon(h, statedir.Decider)
+	c.AwaitStatus("h1 is heard at the new address", func(s *api.Status) bool { return testcluster.HostIn(s, c.H(1)).MonitorPID != 0 })
 	c.Whole()
 }

@@ -13,7 +13,6 @@ import (
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
 )
 
 // twoOnFirstHost has a movable process and a pinned one that talks, both on h1.
@@ -22,7 +21,7 @@ func twoOnFirstHost(hosts int, deciders string, settings ...string) string {
 	if hosts == 1 {
 		movable = `["h1"]`
 	}
-	return harness.Head(hosts, deciders, settings...) + `
+	return testcluster.Head(hosts, deciders, settings...) + `
 [defaults]
 ready = "notify"
 [process]
@@ -37,20 +36,20 @@ func warnsOf(s *api.Status, words ...string) bool {
 	})
 }
 
-func awaitWarningWith(c *harness.Cluster, words ...string) {
+func awaitWarningWith(c *testcluster.Cluster, words ...string) {
 	c.T.Helper()
 	c.AwaitStatus("a warning with "+strings.Join(words, ", "), func(s *api.Status) bool { return warnsOf(s, words...) })
 }
 
-func awaitNoWarnings(c *harness.Cluster) {
+func awaitNoWarnings(c *testcluster.Cluster) {
 	c.T.Helper()
 	c.AwaitStatus("no warning", func(s *api.Status) bool { return len(s.Warnings) == 0 })
 }
 
 // awaitPinnedOutput waits until what the pinned process prints reaches its log.
-func awaitPinnedOutput(c *harness.Cluster) {
+func awaitPinnedOutput(c *testcluster.Cluster) {
 	c.T.Helper()
-	path := filepath.Join(c.H(1).Files(testcluster.Monitor).Folder(), "logs", "pinned.log")
+	path := filepath.Join(c.H(1).Files(statedir.Monitor).Folder(), "logs", "pinned.log")
 	before, _ := os.ReadFile(path)
 	c.Await("the log grows", func() bool {
 		now, _ := os.ReadFile(path)
@@ -60,8 +59,8 @@ func awaitPinnedOutput(c *harness.Cluster) {
 
 func TestDaemonsReturnWhateverHasBecomeOfTheirFile(t *testing.T) {
 	t.Parallel()
-	definition := twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease)
-	c := harness.Start(t, definition)
+	definition := twoOnFirstHost(3, "h1 h2 h3", testcluster.RoomyLease)
+	c := testcluster.Start(t, definition)
 	h, mark := c.H(1), apptrace.Now()
 	for cause, spoil := range map[string]func() error{
 		"comand":             func() error { return h.Define(strings.Replace(definition, "command", "comand", 1)) },
@@ -84,10 +83,10 @@ func TestDaemonsReturnWhateverHasBecomeOfTheirFile(t *testing.T) {
 
 func TestWarningOfABadFileEndsWhenItIsMended(t *testing.T) {
 	t.Parallel()
-	definition := twoOnFirstHost(1, "h1", harness.RoomyLease)
-	c := harness.Start(t, definition)
+	definition := twoOnFirstHost(1, "h1", testcluster.RoomyLease)
+	c := testcluster.Start(t, definition)
 	h := c.H(1)
-	c.Must(h.Define("[oops"), h.EndDaemon(testcluster.Monitor, syscall.SIGKILL))
+	c.Must(h.Define("[oops"), h.EndDaemon(statedir.Monitor, syscall.SIGKILL))
 	awaitWarningWith(c, "its file cannot be used", h.Config)
 	c.Must(h.Define(definition))
 	awaitNoWarnings(c)
@@ -95,7 +94,7 @@ func TestWarningOfABadFileEndsWhenItIsMended(t *testing.T) {
 
 func TestDaemonsReturnOnARenamedMachine(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, twoOnFirstHost(3, "h1 h2 h3", harness.RoomyLease))
+	c := testcluster.Start(t, twoOnFirstHost(3, "h1 h2 h3", testcluster.RoomyLease))
 	h, mark := c.H(1), apptrace.Now()
 	for _, daemon := range h.Daemons() {
 		c.Must(h.EndDaemon(daemon, syscall.SIGTERM))
@@ -111,7 +110,7 @@ func TestDaemonsReturnOnARenamedMachine(t *testing.T) {
 
 func TestDaemonsReturnWithoutTheirKeys(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, twoOnFirstHost(1, "h1"))
+	c := testcluster.Start(t, twoOnFirstHost(1, "h1"))
 	h, mark := c.H(1), apptrace.Now()
 	c.Must(os.Rename(h.Keys, h.Keys+".away"))
 	for _, daemon := range h.Daemons() {
@@ -130,8 +129,8 @@ func TestDaemonsReturnWithoutTheirKeys(t *testing.T) {
 
 func TestStatusShowsWhyADaemonOfItsHostIsNotHeard(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, twoOnFirstHost(3, "h1 h2 h3"))
-	for i, daemon := range []statedir.Daemon{testcluster.Monitor, testcluster.Decider} {
+	c := testcluster.Start(t, twoOnFirstHost(3, "h1 h2 h3"))
+	for i, daemon := range []statedir.Daemon{statedir.Monitor, statedir.Decider} {
 		h := c.H(i + 2)
 		c.Must(os.Rename(h.Keys, h.Keys+".away"), h.EndDaemon(daemon, syscall.SIGKILL))
 		c.Await("the command names the keys of the "+string(daemon), func() bool {
@@ -144,10 +143,10 @@ func TestStatusShowsWhyADaemonOfItsHostIsNotHeard(t *testing.T) {
 
 func TestMonitorReturnsOnceItsFolderIsWritableAgain(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, twoOnFirstHost(1, "h1"))
+	c := testcluster.Start(t, twoOnFirstHost(1, "h1"))
 	h, mark := c.H(1), apptrace.Now()
 	c.Run(h, "sh", "-ec", `mount --bind "$0" "$0"; mount -o remount,bind,ro "$0"`, h.State)
-	killDaemonOf(c, h, testcluster.Monitor)
+	killDaemonOf(c, h, statedir.Monitor)
 	c.AwaitLog(h, "check its disk and mount it writable")
 	c.Run(h, "mount", "-o", "remount,bind,rw", h.State)
 	c.Whole()
@@ -155,8 +154,8 @@ func TestMonitorReturnsOnceItsFolderIsWritableAgain(t *testing.T) {
 }
 
 // besideStores lists what the daemons of a host keep in their folder, apart from the stores.
-func besideStores(h *harness.Host) []string {
-	monitor, decider := h.Files(testcluster.Monitor), h.Files(testcluster.Decider)
+func besideStores(h *testcluster.Host) []string {
+	monitor, decider := h.Files(statedir.Monitor), h.Files(statedir.Decider)
 	return []string{monitor.Socket(), monitor.Lock(), monitor.Folder(), decider.Socket(), decider.Lock(), decider.Revival(), decider.Alerts()}
 }
 
@@ -174,9 +173,9 @@ func spoilWithJunk(path string) error {
 
 func TestDaemonsStartAmidJunk(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, twoOnFirstHost(1, "h1", harness.RoomyLease))
+	c := testcluster.Start(t, twoOnFirstHost(1, "h1", testcluster.RoomyLease))
 	h, mark := c.H(1), apptrace.Now()
-	c.Must(h.EndDaemon(testcluster.Decider, syscall.SIGTERM), h.EndDaemon(testcluster.Monitor, syscall.SIGTERM))
+	c.Must(h.EndDaemon(statedir.Decider, syscall.SIGTERM), h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
 	for _, path := range besideStores(h) {
 		c.Must(spoilWithJunk(path))
 	}
@@ -189,17 +188,17 @@ func TestDaemonsStartAmidJunk(t *testing.T) {
 
 func TestRunningDaemonsMendTheirFolder(t *testing.T) {
 	t.Parallel()
-	for name, spoil := range map[string]func(*harness.Cluster, *harness.Host){
-		"junk": func(c *harness.Cluster, h *harness.Host) {
+	for name, spoil := range map[string]func(*testcluster.Cluster, *testcluster.Host){
+		"junk": func(c *testcluster.Cluster, h *testcluster.Host) {
 			for _, path := range besideStores(h) {
 				c.Must(spoilWithJunk(path))
 			}
 		},
-		"moved away": func(c *harness.Cluster, h *harness.Host) { c.Must(os.Rename(h.State, h.State+".away")) },
+		"moved away": func(c *testcluster.Cluster, h *testcluster.Host) { c.Must(os.Rename(h.State, h.State+".away")) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := harness.Start(t, twoOnFirstHost(1, "h1", harness.RoomyLease))
+			c := testcluster.Start(t, twoOnFirstHost(1, "h1", testcluster.RoomyLease))
 			h, mark := c.H(1), apptrace.Now()
 			pids := map[statedir.Daemon]int{}
 			for _, daemon := range h.Daemons() {
@@ -244,7 +243,7 @@ func TestStoreThatIsLostUnderADaemonIsWrittenBack(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := harness.Start(t, twoOnFirstHost(1, "h1", harness.RoomyLease))
+			c := testcluster.Start(t, twoOnFirstHost(1, "h1", testcluster.RoomyLease))
 			h, old := c.H(1), map[statedir.Daemon][]byte{}
 			for _, daemon := range h.Daemons() {
 				data, err := os.ReadFile(h.Files(daemon).Store())
@@ -266,7 +265,7 @@ func TestStoreThatIsLostUnderADaemonIsWrittenBack(t *testing.T) {
 				c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
 				c.Whole()
 			}
-			if !harness.ProcessIn(c.Settle(), "movable").Held {
+			if !testcluster.ProcessIn(c.Settle(), "movable").Held {
 				t.Error("the stop is forgotten")
 			}
 			c.Undisturbed(mark, c.Lease()/8, "pinned")

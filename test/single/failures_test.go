@@ -30,7 +30,7 @@ heartbeat = "1500ms"
 		m.Fatalf("process %d was not replaced once: %+v", old, now)
 	}
 	m.mentions(now.LastExit, "heartbeat")
-	m.must(m.ledger().CheckSingleCopy())
+	m.must(m.trace().CheckSingleCopy())
 }
 
 func TestCrashLoopBacksOffAndEndsUntrusted(t *testing.T) {
@@ -46,7 +46,7 @@ max_restarts = 4
 	m.eventually(1, "status", "untrusted", "code 3", "a cannot start while fail-a exists", "coppice clear a")
 	m.eventually(1, "wait --timeout 1s", "a is untrusted")
 
-	starts := m.ledger().Event(apptrace.Start)
+	starts := m.trace().Event(apptrace.Start)
 	if len(starts) != 5 {
 		m.Fatalf("%d starts, want the first and 4 more", len(starts))
 	}
@@ -59,7 +59,7 @@ max_restarts = 4
 	m.expect(1, "clear a", "code 3")
 	m.remove("fail-a")
 	m.expect(0, "clear a", "a is up")
-	m.must(m.ledger().CheckSingleCopy())
+	m.must(m.trace().CheckSingleCopy())
 }
 
 func TestOrphansAfterStop(t *testing.T) {
@@ -72,7 +72,7 @@ stop_timeout = "300ms"
 	asBothUsers(t, definition, func(m *machine) {
 		up := m.up()
 		orphan := func() int {
-			entry, _ := m.ledger().Event(apptrace.Orphan).Last()
+			entry, _ := m.trace().Event(apptrace.Orphan).Last()
 			if !m.alive(entry.PID) {
 				m.Fatal("there is no orphan")
 			}
@@ -90,7 +90,7 @@ stop_timeout = "300ms"
 			m.Fatal("the orphan outlives the crash")
 		}
 		up.end(syscall.SIGINT)
-		m.must(m.ledger().CheckSingleCopy())
+		m.must(m.trace().CheckSingleCopy())
 	})
 }
 
@@ -111,12 +111,12 @@ c = { command = [APP], needs = ["a"] }
 	m.expect(0, "stop c")
 	m.remove("fail-a")
 	m.settle()
-	m.equal("what became ready", strings.Join(m.ledger().Event(apptrace.Ready).Names(), " "), "a b")
+	m.equal("what became ready", strings.Join(m.trace().Event(apptrace.Ready).Names(), " "), "a b")
 
 	mark := apptrace.Now()
 	m.crash("a")
 	m.saw(mark, "b stopping, b stop, a start, a ready, b start, b ready")
-	if c := m.process("c"); c.State != aggregate.Down || len(m.ledger().Name("c")) > 0 {
+	if c := m.process("c"); c.State != aggregate.Down || len(m.trace().Name("c")) > 0 {
 		m.Fatalf("c did not stay down: %+v", c)
 	}
 }
@@ -131,11 +131,11 @@ max_restarts = 100
 `)
 	m.touch("fail-a")
 	m.launch()
-	m.await("four crashes", func() bool { return len(m.ledger().Event(apptrace.Start)) > 4 })
+	m.await("four crashes", func() bool { return len(m.trace().Event(apptrace.Start)) > 4 })
 	m.remove("fail-a")
 	m.settle()
 	healthy := apptrace.Now()
-	m.await("a healthy run", func() bool { return len(m.ledger().Since(healthy).Event(apptrace.Alive)) > 20 })
+	m.await("a healthy run", func() bool { return len(m.trace().Since(healthy).Event(apptrace.Alive)) > 20 })
 
 	m.touch("fail-a")
 	mark := apptrace.Now()
@@ -146,7 +146,7 @@ max_restarts = 100
 		_, err := fmt.Sscanf(count, "%s after %d", new(string), &streak)
 		return err == nil
 	})
-	if crashes := 1 + len(m.ledger().Since(mark).Event(apptrace.Start)); streak > crashes {
+	if crashes := 1 + len(m.trace().Since(mark).Event(apptrace.Start)); streak > crashes {
 		m.Fatalf("it backs off for %d crashes in a row, though only %d came since its healthy run", streak, crashes)
 	}
 }

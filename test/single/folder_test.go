@@ -73,8 +73,8 @@ var afterEdit = strings.NewReplacer("edited.command = [APP", `edited.command = [
 func (m *machine) sawInAnyOrder(steps []string, want string) {
 	m.Helper()
 	slices.Sort(steps)
-	m.equal("the ledger, sorted", strings.Join(steps, ", "), want)
-	m.must(m.ledger().CheckSingleCopy())
+	m.equal("the trace, sorted", strings.Join(steps, ", "), want)
+	m.must(m.trace().CheckSingleCopy())
 }
 
 func TestEditRestartsOnlyWhatChanged(t *testing.T) {

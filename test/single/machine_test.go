@@ -85,9 +85,9 @@ func (m *machine) path(names ...string) string {
 	return filepath.Join(append([]string{m.dir}, names...)...)
 }
 
-// define writes the file. In it, APP stands for the ledger application with its usual flags.
+// define writes the file. In it, APP stands for the trace application with its usual flags.
 func (m *machine) define(definition string) {
-	app := fmt.Sprintf(`%q, "-ledger", "ledger", "-fail-while", "fail-{name}"`, filepath.Join(m.bin, "ledger-app"))
+	app := fmt.Sprintf(`%q, "-trace", "trace", "-fail-while", "fail-{name}"`, filepath.Join(m.bin, "trace-app"))
 	m.write("app.toml", strings.ReplaceAll(definition, "APP", app))
 }
 

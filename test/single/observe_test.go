@@ -30,7 +30,7 @@ c.command = [APP, "-ready-when", "ready-{name}", "-stop-when", "stop-{name}"]
 
 var gates = []string{"stop-c", "stop-b", "stop-a", "ready-a", "ready-b", "ready-c"}
 
-// The ledger's lines for the chain, when all goes in order.
+// The trace's lines for the chain, when all goes in order.
 const (
 	chainStarts = "a start, a ready, b start, b ready, c start, c ready"
 	chainStops  = "c stopping, c stop, b stopping, b stop, a stopping, a stop"
@@ -121,15 +121,15 @@ func (m *machine) eventsAfter(index uint64) (events []api.Event) {
 	return events
 }
 
-func (m *machine) ledger() apptrace.Ledger {
+func (m *machine) trace() apptrace.Trace {
 	m.Helper()
-	entries, err := apptrace.Read(m.path("ledger"))
+	entries, err := apptrace.Read(m.path("trace"))
 	m.must(err)
 	return entries
 }
 
 func (m *machine) steps(mark time.Duration) []string {
-	return m.ledger().Since(mark).Event(apptrace.Start, apptrace.Ready, apptrace.Stopping, apptrace.Stop).Steps()
+	return m.trace().Since(mark).Event(apptrace.Start, apptrace.Ready, apptrace.Stopping, apptrace.Stop).Steps()
 }
 
 func (m *machine) awaitStep(mark time.Duration, step string) {
@@ -140,8 +140,8 @@ func (m *machine) awaitStep(mark time.Duration, step string) {
 // saw checks all that the applications have done since the mark.
 func (m *machine) saw(mark time.Duration, want string) {
 	m.Helper()
-	m.equal("the ledger", strings.Join(m.steps(mark), ", "), want)
-	m.must(m.ledger().CheckSingleCopy())
+	m.equal("the trace", strings.Join(m.steps(mark), ", "), want)
+	m.must(m.trace().CheckSingleCopy())
 }
 
 func (m *machine) equal(what, got, want string) {

@@ -178,6 +178,6 @@ func TestAClosedPipeCutsNoOrderShort(t *testing.T) {
 	m.define(talkers + "c.command = [APP]\n")
 	m.spawnTo(pipe, "apply", "app.toml").exit(0)
 	m.spawnTo(pipe, "restart", "c").exit(0)
-	m.equal("the steps of c", strings.Join(m.ledger().Name("c").Steps(), ", "), "c start, c ready, c stopping, c stop, c start, c ready")
+	m.equal("the steps of c", strings.Join(m.trace().Name("c").Steps(), ", "), "c start, c ready, c stopping, c stop, c start, c ready")
 	up.end(syscall.SIGTERM)
 }

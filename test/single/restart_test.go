@@ -22,7 +22,7 @@ func BenchmarkKillToRunning(b *testing.B) {
 				pid, mark := m.process("a").PID, apptrace.Now()
 				m.signal(syscall.SIGKILL, pid)
 				m.awaitStep(mark, "a start")
-				start, _ := m.ledger().Since(mark).Event(apptrace.Start).First()
+				start, _ := m.trace().Since(mark).Event(apptrace.Start).First()
 				times = append(times, start.Time-mark)
 				m.settle()
 			}

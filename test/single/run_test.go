@@ -195,7 +195,7 @@ func (m *machine) dump() {
 	for _, r := range m.runs {
 		logs = append(logs, m.path(r.log))
 	}
-	for _, path := range append(logs, m.path("ledger")) {
+	for _, path := range append(logs, m.path("trace")) {
 		data, _ := os.ReadFile(path)
 		m.Logf("--- %s\n%s", filepath.Base(path), data[max(0, len(data)-most):])
 	}

@@ -33,7 +33,7 @@ func TestInterruptDuringTheStart(t *testing.T) {
 		up.end(syscall.SIGINT)
 	}
 	m.up().end(syscall.SIGINT)
-	m.must(m.ledger().CheckSingleCopy())
+	m.must(m.trace().CheckSingleCopy())
 }
 
 func TestInterruptReachesFrozenDaemons(t *testing.T) {

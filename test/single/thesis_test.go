@@ -52,10 +52,10 @@ func TestWorkedExample(t *testing.T) {
 		for _, name := range names {
 			want = append(want, name+" start", name+" ready")
 		}
-		m.equal("the ledger", strings.Join(m.ledger().Since(mark).Name(names...).Steps(), ", "), strings.Join(want, ", "))
+		m.equal("the trace", strings.Join(m.trace().Since(mark).Name(names...).Steps(), ", "), strings.Join(want, ", "))
 	}
-	m.must(m.ledger().CheckSingleCopy())
-	m.equal("A4 and A5", m.ledger().Since(mark).Name("p4_1", "p4_2", "p5_1", "p5_2").String(), apptrace.Ledger{}.String())
+	m.must(m.trace().CheckSingleCopy())
+	m.equal("A4 and A5", m.trace().Since(mark).Name("p4_1", "p4_2", "p5_1", "p5_2").String(), apptrace.Trace{}.String())
 
 	statesOf := func(app string) string {
 		var states []string

@@ -83,7 +83,7 @@ type cluster struct {
 
 func newCluster(t *testing.T, definition string, programs ...string) *cluster {
 	testsystemd.Require(t, append(programs, "dpkg")...)
-	app := builtFile(t, "ledger-app")
+	app := builtFile(t, "trace-app")
 	c := &cluster{T: t, shared: testsystemd.SharedFolder(t)}
 	c.network = testhost.New(t)
 	c.h1, c.h2 = testsystemd.Boot(t, c.network, "h1", c.shared), testsystemd.Boot(t, c.network, "h2", c.shared)
@@ -100,7 +100,7 @@ func newCluster(t *testing.T, definition string, programs ...string) *cluster {
 	t.Cleanup(func() {
 		if t.Failed() {
 			status, _ := c.witness.RunFor(patience, "sh", "-c", "coppice status; coppice events")
-			t.Logf("%s%s\nthe ledger:\n%s", status.Stdout, status.Stderr, c.ledger().Where(func(e apptrace.Entry) bool { return e.Event != apptrace.Alive }))
+			t.Logf("%s%s\nthe trace:\n%s", status.Stdout, status.Stderr, c.trace().Where(func(e apptrace.Entry) bool { return e.Event != apptrace.Alive }))
 		}
 	})
 	return c
@@ -110,7 +110,7 @@ func newCluster(t *testing.T, definition string, programs ...string) *cluster {
 func newHost(t *testing.T) (*cluster, *testsystemd.Host) {
 	testsystemd.Require(t, "dpkg")
 	c := &cluster{T: t, shared: testsystemd.SharedFolder(t)}
-	testsystemd.Share(t, c.shared, builtFile(t, "ledger-app"))
+	testsystemd.Share(t, c.shared, builtFile(t, "trace-app"))
 	deb := testsystemd.Share(t, c.shared, builtFile(t, "coppice_"+oldVersion+"*.deb"))
 	h := testsystemd.Boot(t, testhost.New(t), "h1", c.shared)
 	h.MustRun("dpkg", "--no-triggers", "--install", deb)
@@ -188,8 +188,8 @@ func (c *cluster) await(what string, done func() bool) {
 	}
 }
 
-func (c *cluster) ledger() apptrace.Ledger {
-	entries, err := apptrace.Read(filepath.Join(c.shared, "ledger"))
+func (c *cluster) trace() apptrace.Trace {
+	entries, err := apptrace.Read(filepath.Join(c.shared, "trace"))
 	if err != nil {
 		c.Error(err)
 	}
@@ -198,12 +198,12 @@ func (c *cluster) ledger() apptrace.Ledger {
 
 // steps returns what has happened to these processes since mark, as "db start, ...".
 func (c *cluster) steps(mark time.Duration, names ...string) string {
-	return strings.Join(c.ledger().Since(mark).Name(names...).Event(apptrace.Start, apptrace.Ready, apptrace.Stopping, apptrace.Stop).Steps(), ", ")
+	return strings.Join(c.trace().Since(mark).Name(names...).Event(apptrace.Start, apptrace.Ready, apptrace.Stopping, apptrace.Stop).Steps(), ", ")
 }
 
 func (c *cluster) awaitReady(mark time.Duration, name string, h *testsystemd.Host) {
 	c.Helper()
-	c.await(name+" on "+h.Name, func() bool { return len(c.ledger().Since(mark).Name(name).Host(h.Name).Event(apptrace.Ready)) > 0 })
+	c.await(name+" on "+h.Name, func() bool { return len(c.trace().Since(mark).Name(name).Host(h.Name).Event(apptrace.Ready)) > 0 })
 }
 
 // awaitJournal waits until one of the hosts has logged the text.

@@ -16,7 +16,7 @@ lease = "1s"
 unit = "db.service"
 
 [process.worker]
-command = ["/srv/shared/ledger-app", "-ledger", "/srv/shared/ledger"]
+command = ["/srv/shared/trace-app", "-trace", "/srv/shared/trace"]
 ready = "notify"
 needs = ["db"]
 

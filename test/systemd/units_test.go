@@ -39,7 +39,7 @@ unit = "web.service"
 hosts = ["h2", "h1"]
 
 [process.worker]
-command = ["/srv/shared/ledger-app", "-ledger", "/srv/shared/ledger", "-tick", "20ms"]
+command = ["/srv/shared/trace-app", "-trace", "/srv/shared/trace", "-tick", "20ms"]
 hosts = ["h1", "h2"]
 ready = "notify"
 `
@@ -51,7 +51,7 @@ const service = `[Unit]
 After=network.target
 [Service]
 Type=notify
-ExecStart=/srv/shared/ledger-app -ledger /srv/shared/ledger -tick 20ms
+ExecStart=/srv/shared/trace-app -trace /srv/shared/trace -tick 20ms
 Environment=COPPICE_NAME=%s COPPICE_HOST=%%H
 Restart=always
 RestartSec=0
@@ -64,7 +64,7 @@ Wants=network.target
 Before=network.target
 [Service]
 Type=notify
-ExecStart=/srv/shared/ledger-app -ledger /srv/shared/ledger
+ExecStart=/srv/shared/trace-app -trace /srv/shared/trace
 ExecStartPre=ip link set eth0 up
 ExecStopPost=ip link set eth0 down
 Environment=COPPICE_NAME=network COPPICE_HOST=%H
@@ -106,7 +106,7 @@ func TestUnitsOnTwoHosts(t *testing.T) {
 		step.run()
 		t.Logf("took %s", time.Since(began).Round(time.Millisecond))
 		// db is left out: `systemctl restart` starts one incarnation of it twice.
-		if err := c.ledger().Name("api", "web", "worker").CheckSingleCopy(); err != nil {
+		if err := c.trace().Name("api", "web", "worker").CheckSingleCopy(); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -267,7 +267,7 @@ func (c *cluster) shutdown() {
 	c.awaitReady(mark, "api", c.h2)
 	c.settle()
 	c.equal("the boot", c.steps(mark, applications...), "db start, db ready, api start, api ready")
-	c.equal("db's starts by systemd alone", c.ledger().Incarnation(0).Name(applications...).String(), "")
+	c.equal("db's starts by systemd alone", c.trace().Incarnation(0).Name(applications...).String(), "")
 }
 
 func (c *cluster) leave() {

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"testing"
 
-	"coppice/internal/testing/testcluster/harness"
+	"coppice/internal/testing/testcluster"
 )
 
 const firstReleaseCommit = "d40997368b734877b647e67bb5bd5b6fd55cf47b"
@@ -22,7 +22,7 @@ var (
 	buildOnce    = sync.OnceValues(buildFirstRelease)
 )
 
-func TestMain(m *testing.M) { harness.Main(m, 2) }
+func TestMain(m *testing.M) { testcluster.Main(m, 2) }
 
 // firstRelease returns the folder that holds the programs of the first release.
 func firstRelease(t *testing.T) string {

@@ -13,10 +13,9 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testbin"
 	"coppice/internal/testing/testcluster"
-	"coppice/internal/testing/testcluster/harness"
-	"coppice/internal/testing/testhost/rig"
 )
 
 var siteIP = netip.MustParseAddr("198.51.100.50")
@@ -46,7 +45,7 @@ worker.hosts = ["$SPARE", "h3"]
 const newKey = `worker.interface = "eth1"`
 
 type cluster struct {
-	*harness.Cluster
+	*testcluster.Cluster
 	definition string
 	// began is when all was up on the first release, and first the status then.
 	began time.Duration
@@ -57,8 +56,8 @@ type cluster struct {
 func startFirstRelease(t *testing.T, hosts int, spare string) *cluster {
 	t.Helper()
 	old := firstRelease(t)
-	c := &cluster{definition: harness.Head(hosts, "h1 h2 h3", harness.RoomyLease) + strings.ReplaceAll(processes, "$SPARE", spare)}
-	c.Cluster = harness.Prepare(t, testcluster.Options{Definition: c.definition, OwnBinaries: true, Rig: rig.Options{SecondSubnet: true}})
+	c := &cluster{definition: testcluster.Head(hosts, "h1 h2 h3", testcluster.RoomyLease) + strings.ReplaceAll(processes, "$SPARE", spare)}
+	c.Cluster = testcluster.Prepare(t, testcluster.Options{Definition: c.definition, OwnBinaries: true, Hosts: nshost.Options{SecondSubnet: true}})
 	for _, h := range c.Hosts {
 		c.Must(h.Install(old))
 	}
@@ -71,7 +70,7 @@ func startFirstRelease(t *testing.T, hosts int, spare string) *cluster {
 }
 
 // upgrade does to one host what the manual says.
-func (c *cluster) upgrade(h *harness.Host) {
+func (c *cluster) upgrade(h *testcluster.Host) {
 	c.T.Helper()
 	c.Must(h.Install(testbin.Dir(c.T)))
 	for _, daemon := range slices.Backward(h.Daemons()) {
@@ -90,16 +89,16 @@ func (c *cluster) pids(daemon statedir.Daemon) (pids []int) {
 
 // supervises requires that crashes are recovered, and that no daemon falls over
 // what that and a standby's lost carrier put into reports and the log.
-func (c *cluster) supervises(standby *harness.Host) {
+func (c *cluster) supervises(standby *testcluster.Host) {
 	c.T.Helper()
-	daemons := func() string { return fmt.Sprint(c.pids(testcluster.Decider), c.pids(testcluster.Monitor)) }
+	daemons := func() string { return fmt.Sprint(c.pids(statedir.Decider), c.pids(statedir.Monitor)) }
 	before := daemons()
-	c.Must(standby.SetLink(rig.Eth1, rig.NoCarrier))
+	c.Must(standby.SetLink(nshost.Eth1, nshost.NoCarrier))
 	c.awaitLack(standby, true)
 	for _, victim := range []string{"pinned-victim", "movable-victim"} {
 		c.Replaced(c.Kill(victim))
 	}
-	c.Must(standby.SetLink(rig.Eth1, rig.Working))
+	c.Must(standby.SetLink(nshost.Eth1, nshost.Working))
 	c.awaitLack(standby, false)
 	if c.Whole(); daemons() != before {
 		c.T.Fatalf("the deciders and monitors were %s, and are %s", before, daemons())
@@ -107,10 +106,10 @@ func (c *cluster) supervises(standby *harness.Host) {
 }
 
 // awaitLack asks the host's own decider, which must be an upgraded one.
-func (c *cluster) awaitLack(h *harness.Host, lacks bool) {
+func (c *cluster) awaitLack(h *testcluster.Host, lacks bool) {
 	c.T.Helper()
 	c.AwaitStatusAt(h, fmt.Sprintf("it is %t that %s is unfit", lacks, h.Name), func(s *api.Status) bool {
-		return (len(harness.HostIn(s, h).UnfitFor) > 0) == lacks
+		return (len(testcluster.HostIn(s, h).UnfitFor) > 0) == lacks
 	})
 }
 
@@ -118,12 +117,12 @@ func (c *cluster) awaitLack(h *harness.Host, lacks bool) {
 func (c *cluster) nothingRestarted() {
 	c.T.Helper()
 	c.Undisturbed(c.began, 0, "web", "db", "plain", "worker")
-	if was, is := harness.ProcessIn(c.first, "ip"), harness.ProcessIn(c.Settle(), "ip"); is.PID != was.PID || !c.holdsSiteIP(c.Host(was.Host)) {
+	if was, is := testcluster.ProcessIn(c.first, "ip"), testcluster.ProcessIn(c.Settle(), "ip"); is.PID != was.PID || !c.holdsSiteIP(c.Host(was.Host)) {
 		c.T.Fatalf("the address was %+v, and is %+v", was, is)
 	}
 }
 
-func (c *cluster) holdsSiteIP(h *harness.Host) bool {
+func (c *cluster) holdsSiteIP(h *testcluster.Host) bool {
 	c.T.Helper()
 	addresses, err := h.Addresses()
 	c.Must(err)
@@ -131,7 +130,7 @@ func (c *cluster) holdsSiteIP(h *harness.Host) bool {
 }
 
 // rulesShownOn runs the command, so that the name of the JSON field is tested too.
-func (c *cluster) rulesShownOn(h *harness.Host) int {
+func (c *cluster) rulesShownOn(h *testcluster.Host) int {
 	c.T.Helper()
 	var status struct {
 		Rules int `json:"rules"`
@@ -148,22 +147,22 @@ func (c *cluster) awaitNewRules() {
 	}
 }
 
-func (c *cluster) applyNewKey(from *harness.Host, code int) string {
+func (c *cluster) applyNewKey(from *testcluster.Host, code int) string {
 	c.T.Helper()
 	c.Write("next.toml", c.Expand(c.definition+newKey))
 	return c.Coppice(from, code, "apply", c.Path("next.toml"))
 }
 
 // siteFollowsTheCarrier is what the first release did not do.
-func (c *cluster) siteFollowsTheCarrier(to *harness.Host) {
+func (c *cluster) siteFollowsTheCarrier(to *testcluster.Host) {
 	c.T.Helper()
 	old := c.RunsOn("web", c.H(2))
-	c.Must(c.H(2).SetLink(rig.Eth1, rig.NoCarrier))
+	c.Must(c.H(2).SetLink(nshost.Eth1, nshost.NoCarrier))
 	c.Moved(old)
 	if c.Settle(); !c.holdsSiteIP(to) || c.holdsSiteIP(c.H(2)) {
 		c.T.Fatalf("the address is not on %s alone", to.Name)
 	}
-	c.Must(c.H(2).SetLink(rig.Eth1, rig.Working))
+	c.Must(c.H(2).SetLink(nshost.Eth1, nshost.Working))
 	c.awaitLack(c.H(2), false)
 }
 
@@ -171,7 +170,7 @@ func TestAClusterIsUpgradedHostByHostWithoutARestart(t *testing.T) {
 	t.Parallel()
 	c := startFirstRelease(t, 3, "h1")
 	spare := c.H(1)
-	oldGuard := spare.PID(testcluster.Guard)
+	oldGuard := spare.PID(statedir.Guard)
 	for _, h := range c.Hosts[:2] {
 		c.upgrade(h)
 		c.Contains(c.applyNewKey(h, 1), "upgrade")
@@ -189,11 +188,11 @@ func TestAClusterIsUpgradedHostByHostWithoutARestart(t *testing.T) {
 	c.siteFollowsTheCarrier(spare)
 
 	// The old guard holds the lease for what it had, and for what a new monitor gave it.
-	if guard := spare.PID(testcluster.Guard); guard != oldGuard {
+	if guard := spare.PID(statedir.Guard); guard != oldGuard {
 		t.Fatalf("the guard of h1 was process %d, and is %d", oldGuard, guard)
 	}
 	worker, web := c.RunsOn("worker", spare), c.RunsOn("web", spare)
-	c.Signal(spare, testcluster.Monitor, syscall.SIGSTOP)
+	c.Signal(spare, statedir.Monitor, syscall.SIGSTOP)
 	c.Moved(worker)
 	c.Moved(web)
 	if c.Alive(worker) || c.Alive(web) || c.holdsSiteIP(spare) {
@@ -213,7 +212,7 @@ func TestAnOldMonitorWorksUnderTheNewRules(t *testing.T) {
 	c.Contains(c.applyNewKey(c.H(1), 1), "h4", "upgrade")
 	c.Replaced(c.Kill("pinned-victim"))
 	// Its store holds nothing that it cannot read.
-	c.RestartDaemon(old, testcluster.Monitor)
+	c.RestartDaemon(old, statedir.Monitor)
 	c.Whole()
 	c.nothingRestarted()
 	c.siteFollowsTheCarrier(old)

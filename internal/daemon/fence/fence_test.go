@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/nscluster"
 )
 
 type params = map[string]string
@@ -234,7 +234,7 @@ func TestAgentWhoseExecHangsTimesOutAndFreezesNothing(t *testing.T) {
 	if err := os.WriteFile(path, []byte("#!/bin/sh\n"), 0o700); err != nil {
 		t.Fatal(err)
 	}
-	release, err := testcluster.HangExecOf(path)
+	release, err := nscluster.HangExecOf(path)
 	if err != nil {
 		t.Fatal(err)
 	}

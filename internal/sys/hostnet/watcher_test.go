@@ -12,7 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"coppice/apptree"
-	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/testhost"
 )
 
@@ -47,7 +47,7 @@ func watchOn(t *testing.T, setUp, iface, address string) func(script, lack strin
 	return func(script, lack string) {
 		t.Helper()
 		host.MustRun("sh", "-ec", script)
-		err := testcluster.Await(func() error {
+		err := await.Poll(func() error {
 			if said, _ := os.ReadFile(log); !strings.HasSuffix(string(said), "["+lack+"]\n") {
 				return fmt.Errorf("after %q the watcher has said %q, want %q last", script, said, lack)
 			}

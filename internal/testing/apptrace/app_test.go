@@ -21,7 +21,7 @@ type scene struct {
 }
 
 func (s scene) start(incarnation int, flags ...string) *exec.Cmd {
-	cmd := exec.Command(s.app, append([]string{"-ledger", "ledger", "-tick", "1ms"}, flags...)...)
+	cmd := exec.Command(s.app, append([]string{"-trace", "trace", "-tick", "1ms"}, flags...)...)
 	cmd.Env = []string{"COPPICE_HOST=h1", "COPPICE_NAME=db", fmt.Sprint("COPPICE_INCARNATION=", incarnation), "NOTIFY_SOCKET=notify"}
 	output, err := os.Create(filepath.Join(s.dir, "output"))
 	must(s.T, err)
@@ -32,8 +32,8 @@ func (s scene) start(incarnation int, flags ...string) *exec.Cmd {
 	return cmd
 }
 
-func (s scene) read() Ledger {
-	l, err := Read(filepath.Join(s.dir, "ledger"))
+func (s scene) read() Trace {
+	l, err := Read(filepath.Join(s.dir, "trace"))
 	must(s.T, err)
 	return l
 }
@@ -54,7 +54,7 @@ func (s scene) until(holds func() bool) {
 	}
 }
 
-func (s scene) steps() Ledger { return s.read().Where(func(e Entry) bool { return e.Event != Alive }) }
+func (s scene) steps() Trace { return s.read().Where(func(e Entry) bool { return e.Event != Alive }) }
 
 func (s scene) reach(want ...Event) {
 	s.Helper()

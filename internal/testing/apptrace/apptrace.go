@@ -52,10 +52,10 @@ func (e Entry) String() string {
 	return fmt.Sprintf("%.6f %s %s (incarnation %d, pid %d on %s)", e.Time.Seconds(), e.Name, e.Event, e.Incarnation, e.PID, e.Host)
 }
 
-// Ledger holds entries in order of time.
-type Ledger []Entry
+// Trace holds entries in order of time.
+type Trace []Entry
 
-func (l Ledger) String() string {
+func (l Trace) String() string {
 	var text strings.Builder
 	for _, e := range l {
 		fmt.Fprintln(&text, e)
@@ -67,7 +67,7 @@ func (l Ledger) String() string {
 func Now() time.Duration {
 	var now unix.Timespec
 	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
-		panic("ledger: cannot read CLOCK_MONOTONIC: " + err.Error())
+		panic("trace: cannot read CLOCK_MONOTONIC: " + err.Error())
 	}
 	return time.Duration(now.Nano())
 }
@@ -75,21 +75,21 @@ func Now() time.Duration {
 // Build compiles the application into dir and returns its path. The working
 // directory must be inside the module.
 func Build(dir string) (string, error) {
-	path, err := filepath.Abs(filepath.Join(dir, "ledger-app"))
+	path, err := filepath.Abs(filepath.Join(dir, "trace-app"))
 	if err != nil {
 		return "", err
 	}
 	build := exec.Command("go", "build", "-buildvcs=false", "-o", path, "coppice/internal/testing/apptrace/app")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if output, err := build.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("build the ledger application: %w\n%s", err, output)
+		return "", fmt.Errorf("build the trace application: %w\n%s", err, output)
 	}
 	return path, nil
 }
 
-// Read returns what has been written so far. A missing file is an empty ledger,
+// Read returns what has been written so far. A missing file is an empty trace,
 // and a line that is still being written is left out.
-func Read(path string) (Ledger, error) {
+func Read(path string) (Trace, error) {
 	text, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
@@ -97,8 +97,8 @@ func Read(path string) (Ledger, error) {
 	return parseAll(path, string(text))
 }
 
-func parseAll(path, text string) (Ledger, error) {
-	var l Ledger
+func parseAll(path, text string) (Trace, error) {
+	var l Trace
 	for line := range strings.Lines(text) {
 		line, whole := strings.CutSuffix(line, "\n")
 		if !whole {
@@ -114,7 +114,7 @@ func parseAll(path, text string) (Ledger, error) {
 }
 
 // sorted is needed because a writer can be overtaken between reading the clock and writing.
-func (l Ledger) sorted() Ledger {
+func (l Trace) sorted() Trace {
 	slices.SortStableFunc(l, func(a, b Entry) int { return cmp.Compare(a.Time, b.Time) })
 	return l
 }
@@ -122,7 +122,7 @@ func (l Ledger) sorted() Ledger {
 func parse(line string) (Entry, error) {
 	fields := strings.Split(line, "\t")
 	if len(fields) != 6 || !slices.Contains(events, Event(fields[5])) {
-		return Entry{}, fmt.Errorf("not a ledger line: %q", line)
+		return Entry{}, fmt.Errorf("not a trace line: %q", line)
 	}
 	nanoseconds, timeErr := strconv.ParseInt(fields[0], 10, 64)
 	incarnation, incarnationErr := strconv.ParseUint(fields[3], 10, 64)

@@ -9,8 +9,8 @@ import (
 )
 
 // readText reads lines written with spaces for tabs and semicolons for line ends.
-func readText(t *testing.T, text string) (Ledger, error) {
-	path := filepath.Join(t.TempDir(), "ledger")
+func readText(t *testing.T, text string) (Trace, error) {
+	path := filepath.Join(t.TempDir(), "trace")
 	must(t, os.WriteFile(path, []byte(strings.NewReplacer("; ", "\n", ";", "\n", " ", "\t").Replace(text)), 0o644))
 	return Read(path)
 }
@@ -48,7 +48,7 @@ func TestCheckSingleCopy(t *testing.T) {
 
 func TestReadRefusesDamage(t *testing.T) {
 	for _, line := range []string{"", "2 h1 db 1 10", "2 h1 db 1 10 dance", "x h1 db 1 10 stop", "2 h1 db -1 10 stop"} {
-		if _, err := readText(t, "1 h1 db 1 10 start;"+line+";"); err == nil || !strings.Contains(err.Error(), "ledger:2:") {
+		if _, err := readText(t, "1 h1 db 1 10 start;"+line+";"); err == nil || !strings.Contains(err.Error(), "trace:2:") {
 			t.Errorf("%q: got %v", line, err)
 		}
 	}

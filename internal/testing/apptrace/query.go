@@ -8,8 +8,8 @@ import (
 )
 
 // Where returns the entries that keep accepts.
-func (l Ledger) Where(keep func(Entry) bool) Ledger {
-	var kept Ledger
+func (l Trace) Where(keep func(Entry) bool) Trace {
+	var kept Trace
 	for _, e := range l {
 		if keep(e) {
 			kept = append(kept, e)
@@ -19,32 +19,32 @@ func (l Ledger) Where(keep func(Entry) bool) Ledger {
 }
 
 // Name returns the entries of the named processes.
-func (l Ledger) Name(names ...string) Ledger {
+func (l Trace) Name(names ...string) Trace {
 	return l.Where(func(e Entry) bool { return slices.Contains(names, e.Name) })
 }
 
 // Event returns the entries with one of the events.
-func (l Ledger) Event(events ...Event) Ledger {
+func (l Trace) Event(events ...Event) Trace {
 	return l.Where(func(e Entry) bool { return slices.Contains(events, e.Event) })
 }
 
 // Host returns the entries written on a host.
-func (l Ledger) Host(host string) Ledger {
+func (l Trace) Host(host string) Trace {
 	return l.Where(func(e Entry) bool { return e.Host == host })
 }
 
 // Incarnation returns the entries of an incarnation.
-func (l Ledger) Incarnation(incarnation uint64) Ledger {
+func (l Trace) Incarnation(incarnation uint64) Trace {
 	return l.Where(func(e Entry) bool { return e.Incarnation == incarnation })
 }
 
 // Since returns the entries made at or after a mark from Now.
-func (l Ledger) Since(mark time.Duration) Ledger {
+func (l Trace) Since(mark time.Duration) Trace {
 	return l.Where(func(e Entry) bool { return e.Time >= mark })
 }
 
 // First returns the earliest entry, if there is one.
-func (l Ledger) First() (Entry, bool) {
+func (l Trace) First() (Entry, bool) {
 	if len(l) == 0 {
 		return Entry{}, false
 	}
@@ -52,7 +52,7 @@ func (l Ledger) First() (Entry, bool) {
 }
 
 // Last returns the latest entry, if there is one.
-func (l Ledger) Last() (Entry, bool) {
+func (l Trace) Last() (Entry, bool) {
 	if len(l) == 0 {
 		return Entry{}, false
 	}
@@ -60,7 +60,7 @@ func (l Ledger) Last() (Entry, bool) {
 }
 
 // Names returns each entry's name, so l.Event(Start).Names() is the start order.
-func (l Ledger) Names() []string {
+func (l Trace) Names() []string {
 	var names []string
 	for _, e := range l {
 		names = append(names, e.Name)
@@ -69,7 +69,7 @@ func (l Ledger) Names() []string {
 }
 
 // Steps returns each entry as "name event".
-func (l Ledger) Steps() []string {
+func (l Trace) Steps() []string {
 	var steps []string
 	for _, e := range l {
 		steps = append(steps, e.Name+" "+string(e.Event))
@@ -80,7 +80,7 @@ func (l Ledger) Steps() []string {
 // CheckSingleCopy checks, for each name, that an old copy's last line precedes the
 // new copy's first, and that incarnations only grow. It sees a surviving
 // copy only if that writes, so run the application with -tick.
-func (l Ledger) CheckSingleCopy() error {
+func (l Trace) CheckSingleCopy() error {
 	var faults []error
 	for _, name := range slices.Compact(slices.Sorted(slices.Values(l.Names()))) {
 		faults = append(faults, l.Name(name).checkSuccession())
@@ -97,7 +97,7 @@ type copyID struct {
 func (e Entry) copyID() copyID { return copyID{e.Host, e.Name, e.Incarnation} }
 
 // checkSuccession returns the first fault among the entries of one name.
-func (l Ledger) checkSuccession() error {
+func (l Trace) checkSuccession() error {
 	seen := map[copyID]bool{}
 	var started, newest Entry
 	for _, e := range l {

@@ -12,7 +12,7 @@ import (
 
 // Compact keeps of each copy's ticks only the first and the last, which is
 // enough to show any two copies that overlap.
-func (l Ledger) Compact() Ledger {
+func (l Trace) Compact() Trace {
 	first, last := map[copyID]int{}, map[copyID]int{}
 	for i, e := range l {
 		if id := e.copyID(); e.Event == Alive {
@@ -22,7 +22,7 @@ func (l Ledger) Compact() Ledger {
 			last[id] = i
 		}
 	}
-	var kept Ledger
+	var kept Trace
 	for i, e := range l {
 		if id := e.copyID(); e.Event != Alive || first[id] == i || last[id] == i {
 			kept = append(kept, e)
@@ -31,7 +31,7 @@ func (l Ledger) Compact() Ledger {
 	return kept
 }
 
-// Tail follows a ledger, and reads each line only once.
+// Tail follows a trace, and reads each line only once.
 type Tail struct {
 	Path string
 	// Consume gives back the disk space of what has been read, for a long run.
@@ -39,11 +39,11 @@ type Tail struct {
 	Consume bool
 
 	offset int64
-	kept   Ledger
+	kept   Trace
 }
 
 // Read returns all that has been written so far, compacted.
-func (t *Tail) Read() (Ledger, error) {
+func (t *Tail) Read() (Trace, error) {
 	file, err := os.OpenFile(t.Path, os.O_RDWR|os.O_CREATE, 0o666)
 	if err != nil {
 		return nil, err

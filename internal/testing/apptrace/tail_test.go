@@ -9,7 +9,7 @@ import (
 )
 
 func TestTailKeepsWhatShowsTwoCopies(t *testing.T) {
-	tail := Tail{Path: filepath.Join(t.TempDir(), "ledger"), Consume: true}
+	tail := Tail{Path: filepath.Join(t.TempDir(), "trace"), Consume: true}
 	file, err := os.OpenFile(tail.Path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
 	if err != nil {
 		t.Fatal(err)

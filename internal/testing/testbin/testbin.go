@@ -26,7 +26,7 @@ var (
 )
 
 // Dir returns a folder, open to any user, that holds coppice, monitor, decider
-// and ledger-app. They are built once for each test process.
+// and trace-app. They are built once for each test process.
 func Dir(tb testing.TB) string {
 	tb.Helper()
 	if err := buildOnce(); err != nil {
@@ -64,10 +64,10 @@ func build() (err error) {
 	race := wantsRace()
 	err = errors.Join(
 		goBuild(race, folder+"/", "coppice/cmd/coppice", "coppice/cmd/monitor", "coppice/cmd/decider"),
-		goBuild(false, filepath.Join(folder, "ledger-app"), "coppice/internal/testing/apptrace/app"),
+		goBuild(false, filepath.Join(folder, "trace-app"), "coppice/internal/testing/apptrace/app"),
 		dependOnSources(),
 	)
-	for _, name := range []string{".", "coppice", "monitor", "decider", "ledger-app"} {
+	for _, name := range []string{".", "coppice", "monitor", "decider", "trace-app"} {
 		if err == nil {
 			err = os.Chmod(filepath.Join(folder, name), 0o755)
 		}

@@ -1,178 +1,221 @@
-// Package testcluster runs Coppice's real binaries on test hosts. It returns
-// errors and knows nothing of package testing, so that tests, benchmarks, chaos
-// runs and examples can all use it. Package harness wraps it for a test.
+// Package harness is package testcluster for a test: any error fails the test,
+// and so do two copies of a process, a daemon's panic, or a state without a reason.
+//
+// A failed test shows the end of the trace and of the hosts' logs. To keep them
+// whole, run `go test -artifacts -outputdir DIR`.
 package testcluster
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
+	"syscall"
+	"testing"
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/net/keys"
+	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testhost"
 )
 
-const (
-	// Tick is how often $APP writes that it is alive.
-	Tick = 25 * time.Millisecond
-	// Patience bounds every wait.
-	Patience = 40 * time.Second
+// RoomyLease is a setting for a test that has something to get done within a part
+// of a lease, such as starting a daemon again. It leaves a slow machine the time.
+const RoomyLease = `lease = "6s"`
 
-	pollEvery = 20 * time.Millisecond
-)
+// Host is a test host with Coppice's files on it.
+type Host = nscluster.Host
 
 // Options describe a cluster.
-type Options struct {
-	// Bin holds coppice, monitor, decider and, if the definition uses it, ledger-app.
-	Bin string
-	// Dir is an empty folder for keys, state, logs and the ledger.
-	Dir string
-	// Definition is the file's text. In it, $DIR stands for Dir, and $APP for the
-	// first elements of a command that runs the ledger's application:
-	//
-	//	command = [$APP, "-ignore-term"]
-	//
-	// Its nth host is 192.0.2.n and 2001:db8::n, and each host's name resolves.
-	Definition string
-	// Bystanders are further hosts, such as a workstation, that run no daemon.
-	Bystanders []apptree.HostName
-	// OwnBinaries gives each host a copy of Coppice's programs, for Host.Install and Host.HangExec.
-	OwnBinaries bool
-	Rig         rig.Options
-}
+type Options = nscluster.Options
 
-// Cluster is a network of hosts that share one definition.
+// Cluster is for the goroutine of one test.
 type Cluster struct {
-	Net        *rig.Network
-	Definition *apptree.Definition
-	// Hosts are those of the definition, in its order.
-	Hosts []*Host
-	// Keys is the folder that `coppice keys` would have made.
-	Keys string
+	*nscluster.Cluster
+	T testing.TB
 
-	options Options
-	byName  map[apptree.HostName]*Host
+	all  []*Host // with the bystanders
+	tail apptrace.Tail
 }
 
-// New boots the hosts, and gives each its keys and the definition. It starts no
-// daemon. Where the machine cannot make hosts, the error is rig.ErrUnsupported.
-func New(options Options) (*Cluster, error) {
-	c := &Cluster{options: options, Keys: filepath.Join(options.Dir, "keys"), byName: map[apptree.HostName]*Host{}}
-	var err error
-	if c.Definition, err = apptree.Parse("the definition", []byte(c.Expand(options.Definition))); err != nil {
-		return nil, err
+// Main is testbin.Main with so many tests at once. That may be more than there
+// are cores, since a cluster mostly waits. The flag -parallel overrides it.
+func Main(m *testing.M, atOnce int) {
+	if err := flag.Set("test.parallel", strconv.Itoa(atOnce)); err != nil {
+		panic(err)
 	}
-	def := c.Definition
-	if _, err := keys.Ensure(c.Keys, def.Cluster.Name, def.HostOrder, def.Cluster.Deciders); err != nil {
-		return nil, err
-	}
-	if c.Net, err = rig.New(options.Rig); err != nil {
-		return nil, err
-	}
-	for _, name := range slices.Concat(def.HostOrder, options.Bystanders) {
-		if err := c.add(name); err != nil {
-			return nil, errors.Join(err, c.Close())
-		}
-	}
-	return c, nil
+	testbin.Main(m)
 }
 
-func (c *Cluster) add(name apptree.HostName) error {
-	machine, err := c.Net.Add(string(name))
-	if err != nil {
-		return err
+// Head begins a definition with the hosts h1 to hN, and deciders like "h1 h2 h3".
+// Each setting is a line for [cluster], or for [host] if it begins like "h1.".
+func Head(n int, deciders string, settings ...string) string {
+	clusterTable := fmt.Sprintf("[cluster]\ndeciders = [\"%s\"]\n", strings.ReplaceAll(deciders, " ", `", "`))
+	hostTable := "[host]\n"
+	for i := 1; i <= n; i++ {
+		hostTable += fmt.Sprintf("h%d.address = \"192.0.2.%d\"\n", i, i)
 	}
-	dir := c.Path(string(name))
-	h := &Host{
-		Host: machine, cluster: c, Bin: c.options.Bin, Keys: filepath.Join(c.Keys, string(name)),
-		Config: filepath.Join(dir, "coppice.toml"), State: filepath.Join(dir, "state"), LogPath: filepath.Join(dir, "daemons.log"),
-	}
-	c.byName[name] = h
-	if c.Definition.Hosts[name] != nil {
-		c.Hosts = append(c.Hosts, h)
-	}
-	if err := os.Mkdir(dir, 0o700); err != nil {
-		return err
-	}
-	if c.options.OwnBinaries {
-		h.Bin = filepath.Join(dir, "bin")
-		if err := errors.Join(os.Mkdir(h.Bin, 0o755), h.Install(c.options.Bin)); err != nil {
-			return err
+	for _, setting := range settings {
+		if setting[2] == '.' {
+			hostTable += setting + "\n"
+		} else {
+			clusterTable += setting + "\n"
 		}
 	}
-	return h.Define(c.options.Definition)
+	return clusterTable + hostTable
 }
 
-// Close returns once all hosts are gone. It leaves Dir.
-func (c *Cluster) Close() error { return c.Net.Close() }
-
-// Expand replaces $APP and $DIR.
-func (c *Cluster) Expand(text string) string {
-	app := fmt.Sprintf(`%q, "-ledger", %q, "-tick", %q`, filepath.Join(c.options.Bin, "ledger-app"), c.Path("ledger"), Tick)
-	return strings.NewReplacer("$APP", app, "$DIR", c.options.Dir).Replace(text)
+// Prepare returns hosts on which nothing runs yet. It sets options.Dir, and
+// options.Bin if that is empty.
+func Prepare(t testing.TB, options nscluster.Options) *Cluster {
+	t.Helper()
+	testhost.SkipIfShort(t)
+	if options.Dir = t.TempDir(); options.Bin == "" {
+		options.Bin = testbin.Dir(t)
+	}
+	inner, err := nscluster.New(options)
+	testhost.Require(t, err)
+	c := &Cluster{Cluster: inner, T: t, tail: apptrace.Tail{Path: inner.Path("trace")}}
+	for _, name := range slices.Concat(inner.Definition.HostOrder, options.Bystanders) {
+		c.all = append(c.all, c.Host(name))
+	}
+	t.Cleanup(c.finish)
+	return c
 }
 
-// Path returns that of a file in Dir, which all hosts see.
-func (c *Cluster) Path(name string) string { return filepath.Join(c.options.Dir, name) }
-
-// Host returns a host or bystander, or nil.
-func (c *Cluster) Host(name apptree.HostName) *Host { return c.byName[name] }
-
-// Start starts the daemons of all hosts. The deciders come once the monitors serve,
-// so that no process goes to its second host because the first was slow to start.
-func (c *Cluster) Start() error { return c.StartWith() }
-
-// StartWith is Start with flags for every daemon.
-func (c *Cluster) StartWith(flags ...string) error {
-	for _, h := range c.Hosts {
-		if _, err := h.StartDaemon(Monitor, flags...); err != nil {
-			return err
-		}
-	}
-	for _, h := range c.Hosts {
-		if err := Await(func() error { return h.serves(Monitor) }); err != nil {
-			return fmt.Errorf("the monitor of %s does not serve: %w\n%s", h.Name, err, h.Log())
-		}
-	}
-	for _, name := range c.Definition.Cluster.Deciders {
-		if _, err := c.Host(name).StartDaemon(Decider, flags...); err != nil {
-			return err
-		}
-	}
-	return nil
+// Start returns a cluster that is Whole.
+func Start(t testing.TB, definition string, bystanders ...apptree.HostName) *Cluster {
+	t.Helper()
+	c := Prepare(t, nscluster.Options{Definition: definition, Bystanders: bystanders})
+	c.Must(c.Start())
+	c.Whole()
+	return c
 }
 
-// Ledger returns what the applications have written so far.
-func (c *Cluster) Ledger() (apptrace.Ledger, error) { return apptrace.Read(c.Path("ledger")) }
+// H returns the nth host, from 1. The bystanders come last.
+func (c *Cluster) H(n int) *Host { return c.all[n-1] }
 
-// Await repeats a check until it returns nil, or Patience is over.
-func Await(check func() error) error {
-	for began := time.Now(); ; time.Sleep(pollEvery) {
-		err := check()
-		if err == nil {
+// Lease returns that of the first definition.
+func (c *Cluster) Lease() time.Duration { return c.Definition.Cluster.Lease }
+
+// Must ends the test on any error.
+func (c *Cluster) Must(errs ...error) {
+	c.T.Helper()
+	if err := errors.Join(errs...); err != nil {
+		c.T.Fatal(err)
+	}
+}
+
+// Await waits until something holds.
+func (c *Cluster) Await(what string, holds func() bool) {
+	c.T.Helper()
+	c.Must(await.Poll(func() error {
+		if holds() {
 			return nil
 		}
-		if time.Since(began) > Patience {
-			return fmt.Errorf("after %s: %w", Patience, err)
+		return errors.New("still waiting until " + what)
+	}))
+}
+
+// AwaitLog waits until a daemon of the host has logged the words.
+func (c *Cluster) AwaitLog(h *Host, words string) {
+	c.T.Helper()
+	c.Await(fmt.Sprintf("%s logs %q", h.Name, words), func() bool { return strings.Contains(h.Log(), words) })
+}
+
+// StartDaemon starts a monitor or decider, and does not wait for it.
+func (c *Cluster) StartDaemon(h *Host, daemon statedir.Daemon, flags ...string) (pid int) {
+	c.T.Helper()
+	pid, err := h.StartDaemon(daemon, flags...)
+	c.Must(err)
+	return pid
+}
+
+// RestartDaemon is StartDaemon after SIGTERM has ended the one that ran.
+func (c *Cluster) RestartDaemon(h *Host, daemon statedir.Daemon, flags ...string) {
+	c.T.Helper()
+	c.Must(h.EndDaemon(daemon, syscall.SIGTERM))
+	c.StartDaemon(h, daemon, flags...)
+}
+
+// Signal signals a daemon, which must run.
+func (c *Cluster) Signal(h *Host, daemon statedir.Daemon, signal syscall.Signal) {
+	c.T.Helper()
+	_, err := h.SignalDaemon(daemon, signal)
+	c.Must(err)
+}
+
+// Exits waits for a program that was started on the host, which must exit with that code.
+func (c *Cluster) Exits(h *Host, pid, code int) {
+	c.T.Helper()
+	got, err := h.Wait(pid, await.Limit)
+	if c.Must(err); got != code {
+		c.T.Fatalf("process %d on %s exits with %d, want %d", pid, h.Name, got, code)
+	}
+}
+
+// Coppice returns all that a command printed, which must exit with that code.
+func (c *Cluster) Coppice(h *Host, code int, args ...string) string {
+	c.T.Helper()
+	result, err := h.Coppice(args...)
+	if c.Must(err); result.Code != code {
+		c.T.Fatalf("coppice %q on %s exits with %d, want %d:\n%s", args, h.Name, result.Code, code, shorten(result.Stdout+result.Stderr))
+	}
+	return result.Stdout + result.Stderr
+}
+
+// Run returns the standard output of a program that must succeed.
+func (c *Cluster) Run(h *Host, argv ...string) string {
+	c.T.Helper()
+	result, err := h.Run(await.Limit, argv...)
+	if c.Must(err); result.Code != 0 {
+		c.T.Fatalf("%q on %s exits with %d:\n%s", argv, h.Name, result.Code, shorten(result.Stdout+result.Stderr))
+	}
+	return result.Stdout
+}
+
+// Write replaces a file in Dir at one stroke. The file may be run as a script.
+func (c *Cluster) Write(name, text string) {
+	c.T.Helper()
+	draft := c.Path(name + ".draft")
+	// Another test's fork would hold the file open for writing, and so keep it from being run.
+	syscall.ForkLock.RLock()
+	err := os.WriteFile(draft, []byte(text), 0o700)
+	syscall.ForkLock.RUnlock()
+	c.Must(err, os.Rename(draft, c.Path(name)))
+}
+
+// Read returns a file in Dir, and takes a missing one for empty.
+func (c *Cluster) Read(name string) string {
+	text, _ := os.ReadFile(c.Path(name))
+	return string(text)
+}
+
+// Contains requires each of the words in the text.
+func (c *Cluster) Contains(text string, words ...string) {
+	c.T.Helper()
+	for _, word := range words {
+		if !strings.Contains(text, word) {
+			c.T.Fatalf("%q is missing from:\n%s", word, shorten(text))
 		}
 	}
 }
 
-// Build compiles all that Options.Bin must hold into dir. The working directory
-// must be inside the module.
-func Build(dir string) error {
-	build := exec.Command("go", "build", "-buildvcs=false", "-o", dir+"/", "coppice/cmd/...")
-	build.Env = append(os.Environ(), "CGO_ENABLED=0")
-	if output, err := build.CombinedOutput(); err != nil {
-		return fmt.Errorf("build Coppice: %w\n%s", err, output)
+// Lacks requires that none of the words is in the text.
+func (c *Cluster) Lacks(text string, words ...string) {
+	c.T.Helper()
+	for line := range strings.Lines(text) {
+		for _, word := range words {
+			if strings.Contains(line, word) {
+				c.T.Fatalf("%q appears in the line %q", word, line)
+			}
+		}
 	}
-	_, err := apptrace.Build(dir)
-	return err
 }

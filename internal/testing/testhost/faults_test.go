@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 // trio is three hosts that each log what they receive.
@@ -20,7 +20,7 @@ type trio struct {
 	sent    int
 }
 
-func newTrio(t *testing.T, options rig.Options) *trio {
+func newTrio(t *testing.T, options nshost.Options) *trio {
 	t.Parallel()
 	n := &trio{t: t, dir: t.TempDir()}
 	n.Network = newWith(t, options)
@@ -79,7 +79,7 @@ func (n *trio) expectDropped(dropped ...string) {
 }
 
 func TestCuts(t *testing.T) {
-	n := newTrio(t, rig.Options{})
+	n := newTrio(t, nshost.Options{})
 	// First, so that the open direction has yet to resolve its addresses.
 	n.CutOneWay(n.a, n.b)
 	n.expectDropped("ab")
@@ -93,7 +93,7 @@ func TestCuts(t *testing.T) {
 }
 
 func TestCutOutlastsAPowerCycle(t *testing.T) {
-	n := newTrio(t, rig.Options{})
+	n := newTrio(t, nshost.Options{})
 	n.Cut(n.a, n.b)
 	n.a.PowerOff()
 	n.a.PowerOn()
@@ -102,7 +102,7 @@ func TestCutOutlastsAPowerCycle(t *testing.T) {
 }
 
 func TestLoss(t *testing.T) {
-	n := newTrio(t, rig.Options{})
+	n := newTrio(t, nshost.Options{})
 	n.passes(n.a, n.b)
 	// The bounds for 50% are seven standard deviations out.
 	for _, c := range []struct{ percent, least, most int }{{100, 0, 0}, {50, 15, 85}, {0, 100, 100}} {
@@ -115,13 +115,13 @@ func TestLoss(t *testing.T) {
 			t.Errorf("with %d%% loss, %d of 100 datagrams arrived", c.percent, got)
 		}
 	}
-	if n.rig.Loss(101) == nil {
+	if n.raw.Loss(101) == nil {
 		t.Error("a loss of 101% was accepted")
 	}
 }
 
 func TestPowerOffIsSilentUnlikeAKill(t *testing.T) {
-	n := newTrio(t, rig.Options{})
+	n := newTrio(t, nshost.Options{})
 	pid := n.a.Start("", self, "connect", "b")
 	eventually(t, "a connects", func() bool { return n.count(n.b, "connected") == 1 })
 	n.a.Signal(pid, syscall.SIGKILL)
@@ -137,13 +137,13 @@ func TestPowerOffIsSilentUnlikeAKill(t *testing.T) {
 	if n.a.Alive(pid) || len(n.a.Addresses()) > 0 {
 		t.Error("something is left of a")
 	}
-	if _, err := n.a.Rig.Start("", "true"); err == nil || !strings.Contains(err.Error(), "powered off") {
+	if _, err := n.a.Raw.Start("", "true"); err == nil || !strings.Contains(err.Error(), "powered off") {
 		t.Errorf("Start on a host that is off: %v", err)
 	}
 }
 
 func TestFreeze(t *testing.T) {
-	for name, options := range map[string]rig.Options{"usual": {}, "without cgroups": {NoCgroups: true}} {
+	for name, options := range map[string]nshost.Options{"usual": {}, "without cgroups": {NoCgroups: true}} {
 		t.Run(name, func(t *testing.T) {
 			n := newTrio(t, options)
 			ticks := filepath.Join(n.dir, "ticks")
@@ -180,7 +180,7 @@ func TestFreeze(t *testing.T) {
 }
 
 func TestBootBeforeTheNetwork(t *testing.T) {
-	n := newTrio(t, rig.Options{})
+	n := newTrio(t, nshost.Options{})
 	expectNoNetwork := func() {
 		t.Helper()
 		_, stderr, _ := n.a.Run(self, "send", n.b.IP.String(), "hello")

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 // programs are what the test binary does when it is run with their name.
@@ -47,7 +47,7 @@ var programs = map[string]func(args []string){
 	// own makes a network with a frozen host that holds a FIFO open and has a named
 	// cgroup, and waits to be killed.
 	"own": func(args []string) {
-		host := succeed(succeed(rig.New(rig.Options{})).Add("doomed"))
+		host := succeed(succeed(nshost.New(nshost.Options{})).Add("doomed"))
 		succeed(host.Run(time.Minute, "mkdir", "-p", "/sys/fs/cgroup/"+args[1]+"/below"))
 		succeed(host.Start(args[0], "sleep", "600"))
 		succeed(0, host.Freeze())

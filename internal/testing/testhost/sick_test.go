@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"testing"
 
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 func TestATaskLimitStopsForksOnOneHost(t *testing.T) {
@@ -15,8 +15,8 @@ func TestATaskLimitStopsForksOnOneHost(t *testing.T) {
 	n := New(t)
 	sick, well := n.Add("sick"), n.Add("well")
 	sleeper := sick.Start("", "sleep", "600")
-	Require(t, sick.Rig.LimitTasks(0))
-	if _, err := sick.Rig.Start("", "true"); err == nil || !strings.Contains(err.Error(), syscall.EAGAIN.Error()) {
+	Require(t, sick.Raw.LimitTasks(0))
+	if _, err := sick.Raw.Start("", "true"); err == nil || !strings.Contains(err.Error(), syscall.EAGAIN.Error()) {
 		t.Fatalf("a start at the limit: %v", err)
 	}
 	well.MustRun("true")
@@ -24,11 +24,11 @@ func TestATaskLimitStopsForksOnOneHost(t *testing.T) {
 	sick.Wait(sleeper)
 	sick.MustRun("true")
 
-	must(t, sick.Rig.ExhaustTasks())
-	if _, err := sick.Rig.Start("", "true"); err == nil {
+	must(t, sick.Raw.ExhaustTasks())
+	if _, err := sick.Raw.Start("", "true"); err == nil {
 		t.Fatal("a program starts on a host without tasks")
 	}
-	must(t, sick.Rig.RestoreTasks())
+	must(t, sick.Raw.RestoreTasks())
 	sick.MustRun("sh", "-c", "true | true")
 }
 
@@ -42,11 +42,11 @@ func TestAProcessLosesAndRegainsItsDescriptors(t *testing.T) {
 		fields := strings.Fields(h.MustRun("grep", "open files", "/proc/"+strconv.Itoa(pid)+"/limits"))
 		return fields[3], fields[4]
 	}
-	must(t, h.Rig.ExhaustDescriptors(pid))
+	must(t, h.Raw.ExhaustDescriptors(pid))
 	if soft, _ := limits(); soft != "3" {
 		t.Fatalf("the limit is %s, want 3", soft)
 	}
-	must(t, h.Rig.RestoreDescriptors(pid))
+	must(t, h.Raw.RestoreDescriptors(pid))
 	if soft, hard := limits(); soft != hard {
 		t.Fatalf("the limit is %s, want %s", soft, hard)
 	}
@@ -54,7 +54,7 @@ func TestAProcessLosesAndRegainsItsDescriptors(t *testing.T) {
 
 func TestTheNameServerFallsSilentForOneHost(t *testing.T) {
 	t.Parallel()
-	n := newWith(t, rig.Options{DNS: true})
+	n := newWith(t, nshost.Options{DNS: true})
 	a, b := n.Add("a"), n.Add("b")
 	expect := func(on *Host, name, want string) {
 		t.Helper()
@@ -64,24 +64,24 @@ func TestTheNameServerFallsSilentForOneHost(t *testing.T) {
 		}
 	}
 	expect(a, "b", "192.0.2.2")
-	expect(a, "b"+rig.Domain, "192.0.2.2")
+	expect(a, "b"+nshost.Domain, "192.0.2.2")
 	expect(a, "nobody", "")
-	must(t, a.Rig.SilenceDNS())
+	must(t, a.Raw.SilenceDNS())
 	expect(a, "b", "")
 	expect(b, "a", "192.0.2.1")
-	must(t, a.Rig.RestoreDNS())
-	must(t, n.rig.SetName("b", netip.MustParseAddr("192.0.2.60")))
+	must(t, a.Raw.RestoreDNS())
+	must(t, n.raw.SetName("b", netip.MustParseAddr("192.0.2.60")))
 	expect(a, "b", "192.0.2.60")
 }
 
 func TestTheSecondInterfaceBreaksAlone(t *testing.T) {
 	t.Parallel()
-	h := newWith(t, rig.Options{SecondSubnet: true}).Add("h")
+	h := newWith(t, nshost.Options{SecondSubnet: true}).Add("h")
 	for _, step := range []struct {
-		state rig.LinkState
+		state nshost.LinkState
 		shown string
-	}{{rig.NoCarrier, "NO-CARRIER"}, {rig.Working, "LOWER_UP"}, {rig.SetDown, "<BROADCAST,MULTICAST>"}, {rig.Working, "LOWER_UP"}} {
-		must(t, h.Rig.SetLink(rig.Eth1, step.state))
+	}{{nshost.NoCarrier, "NO-CARRIER"}, {nshost.Working, "LOWER_UP"}, {nshost.SetDown, "<BROADCAST,MULTICAST>"}, {nshost.Working, "LOWER_UP"}} {
+		must(t, h.Raw.SetLink(nshost.Eth1, step.state))
 		if link := h.MustRun("ip", "link", "show", "eth1"); !strings.Contains(link, step.shown) {
 			t.Fatalf("%s: %s", step.state, link)
 		}

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 // patience bounds Run and Wait.
@@ -21,7 +21,7 @@ const patience = time.Minute
 // Network is a bridge and the hosts on it.
 type Network struct {
 	t   testing.TB
-	rig *rig.Network
+	raw *nshost.Network
 }
 
 // New returns a network without hosts. Where the machine cannot make one it skips
@@ -30,13 +30,14 @@ type Network struct {
 // Call t.TempDir first if hosts write there, so that it is removed after they are gone.
 func New(t testing.TB) *Network {
 	t.Helper()
-	return newWith(t, rig.Options{})
+	return newWith(t, nshost.Options{})
 }
 
 // newWith is New with options.
-func newWith(t testing.TB, options rig.Options) *Network {
+func newWith(t testing.TB, options nshost.Options) *Network {
 	t.Helper()
-	network, err := rig.New(options)
+	SkipIfShort(t)
+	network, err := nshost.New(options)
 	Require(t, err)
 	t.Cleanup(func() {
 		if err := network.Close(); err != nil {
@@ -46,10 +47,18 @@ func newWith(t testing.TB, options rig.Options) *Network {
 	return &Network{t, network}
 }
 
+// SkipIfShort skips a test that needs test hosts under -short.
+func SkipIfShort(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("-short leaves out the tests that need test hosts")
+	}
+}
+
 // Require ends the test on an error of making hosts, as New does.
 func Require(t testing.TB, err error) {
 	t.Helper()
-	if errors.Is(err, rig.ErrUnsupported) && os.Getenv("CI") == "" {
+	if errors.Is(err, nshost.ErrUnsupported) && os.Getenv("CI") == "" {
 		t.Skip(err)
 	}
 	must(t, err)
@@ -65,35 +74,35 @@ func must(t testing.TB, err error) {
 // Add boots a host. The nth is 192.0.2.n and 2001:db8::n; numbers from 50 on stay free.
 func (n *Network) Add(name string) *Host {
 	n.t.Helper()
-	host, err := n.rig.Add(name)
+	host, err := n.raw.Add(name)
 	must(n.t, err)
-	return &Host{Name: name, IP: host.IP, IP6: host.IP6, Rig: host, t: n.t}
+	return &Host{Name: name, IP: host.IP, IP6: host.IP6, Raw: host, t: n.t}
 }
 
 // Cut drops all frames between two hosts.
-func (n *Network) Cut(a, b *Host) { n.t.Helper(); must(n.t, n.rig.Cut(a.Rig, b.Rig)) }
+func (n *Network) Cut(a, b *Host) { n.t.Helper(); must(n.t, n.raw.Cut(a.Raw, b.Raw)) }
 
 // CutOneWay drops packets from one host to another.
 func (n *Network) CutOneWay(from, to *Host) {
 	n.t.Helper()
-	must(n.t, n.rig.CutOneWay(from.Rig, to.Rig))
+	must(n.t, n.raw.CutOneWay(from.Raw, to.Raw))
 }
 
 // Isolate drops all frames to and from a host.
-func (n *Network) Isolate(h *Host) { n.t.Helper(); must(n.t, n.rig.Isolate(h.Rig)) }
+func (n *Network) Isolate(h *Host) { n.t.Helper(); must(n.t, n.raw.Isolate(h.Raw)) }
 
 // Loss drops this share of all frames at random.
-func (n *Network) Loss(percent int) { n.t.Helper(); must(n.t, n.rig.Loss(percent)) }
+func (n *Network) Loss(percent int) { n.t.Helper(); must(n.t, n.raw.Loss(percent)) }
 
 // Heal ends all cuts, isolation and loss.
-func (n *Network) Heal() { n.t.Helper(); must(n.t, n.rig.Heal()) }
+func (n *Network) Heal() { n.t.Helper(); must(n.t, n.raw.Heal()) }
 
 // Host is one host. Pids are as the host sees them.
 type Host struct {
 	Name    string
 	IP, IP6 netip.Addr
-	// Rig is the same host with methods that return errors, for other goroutines.
-	Rig *rig.Host
+	// Raw is the same host with methods that return errors, for other goroutines.
+	Raw *nshost.Host
 
 	t testing.TB
 }
@@ -101,7 +110,7 @@ type Host struct {
 // Start runs a program in the background and appends its output to logPath, if given.
 func (h *Host) Start(logPath string, argv ...string) (pid int) {
 	h.t.Helper()
-	pid, err := h.Rig.Start(logPath, argv...)
+	pid, err := h.Raw.Start(logPath, argv...)
 	must(h.t, err)
 	return pid
 }
@@ -109,7 +118,7 @@ func (h *Host) Start(logPath string, argv ...string) (pid int) {
 // Wait returns the exit code of a program from Start, or 128 plus the signal.
 func (h *Host) Wait(pid int) (code int) {
 	h.t.Helper()
-	code, err := h.Rig.Wait(pid, patience)
+	code, err := h.Raw.Wait(pid, patience)
 	must(h.t, err)
 	return code
 }
@@ -117,7 +126,7 @@ func (h *Host) Wait(pid int) (code int) {
 // Run runs a program to its end, which must come within a minute.
 func (h *Host) Run(argv ...string) (stdout, stderr string, code int) {
 	h.t.Helper()
-	result, err := h.Rig.Run(patience, argv...)
+	result, err := h.Raw.Run(patience, argv...)
 	must(h.t, err)
 	return result.Stdout, result.Stderr, result.Code
 }
@@ -135,13 +144,13 @@ func (h *Host) MustRun(argv ...string) (stdout string) {
 // Signal signals a process, if it still exists.
 func (h *Host) Signal(pid int, signal syscall.Signal) {
 	h.t.Helper()
-	must(h.t, h.Rig.Signal(pid, signal))
+	must(h.t, h.Raw.Signal(pid, signal))
 }
 
 // Alive reports whether the process exists and has not ended.
 func (h *Host) Alive(pid int) bool {
 	h.t.Helper()
-	alive, err := h.Rig.Alive(pid)
+	alive, err := h.Raw.Alive(pid)
 	must(h.t, err)
 	return alive
 }
@@ -149,7 +158,7 @@ func (h *Host) Alive(pid int) bool {
 // Addresses returns the host's addresses in order, without loopback and link-local ones.
 func (h *Host) Addresses() []netip.Addr {
 	h.t.Helper()
-	addresses, err := h.Rig.Addresses()
+	addresses, err := h.Raw.Addresses()
 	must(h.t, err)
 	return addresses
 }
@@ -161,19 +170,19 @@ func (h *Host) HasAddress(ip netip.Addr) bool {
 }
 
 // PowerOff ends all the host's processes. Its peers hear nothing.
-func (h *Host) PowerOff() { h.t.Helper(); must(h.t, h.Rig.PowerOff()) }
+func (h *Host) PowerOff() { h.t.Helper(); must(h.t, h.Raw.PowerOff()) }
 
 // PowerOn boots the host again, with nothing running.
-func (h *Host) PowerOn() { h.t.Helper(); must(h.t, h.Rig.PowerOn()) }
+func (h *Host) PowerOn() { h.t.Helper(); must(h.t, h.Raw.PowerOn()) }
 
 // Freeze pauses the host's processes and its network.
-func (h *Host) Freeze() { h.t.Helper(); must(h.t, h.Rig.Freeze()) }
+func (h *Host) Freeze() { h.t.Helper(); must(h.t, h.Raw.Freeze()) }
 
 // Thaw ends a Freeze.
-func (h *Host) Thaw() { h.t.Helper(); must(h.t, h.Rig.Thaw()) }
+func (h *Host) Thaw() { h.t.Helper(); must(h.t, h.Raw.Thaw()) }
 
 // LinkDown leaves eth0 down and without addresses, also across a power cycle.
-func (h *Host) LinkDown() { h.t.Helper(); must(h.t, h.Rig.LinkDown()) }
+func (h *Host) LinkDown() { h.t.Helper(); must(h.t, h.Raw.LinkDown()) }
 
 // LinkUp configures eth0 again.
-func (h *Host) LinkUp() { h.t.Helper(); must(h.t, h.Rig.LinkUp()) }
+func (h *Host) LinkUp() { h.t.Helper(); must(h.t, h.Raw.LinkUp()) }

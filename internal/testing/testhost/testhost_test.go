@@ -18,7 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"coppice/internal/testing/testhost/rig"
+	"coppice/internal/testing/nshost"
 )
 
 const bootID = "/proc/sys/kernel/random/boot_id"
@@ -53,7 +53,7 @@ func TestHostsHaveTheirOwnIdentity(t *testing.T) {
 		t.Errorf("the machine's interfaces changed from %s to %s", interfaces, now)
 	}
 	for _, name := range []string{"a", "", "two words"} {
-		if _, err := n.rig.Add(name); err == nil {
+		if _, err := n.raw.Add(name); err == nil {
 			t.Errorf("the name %q was accepted", name)
 		}
 	}
@@ -61,7 +61,7 @@ func TestHostsHaveTheirOwnIdentity(t *testing.T) {
 
 func TestHostsAreKeptFromTheMachine(t *testing.T) {
 	t.Parallel()
-	h := newWith(t, rig.Options{NoCgroups: true}).Add("a")
+	h := newWith(t, nshost.Options{NoCgroups: true}).Add("a")
 	sets := strings.Fields(h.MustRun("sed", "-n", `s/^Cap...:\s*//p`, "/proc/self/status"))
 	if len(sets) < 4 {
 		t.Fatalf("capability sets %q", sets)
@@ -122,13 +122,13 @@ func TestPrograms(t *testing.T) {
 		return code == 1
 	})
 
-	if _, err := h.Rig.Run(10*time.Millisecond, "sleep", "600"); err == nil || !strings.Contains(err.Error(), "did not end") {
+	if _, err := h.Raw.Run(10*time.Millisecond, "sleep", "600"); err == nil || !strings.Contains(err.Error(), "did not end") {
 		t.Errorf("a program that hangs: %v", err)
 	}
-	if _, err := h.Rig.Start("", "/no/such/program"); err == nil {
+	if _, err := h.Raw.Start("", "/no/such/program"); err == nil {
 		t.Error("a missing program started")
 	}
-	if h.Rig.Signal(0, syscall.SIGTERM) == nil {
+	if h.Raw.Signal(0, syscall.SIGTERM) == nil {
 		t.Error("pid 0 was signalled")
 	}
 }

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testhost"
-	"coppice/internal/testing/testhost/rig"
 )
 
 //go:embed boot.sh
@@ -55,6 +55,7 @@ func Inside() bool {
 // Require skips the test where no systemd can boot, or fails it if the variable CI is set.
 func Require(t testing.TB, programs ...string) {
 	t.Helper()
+	testhost.SkipIfShort(t)
 	if os.Geteuid() != 0 {
 		unsupported(t, "it takes root")
 	}
@@ -67,7 +68,7 @@ func Require(t testing.TB, programs ...string) {
 
 func unsupported(t testing.TB, why string) {
 	t.Helper()
-	testhost.Require(t, fmt.Errorf("%w: no systemd can boot, as %s", rig.ErrUnsupported, why))
+	testhost.Require(t, fmt.Errorf("%w: no systemd can boot, as %s", nshost.ErrUnsupported, why))
 }
 
 // SharedFolder returns a new folder that any user of a host can write. Call it before testhost.New.
@@ -92,7 +93,7 @@ func Boot(t testing.TB, network *testhost.Network, name, shared string) *Host {
 	}
 	t.Cleanup(func() {
 		if t.Failed() {
-			result, _ := h.Machine.Rig.Run(10*time.Second, h.enter("journalctl", "--no-pager", "--output=short-precise", "--lines=120")...)
+			result, _ := h.Machine.Raw.Run(10*time.Second, h.enter("journalctl", "--no-pager", "--output=short-precise", "--lines=120")...)
 			t.Logf("the journal of %s:\n%s%s", name, result.Stdout, result.Stderr)
 		}
 	})
@@ -143,8 +144,8 @@ func (h *Host) Run(argv ...string) (stdout, stderr string, code int) {
 }
 
 // RunFor is Run with another limit.
-func (h *Host) RunFor(limit time.Duration, argv ...string) (rig.Result, error) {
-	return h.Machine.Rig.Run(limit, h.enter(argv...)...)
+func (h *Host) RunFor(limit time.Duration, argv ...string) (nshost.Result, error) {
+	return h.Machine.Raw.Run(limit, h.enter(argv...)...)
 }
 
 // MustRun returns the trimmed output of a program that must exit 0.

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testhost"
-	"coppice/internal/testing/testhost/rig"
 )
 
 // TestMain lets the tests run this binary inside test hosts, the only place
@@ -254,18 +254,18 @@ func TestAnAddressIsAnnouncedAgainWhenTheCarrierReturns(t *testing.T) {
 		h := hold(t, a, prefix, "")
 		// More often than the announcements of its start could account for.
 		for range len(announcePauses) + 2 {
-			setLink(t, a, rig.NoCarrier)
+			setLink(t, a, nshost.NoCarrier)
 			client.MustRun("ip", "neigh", "replace", address, "lladdr", stale, "dev", "eth0", "nud", "stale")
-			setLink(t, a, rig.Working)
+			setLink(t, a, nshost.Working)
 			eventually(t, "the client knows a", func() bool { return !strings.Contains(client.MustRun("ip", "neigh", "show", address), stale) })
 		}
 		h.stop(syscall.SIGTERM)
 	})
 }
 
-func setLink(t *testing.T, host *testhost.Host, state rig.LinkState) {
+func setLink(t *testing.T, host *testhost.Host, state nshost.LinkState) {
 	t.Helper()
-	if err := host.Rig.SetLink(rig.Eth0, state); err != nil {
+	if err := host.Raw.SetLink(nshost.Eth0, state); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -282,7 +282,7 @@ func TestOfTwoInterfacesOnTheSubnetOneWithACarrierIsTaken(t *testing.T) {
 		return h
 	}
 	first := holdOn("eth0")
-	setLink(t, a, rig.NoCarrier)
+	setLink(t, a, nshost.NoCarrier)
 	if code := a.Wait(first.pid); code != 1 || !strings.Contains(first.said(), "interface eth0 has no carrier") {
 		t.Errorf("the holder ended with %d: %s", code, first.said())
 	}

@@ -1,5 +1,5 @@
 // Command app is the application that end-to-end tests supervise. It records
-// each step of its life in a ledger, and misbehaves on request.
+// each step of its life in a trace, and misbehaves on request.
 package main
 
 import (
@@ -21,7 +21,7 @@ import (
 const pollEvery = 2 * time.Millisecond
 
 var (
-	ledgerPath   = pathFlag("ledger", "append events to this `file`; {name} in any path is the process's name")
+	tracePath    = pathFlag("trace", "append events to this `file`; {name} in any path is the process's name")
 	readyWhen    = pathFlag("ready-when", "become ready only once this `file` exists")
 	stopWhen     = pathFlag("stop-when", "after a stop signal, exit only once this `file` exists")
 	failWhile    = pathFlag("fail-while", "exit 3 at the start while this `file` exists")
@@ -38,7 +38,7 @@ var (
 	name        = os.Getenv("COPPICE_NAME")
 	incarnation = cmp.Or(os.Getenv("COPPICE_INCARNATION"), "0")
 
-	ledger *os.File
+	trace *os.File
 )
 
 func pathFlag(flagName, usage string) *string {
@@ -54,7 +54,7 @@ func main() {
 	signals := make(chan os.Signal, 16)
 	signal.Notify(signals, unix.SIGTERM, unix.SIGINT, unix.SIGHUP, unix.SIGQUIT, unix.SIGUSR1, unix.SIGUSR2)
 	flag.Parse()
-	if *ledgerPath == "" || flag.NArg() > 0 {
+	if *tracePath == "" || flag.NArg() > 0 {
 		flag.Usage()
 		os.Exit(2)
 	}
@@ -62,7 +62,7 @@ func main() {
 		reserve.Threads(runtime.GOMAXPROCS(0) + 6)
 	}
 	var err error
-	ledger, err = os.OpenFile(*ledgerPath, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o666)
+	trace, err = os.OpenFile(*tracePath, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o666)
 	check(err)
 	if role := os.Getenv(roleVariable); role != "" {
 		descend(role)
@@ -137,7 +137,7 @@ func when(delay time.Duration, path string) <-chan struct{} {
 func record(event string) {
 	var now unix.Timespec
 	check(unix.ClockGettime(unix.CLOCK_MONOTONIC, &now))
-	_, err := fmt.Fprintf(ledger, "%d\t%s\t%s\t%s\t%d\t%s\n", now.Nano(), host, name, incarnation, os.Getpid(), event)
+	_, err := fmt.Fprintf(trace, "%d\t%s\t%s\t%s\t%d\t%s\n", now.Nano(), host, name, incarnation, os.Getpid(), event)
 	check(err)
 }
 

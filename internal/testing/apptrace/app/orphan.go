@@ -11,7 +11,7 @@ import (
 
 // roleVariable tells the two descendants of a double fork which one they are.
 const (
-	roleVariable = "LEDGER_APP_ROLE"
+	roleVariable = "TRACE_APP_ROLE"
 	childRole    = "child"
 	orphanRole   = "orphan"
 )

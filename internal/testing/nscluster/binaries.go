@@ -1,4 +1,4 @@
-package testcluster
+package nscluster
 
 import (
 	"errors"
@@ -41,8 +41,8 @@ func (h *Host) HangExec(daemon statedir.Daemon) (release func() error, err error
 	if !h.cluster.options.OwnBinaries {
 		return nil, errSharedBinaries
 	}
-	if daemon == Guard {
-		daemon = Monitor
+	if daemon == statedir.Guard {
+		daemon = statedir.Monitor
 	}
 	return HangExecOf(h.binary(string(daemon)))
 }

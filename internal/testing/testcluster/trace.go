@@ -1,4 +1,4 @@
-package harness
+package testcluster
 
 import (
 	"slices"
@@ -10,9 +10,9 @@ import (
 	"coppice/internal/testing/apptrace"
 )
 
-// Ledger returns what the applications have written, with only the first and the
+// Trace returns what the applications have written, with only the first and the
 // last tick of each copy. It reads each line once, and so is cheap enough for polling.
-func (c *Cluster) Ledger() apptrace.Ledger {
+func (c *Cluster) Trace() apptrace.Trace {
 	c.T.Helper()
 	l, err := c.tail.Read()
 	c.Must(err)
@@ -22,7 +22,7 @@ func (c *Cluster) Ledger() apptrace.Ledger {
 // CopyOf returns the start of a process's newest copy.
 func (c *Cluster) CopyOf(name string) apptrace.Entry {
 	c.T.Helper()
-	entry, ok := c.Ledger().Name(name).Event(apptrace.Start).Last()
+	entry, ok := c.Trace().Name(name).Event(apptrace.Start).Last()
 	if !ok {
 		c.T.Fatalf("%s has never started", name)
 	}
@@ -68,7 +68,7 @@ func (c *Cluster) AwaitGone(e apptrace.Entry) {
 func (c *Cluster) AwaitEvent(mark time.Duration, name string, event apptrace.Event) (entry apptrace.Entry) {
 	c.T.Helper()
 	c.Await(name+" writes "+string(event), func() (found bool) {
-		entry, found = c.Ledger().Since(mark).Name(name).Event(event).First()
+		entry, found = c.Trace().Since(mark).Name(name).Event(event).First()
 		return found
 	})
 	return entry
@@ -78,7 +78,7 @@ func (c *Cluster) AwaitEvent(mark time.Duration, name string, event apptrace.Eve
 func (c *Cluster) Replaced(old apptrace.Entry) apptrace.Entry {
 	c.T.Helper()
 	c.Await("a copy follows "+old.String(), func() bool {
-		ready, _ := c.Ledger().Name(old.Name).Event(apptrace.Ready).Last()
+		ready, _ := c.Trace().Name(old.Name).Event(apptrace.Ready).Last()
 		return ready.Incarnation > old.Incarnation
 	})
 	return c.CopyOf(old.Name)
@@ -99,12 +99,12 @@ func (c *Cluster) Moved(old apptrace.Entry) apptrace.Entry {
 func (c *Cluster) Undisturbed(mark, span time.Duration, names ...string) {
 	c.T.Helper()
 	if len(names) == 0 {
-		names = slices.Compact(slices.Sorted(slices.Values(c.Ledger().Names())))
+		names = slices.Compact(slices.Sorted(slices.Values(c.Trace().Names())))
 	}
 	until := apptrace.Now() + span
 	time.Sleep(span) // saves polling; the ticks are the evidence
 	c.Await(strings.Join(names, ", ")+" have gone on ticking", func() bool {
-		l := c.Ledger().Since(mark).Name(names...)
+		l := c.Trace().Since(mark).Name(names...)
 		if events := withoutTicks(l); len(events) > 0 {
 			c.T.Fatalf("these were to be left alone:\n%s", shorten(events.String()))
 		}
@@ -116,7 +116,7 @@ func (c *Cluster) Undisturbed(mark, span time.Duration, names ...string) {
 // Steps checks all that the processes wrote since the mark, ticks aside.
 func (c *Cluster) Steps(mark time.Duration, names []string, want ...[]string) {
 	c.T.Helper()
-	got := withoutTicks(c.Ledger().Since(mark).Name(names...)).Steps()
+	got := withoutTicks(c.Trace().Since(mark).Name(names...)).Steps()
 	if !slices.Equal(got, slices.Concat(want...)) {
 		c.T.Fatalf("the steps are\n%q, want\n%q", got, slices.Concat(want...))
 	}
@@ -138,6 +138,6 @@ func Stopping(names ...string) (steps []string) {
 	return steps
 }
 
-func withoutTicks(l apptrace.Ledger) apptrace.Ledger {
+func withoutTicks(l apptrace.Trace) apptrace.Trace {
 	return l.Where(func(e apptrace.Entry) bool { return e.Event != apptrace.Alive })
 }

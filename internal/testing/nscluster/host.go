@@ -1,4 +1,4 @@
-package testcluster
+package nscluster
 
 import (
 	"context"
@@ -13,14 +13,8 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/net/rpc"
 	"coppice/internal/sys/statedir"
-	"coppice/internal/testing/testhost/rig"
-)
-
-// The daemons of a host.
-const (
-	Monitor = statedir.Monitor
-	Decider = statedir.Decider
-	Guard   = statedir.Guard
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/nshost"
 )
 
 // askWait is how long a daemon, which may be frozen, gets to answer.
@@ -28,7 +22,7 @@ const askWait = 2 * time.Second
 
 // Host is a test host with Coppice's files on it. It may be used concurrently.
 type Host struct {
-	*rig.Host
+	*nshost.Host
 	// Config, Keys and State are its daemons' flags. They all log to LogPath.
 	Config, Keys, State, LogPath string
 	// Bin holds the coppice, monitor and decider that it runs.
@@ -50,9 +44,9 @@ func (h *Host) Files(daemon statedir.Daemon) statedir.Files {
 // Daemons lists those that an administrator starts on this host.
 func (h *Host) Daemons() []statedir.Daemon {
 	if slices.Contains(h.cluster.Definition.Cluster.Deciders, apptree.HostName(h.Name)) {
-		return []statedir.Daemon{Monitor, Decider}
+		return []statedir.Daemon{statedir.Monitor, statedir.Decider}
 	}
-	return []statedir.Daemon{Monitor}
+	return []statedir.Daemon{statedir.Monitor}
 }
 
 // StartDaemon starts a monitor or decider, and does not wait for it.
@@ -99,7 +93,7 @@ func (h *Host) EndDaemon(daemon statedir.Daemon, signal syscall.Signal) error {
 	if err != nil {
 		return err
 	}
-	return Await(func() error {
+	return await.Poll(func() error {
 		if h.PID(daemon) == pid {
 			return fmt.Errorf("the %s of %s still runs", daemon, h.Name)
 		}
@@ -108,8 +102,8 @@ func (h *Host) EndDaemon(daemon statedir.Daemon, signal syscall.Signal) error {
 }
 
 // Coppice runs the command on this host, with its state folder.
-func (h *Host) Coppice(args ...string) (rig.Result, error) {
-	return h.Run(Patience, append([]string{"env", "COPPICE_STATE=" + h.State, h.binary("coppice")}, args...)...)
+func (h *Host) Coppice(args ...string) (nshost.Result, error) {
+	return h.Run(await.Limit, append([]string{"env", "COPPICE_STATE=" + h.State, h.binary("coppice")}, args...)...)
 }
 
 // Ask puts a request to a daemon through its Unix socket, which no cut affects.
@@ -132,7 +126,7 @@ func (h *Host) Ask(daemon statedir.Daemon, request api.Request) (api.Response, e
 // serves returns nil once a daemon has made its Unix socket. It looks from inside
 // the host, where the state folder may be a mount of its own.
 func (h *Host) serves(daemon statedir.Daemon) error {
-	result, err := h.Run(Patience, "test", "-S", h.Files(daemon).Socket())
+	result, err := h.Run(await.Limit, "test", "-S", h.Files(daemon).Socket())
 	if err == nil && result.Code != 0 {
 		err = errors.New("it has no socket")
 	}

@@ -10,7 +10,7 @@
 // and /etc/hosts, and its own cgroup v2 tree at /sys/fs/cgroup or none. Other
 // files and the clocks are shared. It cannot reboot or set the clock. These are
 // guards against accidents, not a sandbox.
-package rig
+package nshost
 
 import (
 	"errors"

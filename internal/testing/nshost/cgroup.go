@@ -1,4 +1,4 @@
-package rig
+package nshost
 
 import (
 	"errors"

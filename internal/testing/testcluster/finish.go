@@ -1,4 +1,4 @@
-package harness
+package testcluster
 
 import (
 	"errors"
@@ -45,9 +45,9 @@ func (c *Cluster) finish() {
 	if !c.T.Failed() {
 		return
 	}
-	c.T.Logf("the ledger, on whose clock %s is %.3f:\n%s", time.Now().Format("15:04:05.000"), apptrace.Now().Seconds(), shorten(withoutTicks(l).String()))
+	c.T.Logf("the trace, on whose clock %s is %.3f:\n%s", time.Now().Format("15:04:05.000"), apptrace.Now().Seconds(), shorten(withoutTicks(l).String()))
 	c.T.Logf("the logs:\n%s", shorten(mergeLogs(logs)))
-	c.keep("ledger", l.String())
+	c.keep("trace", l.String())
 	for i, h := range c.all {
 		c.keep(h.Name+".log", logs[i])
 	}
