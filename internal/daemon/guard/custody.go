@@ -46,7 +46,7 @@ type custody struct {
 // captive is a ward, and the guard's hold on it.
 type captive struct {
 	lease.GuardedJob
-	grip *contain.Grip
+	grip *contain.KillHandle
 	// ctx ends when it is forgotten: an agent's late stop would hit the next incarnation.
 	ctx    context.Context
 	forget context.CancelFunc
@@ -130,7 +130,7 @@ func (c *custody) take(ward lease.GuardedJob) error {
 	defer c.mu.Unlock()
 	held := c.held[ward.ID]
 	if held == nil {
-		held = &captive{grip: &contain.Grip{}}
+		held = &captive{grip: &contain.KillHandle{}}
 		held.ctx, held.forget = context.WithCancel(c.ctx)
 		c.held[ward.ID] = held
 	}
@@ -152,7 +152,7 @@ func (c *custody) take(ward lease.GuardedJob) error {
 	return err
 }
 
-func (c *custody) prepare(h job.Handle) (*contain.Grip, error) {
+func (c *custody) prepare(h job.Handle) (*contain.KillHandle, error) {
 	err := c.spare.Fill(spareDescriptors)
 	if err == nil && h.Address.IsValid() {
 		err = vip.Reserve()
@@ -160,7 +160,7 @@ func (c *custody) prepare(h job.Handle) (*contain.Grip, error) {
 	if err != nil {
 		return nil, err
 	}
-	return contain.GripOn(h)
+	return contain.OpenKillHandle(h)
 }
 
 // mend tries again what protect could not do, and returns the fault that remains.

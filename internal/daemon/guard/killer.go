@@ -54,7 +54,7 @@ func newKiller(log *zap.Logger, makeRoom func(), gone func(*captive)) *killer {
 func (k *killer) kill(wards []*captive, margin time.Duration) {
 	strike := sync.OnceFunc(func() {
 		for _, ward := range wards {
-			ward.grip.Strike()
+			ward.grip.SendKill()
 			ward.grip.Close()
 		}
 	})
@@ -98,7 +98,7 @@ func (k *killer) search(wards []*captive, strike func()) {
 			left = append(left, quarry{ward, contain.Of(ward.Handle)})
 		}
 	}
-	contain.StrikeAll(setsOf(left))
+	contain.SendKillAll(setsOf(left))
 	strike()
 	k.searching.Unlock()
 	for _, ward := range units {

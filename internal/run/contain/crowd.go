@@ -12,9 +12,9 @@ import (
 // crowd is the number of sets from which one scan of the table is quicker than a look at each.
 const crowd = 64
 
-// StrikeAll kills what a quick search finds of all these sets. It reads no
+// SendKillAll kills what a quick search finds of all these sets. It reads no
 // environment, since that can hang, and so it proves nothing; see KillAll.
-func StrikeAll(sets []*Set) {
+func SendKillAll(sets []*Set) {
 	table := sync.OnceValues(func() (*snapshot, error) {
 		s := readSnapshot()
 		s.skipsEnvironments = true

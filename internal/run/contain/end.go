@@ -27,8 +27,8 @@ func (s *Set) Terminate(sig syscall.Signal) error {
 	return err
 }
 
-// Strike sends SIGKILL to as much as can be reached without a search.
-func (s *Set) Strike() {
+// SendKill sends SIGKILL to as much as can be reached without a search.
+func (s *Set) SendKill() {
 	// Kill finds whatever these miss.
 	if s.group != "" {
 		_ = s.group.Kill()
@@ -45,7 +45,7 @@ func (s *Set) Kill(ctx context.Context) error {
 	defer s.thaw()
 	defer signalGroup(s.main(), syscall.SIGKILL) // nothing may be left stopped, found or not
 	return s.await(ctx, func(members []detector.Entry) (err error) {
-		s.Strike()
+		s.SendKill()
 		for _, member := range members {
 			err = errors.Join(err, signal(member.Identity, syscall.SIGKILL))
 		}
@@ -58,7 +58,7 @@ func (s *Set) Kill(ctx context.Context) error {
 func (s *Set) halt() {
 	signalGroup(s.main(), syscall.SIGSTOP)
 	if s.group != "" && s.group.Freeze() != nil {
-		s.Strike()
+		s.SendKill()
 	}
 }
 

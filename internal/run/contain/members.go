@@ -69,17 +69,6 @@ func (s *Set) membersIn(table func() (*snapshot, error)) ([]detector.Entry, erro
 	return members, err
 }
 
-// Find returns the living member that has pid, if there is one.
-func (s *Set) Find(pid int) (detector.Identity, bool) {
-	members, _ := s.Members() // what cannot be shown to be a member is none
-	for _, member := range members {
-		if member.PID == pid {
-			return member.Identity, true
-		}
-	}
-	return detector.Identity{}, false
-}
-
 // Empty reports whether it is certain that no member is alive.
 func (s *Set) Empty() bool {
 	members, err := s.Members()

@@ -12,15 +12,15 @@ import (
 
 // Destroy takes the steps by which a guard ends a job.
 func Destroy(ctx context.Context, h job.Handle) error {
-	grip, err := contain.GripOn(h)
+	grip, err := contain.OpenKillHandle(h)
 	if err != nil {
 		return err
 	}
 	defer grip.Close()
 	sets := []*contain.Set{contain.Of(h)}
 	grip.Halt()
-	contain.StrikeAll(sets)
-	grip.Strike()
+	contain.SendKillAll(sets)
+	grip.SendKill()
 	for {
 		err := contain.KillAll(sets)[0]
 		if err == nil {

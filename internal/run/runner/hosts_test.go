@@ -108,7 +108,7 @@ func TestOldKernel(t *testing.T) {
 		r := newRig(t, "process-tree")
 		id, h := r.launch(shell("sleep 600 & echo $! > child; wait"), job.Ready)
 		r.identityIn("child")
-		contain.Of(h).Strike()
+		contain.Of(h).SendKill()
 		r.expectEnd(id, "SIGKILL")
 	})
 }

@@ -47,7 +47,7 @@ func strike(h job.Handle) (note, *contain.Set) {
 	c.withdraw()
 	n, _ := c.read() // without a note, Destroy waits for systemd's word
 	members := contain.Of(job.Handle{Cgroup: cmp.Or(n.Cgroup, h.Cgroup)})
-	members.Strike()
+	members.SendKill()
 	return n, members
 }
 
@@ -71,7 +71,7 @@ func destroy(ctx context.Context, b *bus, h job.Handle) error {
 		if settled && c.withdraw() && members.Empty() {
 			return nil
 		}
-		members.Strike()
+		members.SendKill()
 		if time.Since(began) > hearingLimit {
 			// Before Linux 5.14 there is no cgroup.kill, and only this works.
 			_ = members.Kill(ctx)

@@ -10,18 +10,18 @@ import (
 	"coppice/internal/run/cgroup"
 )
 
-// Grip holds open what it takes to kill a job, so that doing so needs no
+// KillHandle holds open what it takes to kill a job, so that doing so needs no
 // descriptor and no search. It reaches the job's cgroup, its main process and the
 // group which that leads. It is safe for concurrent use, also with Close.
-type Grip struct {
+type KillHandle struct {
 	// Either is nil if the job has none.
 	main       *detector.Process
 	killSwitch *os.File
 }
 
-// GripOn takes hold of as much of a job as exists.
-func GripOn(h job.Handle) (*Grip, error) {
-	g := &Grip{}
+// OpenKillHandle takes hold of as much of a job as exists.
+func OpenKillHandle(h job.Handle) (*KillHandle, error) {
+	g := &KillHandle{}
 	var mainErr, groupErr error
 	g.main, mainErr = detector.Open(h.Main)
 	if h.Cgroup != "" {
@@ -36,17 +36,17 @@ func GripOn(h job.Handle) (*Grip, error) {
 
 // Halt stops the main process and its group, and never blocks. Unlike dead ones,
 // stopped processes still lead a search to their children.
-func (g *Grip) Halt() { g.signal(syscall.SIGSTOP) }
+func (g *KillHandle) Halt() { g.signal(syscall.SIGSTOP) }
 
-// Strike sends SIGKILL to all that the grip reaches.
-func (g *Grip) Strike() {
+// SendKill sends SIGKILL to all that the grip reaches.
+func (g *KillHandle) SendKill() {
 	g.signal(syscall.SIGKILL)
 	if g.killSwitch != nil {
 		_, _ = g.killSwitch.WriteString("1") // the cgroup may be gone
 	}
 }
 
-func (g *Grip) signal(sig syscall.Signal) {
+func (g *KillHandle) signal(sig syscall.Signal) {
 	if g.main != nil {
 		// It may lead no group, or have ended.
 		_ = g.main.SignalGroup(sig)
@@ -54,8 +54,8 @@ func (g *Grip) signal(sig syscall.Signal) {
 	}
 }
 
-// Close lets go. Halt and Strike do nothing from then on.
-func (g *Grip) Close() {
+// Close lets go. Halt and SendKill do nothing from then on.
+func (g *KillHandle) Close() {
 	if g.main != nil {
 		g.main.Close()
 	}
