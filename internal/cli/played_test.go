@@ -125,7 +125,7 @@ func TestFenceOwnsUpToPinnedProcesses(t *testing.T) {
 
 func TestJSONHoldsNothingThatATerminalActsOn(t *testing.T) {
 	play(t, func(api.Request) api.Response {
-		return webIsUp(func(s *api.Status) { s.Processes[0].Said = "\x1b\x7f\u009b\u202eé" })
+		return webIsUp(func(s *api.Status) { s.Processes[0].StatusText = "\x1b\x7f\u009b\u202eé" })
 	})
 	expect(t, 0, "status --json", `"\u001b\u007f\u009b\u202eé"`)
 }

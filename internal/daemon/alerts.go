@@ -27,7 +27,7 @@ func (d *deciderShell) raiseAlerts(out decider.Effects) {
 		return
 	}
 	d.alerts.Follow(planner.Definition(), planner.State(), len(out.Events))
-	look := alert.Sighting{Now: clock.Now(), Wall: time.Now().UnixNano(), Last: errors.Is(out.Exit, decider.ErrForcedShutdown)}
+	look := alert.QuorumSample{Now: clock.Now(), Wall: time.Now().UnixNano(), Last: errors.Is(out.Exit, decider.ErrForcedShutdown)}
 	if look.Now < d.nextLook && !look.Last || !d.alerts.WatchesQuorum() {
 		return
 	}

@@ -54,7 +54,7 @@ func (d *deciderShell) why(name string) api.Response {
 		}
 		if answer.Quorum, _ = d.core.Quorum(); !answer.Quorum {
 			answer.Warnings = append(answer.Warnings, noQuorumToAct)
-			d.addUnagreed(&answer.Standing)
+			d.addUnagreed(&answer.SubjectState)
 		}
 		d.addUnmadeChecks(answer)
 		response = api.Response{Why: answer}
@@ -64,7 +64,7 @@ func (d *deciderShell) why(name string) api.Response {
 
 // addUnagreed has a process stand as it does in a status, which without a quorum
 // goes by the monitors where the log is out of date.
-func (d *deciderShell) addUnagreed(s *api.Standing) {
+func (d *deciderShell) addUnagreed(s *api.SubjectState) {
 	if s.Kind != recovery.AboutProcess {
 		return
 	}

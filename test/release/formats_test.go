@@ -102,7 +102,11 @@ func (s schema) addFields(name string, fields *types.Struct) {
 				keys = append(keys, key)
 			}
 		}
-		if key := cmp.Or(strings.Join(keys, " and "), field.Name()); key != "-" {
+		defaultKey := field.Name()
+		if field.Embedded() { // its fields are sent in its place, and its name is not
+			defaultKey = pinnedMember(name, defaultKey)
+		}
+		if key := cmp.Or(strings.Join(keys, " and "), defaultKey); key != "-" {
 			s[fmt.Sprintf("%s key %s is %s %s", name, key, pinnedMember(name, field.Name()), withPinnedNames(spell(field.Type())))] = true
 			s.add(field.Type())
 		}

@@ -6,6 +6,11 @@ import "regexp"
 // the name under which formats.txt knows it. Go names are neither sent nor
 // stored, so a rename leaves that file alone.
 var pinnedNames = map[string]string{
+	"api.SubjectState":            "api.Standing",
+	"api.Why.SubjectState":        "Standing",
+	"api.Wait.SubjectState":       "Standing",
+	"api.Process.StatusText":      "Said",
+	"up.deciderPort":              "up.seat",
 	"wire.DeciderSet":             "wire.Bench",
 	"wire.Goals.Deciders":         "Bench",
 	"wire.DeciderInfo":            "wire.Standing",

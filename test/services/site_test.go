@@ -155,7 +155,7 @@ func (s *site) awaitSuccessor(old api.Process) api.Process {
 // awaitWords waits until status says something about a process, now or of its last end.
 func (s *site) awaitWords(name apptree.Name, words string) api.Process {
 	s.t.Helper()
-	return s.awaitProcess(name, func(p api.Process) bool { return strings.Contains(p.Reason+"\n"+p.Said+"\n"+p.LastExit, words) })
+	return s.awaitProcess(name, func(p api.Process) bool { return strings.Contains(p.Reason+"\n"+p.StatusText+"\n"+p.LastExit, words) })
 }
 
 // restartMonitor returns once the new monitor has reported.

@@ -79,7 +79,7 @@ func startWatchedInEveryWay(t *testing.T) *testcluster.Cluster {
 }
 
 func allUpInSilence(s *api.Status) bool {
-	return len(s.Processes) > 0 && !slices.ContainsFunc(s.Processes, func(p api.Process) bool { return p.State != aggregate.Up || p.Said != "" })
+	return len(s.Processes) > 0 && !slices.ContainsFunc(s.Processes, func(p api.Process) bool { return p.State != aggregate.Up || p.StatusText != "" })
 }
 
 // awaitRemark waits until status has the words beside a process.
@@ -90,7 +90,7 @@ func awaitRemark(c *testcluster.Cluster, name apptree.Name, words string) {
 		if p.LastExit != "" && !strings.Contains(p.LastExit, "stopped") {
 			c.T.Fatalf("%s is blamed: %s", name, p.LastExit)
 		}
-		return strings.Contains(p.Said+p.Reason, words)
+		return strings.Contains(p.StatusText+p.Reason, words)
 	})
 }
 
@@ -169,7 +169,7 @@ start_timeout = "%s"
 			c.Await("its start_timeout is over", func() bool { return apptrace.Now() > outlasted })
 			awaitRemark(c, "web", "has run out of")
 			c.Must(h1.RestoreTasks(), h1.RestoreDescriptors(h1.PID(statedir.Monitor)))
-			if web := testcluster.ProcessIn(c.Settle(), "web"); web.Incarnation != 2 || web.Said != "" {
+			if web := testcluster.ProcessIn(c.Settle(), "web"); web.Incarnation != 2 || web.StatusText != "" {
 				t.Errorf("it did not get through with its first start: %+v", web)
 			}
 		})
@@ -272,7 +272,7 @@ every = "100ms"
 			mark = apptrace.Now()
 			c.Signal(c.H(1), statedir.Monitor, syscall.SIGKILL)
 			c.AwaitStatus("the silence is shown", func(s *api.Status) bool {
-				return strings.Contains(testcluster.ProcessIn(s, "web").Reason+testcluster.ProcessIn(s, "web").Said, "name server (DNS) does not answer")
+				return strings.Contains(testcluster.ProcessIn(s, "web").Reason+testcluster.ProcessIn(s, "web").StatusText, "name server (DNS) does not answer")
 			})
 			c.Await("why tells of it too", func() bool {
 				for _, h := range c.Hosts {

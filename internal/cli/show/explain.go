@@ -78,7 +78,7 @@ func (s Style) heading(title string) string { return "\n" + s.paint(cell{title, 
 
 // Why returns an explanation. Its times are local, and have a date unless they are of today.
 func (s Style) Why(why *api.Why, now time.Time) string {
-	out := s.standing(why.Standing, now) + "\n"
+	out := s.standing(why.SubjectState, now) + "\n"
 	for _, warning := range why.Warnings {
 		out += s.paint(cell{"warning: " + text(warning).text, yellow}) + "\n"
 	}
@@ -87,12 +87,12 @@ func (s Style) Why(why *api.Why, now time.Time) string {
 		out += s.heading("What it waits for")
 	}
 	for _, wait := range why.Waits {
-		out += fmt.Sprintf("  %s.\n    %s\n", text(wait.Because).text, s.standing(wait.Standing, now))
+		out += fmt.Sprintf("  %s.\n    %s\n", text(wait.Because).text, s.standing(wait.SubjectState, now))
 	}
 	return out + s.story("How that came about", why.RootCause, now) + s.section("What you can do", why.Advice)
 }
 
-func (s Style) standing(standing api.Standing, now time.Time) string {
+func (s Style) standing(standing api.SubjectState, now time.Time) string {
 	line := text(standing.Name).text + " is " + s.paint(stateCell(standing.State))
 	if standing.Kind == recovery.AboutHost {
 		line = "Host " + line

@@ -78,8 +78,8 @@ func (s Style) tree(status *api.Status, now time.Time) string {
 // remark adds to a reason what the process says of itself.
 func remark(node api.Node, process api.Process) string {
 	reason := marked(node.Reason, "paused", process.Paused)
-	if process.Said != "" {
-		reason = strings.TrimPrefix(reason+`; says "`+process.Said+`"`, "; ")
+	if process.StatusText != "" {
+		reason = strings.TrimPrefix(reason+`; says "`+process.StatusText+`"`, "; ")
 	}
 	return reason
 }

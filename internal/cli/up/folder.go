@@ -32,10 +32,10 @@ type record struct {
 	File    string `json:"file"`
 	// Listed are the file's deciders, and Deciders those that run.
 	Listed   []apptree.HostName `json:"listed"`
-	Deciders []seat             `json:"deciders"`
+	Deciders []deciderPort      `json:"deciders"`
 }
 
-type seat struct {
+type deciderPort struct {
 	Name apptree.HostName `json:"name"`
 	Port int              `json:"port"`
 }
@@ -152,26 +152,26 @@ func (f *folder) plan(o Options) (err error) {
 }
 
 // chooseDeciders takes the file's first deciders, and adds witnesses up to count.
-func chooseDeciders(def *apptree.Definition, count int) (seats []seat) {
+func chooseDeciders(def *apptree.Definition, count int) (deciders []deciderPort) {
 	if count == 0 {
 		count = len(def.Cluster.Deciders)
 	}
 	for _, name := range def.Cluster.Deciders[:min(count, len(def.Cluster.Deciders))] {
-		seats = append(seats, seat{Name: name})
+		deciders = append(deciders, deciderPort{Name: name})
 	}
-	for i := 1; len(seats) < count; i++ {
+	for i := 1; len(deciders) < count; i++ {
 		if name := apptree.HostName(fmt.Sprintf("witness-%d", i)); def.Hosts[name] == nil {
-			seats = append(seats, seat{Name: name})
+			deciders = append(deciders, deciderPort{Name: name})
 		}
 	}
-	return seats
+	return deciders
 }
 
 func (f *folder) deciders() (names []apptree.HostName) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, seat := range f.record.Deciders {
-		names = append(names, seat.Name)
+	for _, decider := range f.record.Deciders {
+		names = append(names, decider.Name)
 	}
 	return names
 }

@@ -35,24 +35,24 @@ func tryPort(port int) error {
 func (f *folder) assignPorts(names ...apptree.HostName) (changed bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	seats := f.record.Deciders
-	for i := range seats {
-		if len(names) > 0 && !slices.Contains(names, seats[i].Name) || seats[i].Port != 0 && !errors.Is(tryPort(seats[i].Port), syscall.EADDRINUSE) {
+	deciders := f.record.Deciders
+	for i := range deciders {
+		if len(names) > 0 && !slices.Contains(names, deciders[i].Name) || deciders[i].Port != 0 && !errors.Is(tryPort(deciders[i].Port), syscall.EADDRINUSE) {
 			continue
 		}
-		port, err := freePort(seats)
+		port, err := freePort(deciders)
 		if err != nil {
 			return changed, err
 		}
-		seats[i].Port, changed = port, true
+		deciders[i].Port, changed = port, true
 	}
 	return changed, f.saveRecord()
 }
 
-func freePort(taken []seat) (port int, err error) {
+func freePort(taken []deciderPort) (port int, err error) {
 	for range portTries {
 		port = lowestPort + rand.IntN(highestPort-lowestPort)
-		if !slices.ContainsFunc(taken, func(s seat) bool { return s.Port == port }) {
+		if !slices.ContainsFunc(taken, func(s deciderPort) bool { return s.Port == port }) {
 			if err = tryPort(port); err == nil {
 				return port, nil
 			}
@@ -64,8 +64,8 @@ func freePort(taken []seat) (port int, err error) {
 func (f *folder) endpoints() (endpoints []daemon.Endpoint) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, seat := range f.record.Deciders {
-		endpoints = append(endpoints, daemon.Endpoint{Name: seat.Name, Address: loopback(seat.Port)})
+	for _, decider := range f.record.Deciders {
+		endpoints = append(endpoints, daemon.Endpoint{Name: decider.Name, Address: loopback(decider.Port)})
 	}
 	return endpoints
 }

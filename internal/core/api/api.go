@@ -1,7 +1,12 @@
-// Package api defines what commands ask of a daemon and what it answers. The
-// answers are also what --json prints, so their field names never change. In
-// those, a list is never null, and a time or a detail that does not apply may
-// be absent.
+// Package api defines the requests that commands make of a daemon, and the
+// responses. It holds only types, and does no I/O.
+//
+// The responses are also what --json prints, so a JSON field is never renamed,
+// retyped or removed. In them a list is never null, and a time or a detail that does
+// not apply may be absent.
+//
+// The daemons and the packages under observe fill these types in, package rpc
+// carries them, and package cli prints them.
 package api
 
 import (
@@ -37,10 +42,11 @@ type Request struct {
 	Name apptree.Name `json:"name,omitempty"`
 	// After is a log index for a status, and a sequence number for events.
 	After uint64 `json:"after,omitempty"`
-	// Wait lets the answer wait a short while for something later than After.
+	// Wait lets the daemon delay its response a short while, until it has something
+	// later than After.
 	Wait    bool              `json:"wait,omitempty"`
 	Command *recovery.Command `json:"command,omitempty"`
-	// Alone has OpStopAll not wait for the deciders.
+	// Alone makes OpStopAll stop the processes without asking the deciders.
 	Alone   bool        `json:"alone,omitempty"`
 	Log     *LogQuery   `json:"log,omitempty"`
 	Suppose Supposition `json:"suppose,omitzero"`
@@ -84,7 +90,8 @@ const (
 type Error struct {
 	Failure Failure `json:"failure"`
 	Message string  `json:"message"`
-	// Vetoed says that a host voted against a definition, as it would again.
+	// Vetoed says that a host voted against a new definition, so that repeating the
+	// request will not help.
 	Vetoed bool `json:"vetoed,omitempty"`
 }
 

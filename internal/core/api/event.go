@@ -8,7 +8,8 @@ import (
 	"coppice/recovery"
 )
 
-// Event is one line of the cluster's story.
+// Event is one change in the cluster, as `coppice events` shows it. Seq numbers the
+// events, and Index is the log entry that caused this one.
 type Event struct {
 	Seq     uint64           `json:"seq"`
 	Index   uint64           `json:"index"`
@@ -21,11 +22,12 @@ type Event struct {
 	Host        apptree.HostName `json:"host,omitempty"`
 	Incarnation uint64           `json:"incarnation,omitempty"`
 	PID         int              `json:"pid,omitempty"`
-	// Code marks the steps of a lease, and the fate of a definition.
+	// Code identifies events that programs must recognise without reading Reason, such
+	// as the steps of fencing and the outcome of an apply.
 	Code recovery.EventCode `json:"code,omitempty"`
 	// Off says that a fenced host has no power, and not merely no lease.
 	Off bool `json:"off,omitempty"`
-	// Command is that of an operator's order.
+	// Command is the verb, if the event records an operator's command.
 	Command recovery.Verb `json:"command,omitempty"`
 	// Crashed is the process whose crash began a recovery.
 	Crashed apptree.Name `json:"crashed,omitempty"`

@@ -17,8 +17,8 @@ const (
 	OpPlanFile Op = "plan-file"
 )
 
-// Supposition is what a plan takes to happen: first the new definition, if there
-// is one, and then all the crashes and losses at once.
+// Supposition is what a plan assumes will happen: first the new definition in
+// Source, if there is one, and then all the crashes and losses at once.
 type Supposition struct {
 	Source string             `json:"source,omitempty"`
 	Crash  []apptree.Name     `json:"crash,omitempty"`
@@ -28,7 +28,8 @@ type Supposition struct {
 // Plan is what the cluster would do.
 type Plan struct {
 	Cluster string `json:"cluster"`
-	// Live says that it starts from a running cluster, as that was at Index.
+	// Live says that the plan starts from a running cluster's state at log entry
+	// Index, and not from a file alone.
 	Live  bool   `json:"live"`
 	Index uint64 `json:"index"`
 	// Quorum says that the decider that made a live plan has one.
@@ -37,9 +38,9 @@ type Plan struct {
 	Refusal string `json:"refusal"`
 	Steps   []Step `json:"steps"`
 	// Blocked holds the processes that would not be as wanted after the last step.
-	Blocked   []Standing     `json:"left_blocked"`
+	Blocked   []SubjectState `json:"left_blocked"`
 	Untouched []apptree.Name `json:"untouched"`
-	// Notes are what the plan takes for granted, and what else to know of it.
+	// Notes state the plan's assumptions and caveats.
 	Notes []string `json:"notes"`
 }
 
@@ -63,7 +64,8 @@ const (
 // Step is one step of a plan. Steps are numbered from 1.
 type Step struct {
 	Number int `json:"number"`
-	// Stage is shared by steps that go side by side if all take equally long.
+	// Stage is the same for steps that would run in parallel, if all steps took
+	// equally long.
 	Stage int `json:"stage"`
 	// After is the number of the step whose end lets this one begin, or zero.
 	After  int              `json:"after_step,omitempty"`
@@ -72,13 +74,14 @@ type Step struct {
 	Host   apptree.HostName `json:"host,omitempty"`
 	// From is the host that a process leaves.
 	From apptree.HostName `json:"previous_host,omitempty"`
-	// Contested says that the host depends on which of some rivals starts first.
+	// Contested says that Host is a guess: processes that must be kept apart are
+	// placed together, and the first to start chooses first.
 	Contested bool   `json:"contested"`
 	Reason    string `json:"reason"`
 }
 
-// Standing is the state of an application, a process or a host.
-type Standing struct {
+// SubjectState is the state of an application, a process or a host.
+type SubjectState struct {
 	Kind   recovery.Subject `json:"kind"`
 	Name   string           `json:"name"`
 	State  aggregate.State  `json:"state"`
@@ -89,31 +92,33 @@ type Standing struct {
 
 // Why explains the state of an application, a process or a host.
 type Why struct {
-	Standing
+	SubjectState
 	// Quorum says that the decider that answers has one.
 	Quorum bool `json:"quorum"`
 	// Story runs from the first evidence to the present.
 	Story []Sentence `json:"story"`
-	// Waits is what it waits for now, each link after the one that waits for it.
+	// Waits is the chain of what the subject waits for now: first what it waits for
+	// directly, then what that waits for, and so on.
 	Waits []Wait `json:"waits"`
-	// RootCause is the story of the end of Waits, where that is another story.
+	// RootCause is the story of the last item of Waits, unless Story covers it.
 	RootCause []Sentence `json:"root_cause"`
 	// Advice is what an operator can do.
 	Advice   []string `json:"advice"`
 	Warnings []string `json:"warnings"`
 }
 
-// Sentence is one link of a story. One without a time explains the one before it.
+// Sentence is one sentence of a story. One without a time explains the sentence
+// before it.
 type Sentence struct {
 	Time time.Time `json:"time,omitzero"`
-	// Seq is that of the event that it tells of, if there is one.
+	// Seq identifies the event that the sentence describes, if there is one.
 	Seq  uint64 `json:"seq,omitempty"`
 	Text string `json:"text"`
 }
 
 // Wait is something that is waited for.
 type Wait struct {
-	Standing
+	SubjectState
 	// Because says who waits for it, and by which rule.
 	Because string `json:"because"`
 }

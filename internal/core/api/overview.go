@@ -7,7 +7,8 @@ import (
 	"coppice/apptree"
 )
 
-// The requests that only deciders serve, for those who watch.
+// The requests behind the live page, the metrics and the alerts. Only deciders serve
+// them.
 const (
 	OpOverview Op = "overview"
 	// OpAlerts is how deciders learn which alerts another has sent.
@@ -30,7 +31,8 @@ type History struct {
 	Vectors []Vector                         `json:"vectors"`
 }
 
-// Vector is one agreed vector, as its difference from the one before.
+// Vector is one row of the history matrix, given as its difference from the row
+// before.
 type Vector struct {
 	Index uint64 `json:"index"`
 	// Time is absent once the events of that entry are no longer kept.
@@ -52,8 +54,9 @@ type DestinationID string
 // AlertProgress is how far a decider has come with each destination.
 type AlertProgress map[DestinationID]Delivery
 
-// Delivery speaks of the alerts for events after From. Those up to Done need no
-// more sending, and those up to Seen are known.
+// Delivery is one decider's progress with one destination, in sequence numbers of
+// events. The decider knows of the alerts for events after From and up to Seen. Of
+// those, the ones up to Done need no more sending.
 type Delivery struct {
 	From    uint64 `json:"from"`
 	Done    uint64 `json:"done"`

@@ -19,8 +19,8 @@ const Unreachable Failure = "unreachable"
 type Config struct {
 	Source string `json:"source"`
 	Digest string `json:"digest"`
-	// Deciders are those that stand for the definition's own. They differ from
-	// them after a rescue, or a change that was given up halfway.
+	// Deciders are the cluster's actual deciders. They differ from those that Source
+	// lists after a rescue, or after an apply that was given up halfway.
 	Deciders []apptree.HostName `json:"deciders"`
 }
 
@@ -28,8 +28,9 @@ type Config struct {
 type LogQuery struct {
 	Name apptree.Name     `json:"name"`
 	Host apptree.HostName `json:"host"`
-	// Cursor is that of the last piece. Without one, the piece begins Lines
-	// before the end, or at the very start if that is negative.
+	// Cursor continues after the LogPiece that returned it. Without a cursor, the
+	// piece begins Lines lines before the end, or at the very start if Lines is
+	// negative.
 	Cursor string `json:"cursor,omitempty"`
 	Lines  int    `json:"lines,omitempty"`
 }

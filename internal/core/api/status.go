@@ -19,10 +19,12 @@ type Status struct {
 	// AsWanted says that all that is listed is as wanted, and that this daemon
 	// knows of nothing that would change that.
 	AsWanted bool `json:"as_wanted"`
-	// Digest identifies the definition in force. Applying says that another waits.
+	// Digest identifies the definition in force. Applying says that a new one has been
+	// submitted and is not in force yet.
 	Digest   string `json:"digest"`
 	Applying bool   `json:"applying"`
-	// Rules are those by which the deciders plan. They grow once all have been upgraded.
+	// Rules is the version of the planner's rules in force. It rises once all deciders
+	// have been upgraded.
 	Rules recovery.Rules `json:"rules,omitempty"`
 	// Halted says that `coppice up` has shut everything down.
 	Halted bool `json:"halted"`
@@ -32,14 +34,14 @@ type Status struct {
 	Processes []Process      `json:"processes"`
 	Hosts     []Host         `json:"hosts"`
 	Deciders  []Decider      `json:"deciders"`
-	// BrokenLinks join daemons that are both up.
+	// BrokenLinks lists pairs of daemons that are both up, but not in touch.
 	BrokenLinks []Link `json:"broken_links"`
 	// Warnings begin with why there is no quorum, if there is none.
 	Warnings []string `json:"warnings"`
 }
 
-// Fine is AsWanted as users see it: false for a halted cluster, though that has
-// done as it was told.
+// Fine is AsWanted as users see it. A halted cluster has done as it was told, so
+// AsWanted is true, but Fine is false because nothing runs.
 func (s *Status) Fine() bool { return s.Quorum && s.AsWanted && !s.Halted }
 
 // NewStatus returns a status whose lists are empty rather than null.
@@ -84,15 +86,16 @@ type Process struct {
 	// Held says that an operator stopped it.
 	Held   bool `json:"held"`
 	Paused bool `json:"paused"`
-	// Proving says that it is up, but has crashed too often to be as wanted yet.
+	// Proving says that it is up, but has crashed so often that it must stay up for a
+	// while before it counts as wanted.
 	Proving bool `json:"proving"`
-	// Said is its own word on how it is, from sd_notify's STATUS.
-	Said string `json:"status_text"`
+	// StatusText is what the process reports about itself, as with sd_notify's STATUS.
+	StatusText string `json:"status_text"`
 	// LastExit is how it last crashed or finished.
 	LastExit string `json:"last_exit"`
 }
 
-// Lease is where a host's lease stands.
+// Lease is the state of a host's lease.
 type Lease string
 
 // A lease is revoked, then expired, and then its host is fenced.
@@ -119,7 +122,7 @@ type Host struct {
 	Epoch   uint64 `json:"epoch"`
 	Lease   Lease  `json:"lease"`
 	Drained bool   `json:"drained"`
-	// UnfitFor says what it lacks for each process that cannot work there.
+	// UnfitFor maps each process that cannot work on the host to what the host lacks.
 	UnfitFor map[apptree.Name]string `json:"unfit_for,omitempty"`
 	// FenceError is why its fence agent last failed.
 	FenceError string    `json:"fence_error"`

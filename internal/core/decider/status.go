@@ -108,7 +108,7 @@ func (d *Decider) overlay(node *api.Process, record *recovery.Process) {
 	switch {
 	case o.Incarnation != record.Incarnation:
 	case o.State == aggregate.Starting || o.State == aggregate.Up:
-		node.PID, node.Said = o.PID, o.Note
+		node.PID, node.StatusText = o.PID, o.Note
 		if o.Unobserved {
 			node.AsWanted, node.Reason = false, strings.TrimPrefix(node.Reason+"; its monitor cannot tell whether it is well", "; ")
 		}

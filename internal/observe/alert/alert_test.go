@@ -178,11 +178,11 @@ func TestARestartLosesAndRepeatsNothing(t *testing.T) {
 	w.expect("a: sent untrusted")
 	w.answer("a", http.StatusTooManyRequests)
 	w.distrust("waiting")
-	w.senders["a"].Quorum(Sighting{Last: true})
+	w.senders["a"].Quorum(QuorumSample{Last: true})
 	w.stop("a")
 	w.distrust("unseen")
 	w.answer("a", 0)
-	w.start("a", "store").Quorum(Sighting{Last: true})
+	w.start("a", "store").Quorum(QuorumSample{Last: true})
 	w.expect("a: a lost", "a: waiting untrusted", "a: unseen untrusted")
 
 	w.stop("a")
@@ -198,7 +198,7 @@ func TestTheQuorumMustLast(t *testing.T) {
 	w := newWorld(t, "a")
 	look := func(seconds int, quorum bool) {
 		now := time.Duration(seconds) * time.Second
-		w.senders["a"].Quorum(Sighting{Now: now, Wall: int64(now), Quorum: quorum})
+		w.senders["a"].Quorum(QuorumSample{Now: now, Wall: int64(now), Quorum: quorum})
 	}
 	look(1, false)
 	look(29, false) // the others may still be booting

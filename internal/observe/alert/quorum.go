@@ -12,8 +12,8 @@ import (
 // startGrace lets the hosts of a cluster boot one after the other.
 const startGrace = 30 * time.Second
 
-// Sighting is one look at the quorum.
-type Sighting struct {
+// QuorumSample is one look at the quorum.
+type QuorumSample struct {
 	// Now is on the monotonic clock, and Wall in Unix nanoseconds.
 	Now    time.Duration
 	Wall   int64
@@ -28,7 +28,7 @@ type quorumWatch struct {
 	// lost is what operators were last told; had says that this run has had a quorum.
 	lost, had bool
 	// change is the first of the sightings in a row that say otherwise.
-	change *Sighting
+	change *QuorumSample
 }
 
 // WatchesQuorum reports whether Quorum is worth calling.
@@ -45,7 +45,7 @@ func (s *Sender) WatchesQuorum() bool {
 
 // Quorum tells of the loss or return of the quorum once it has lasted a lease.
 // No log can agree on that, so each decider speaks for itself. Call Follow first.
-func (s *Sender) Quorum(look Sighting) {
+func (s *Sender) Quorum(look QuorumSample) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	q := &s.quorum

@@ -171,7 +171,7 @@ func (r *run) keepsQuorum() bool {
 // loseQuorum plans what monitors do by themselves, since nothing is decided any more.
 func (r *run) loseQuorum(crashes []recovery.Observation) {
 	r.note("The deciders lose their majority, so nothing is restarted or moved until it is back. Pinned processes on the other hosts go on running.")
-	r.undecided, r.pending = map[apptree.Name]api.Standing{}, nil
+	r.undecided, r.pending = map[apptree.Name]api.SubjectState{}, nil
 	def, floor := r.planner.Definition(), r.lastStage()
 	last := map[apptree.HostName]*api.Step{}
 	for _, name := range slices.Backward(def.StartOrder()) {
@@ -179,7 +179,7 @@ func (r *run) loseQuorum(crashes []recovery.Observation) {
 		if process == nil || !process.Live() {
 			continue
 		}
-		left := api.Standing{Kind: "process", Name: string(name), State: aggregate.Down, Host: process.Host}
+		left := api.SubjectState{Kind: "process", Name: string(name), State: aggregate.Down, Host: process.Host}
 		switch {
 		case r.lost[process.Host]:
 			left.State, left.Reason = aggregate.Unknown, fmt.Sprintf("host %s is lost, and there is no quorum to recover it", process.Host)
@@ -206,7 +206,7 @@ func (r *run) sortOutRest() {
 		case undecided:
 			r.plan.Blocked = append(r.plan.Blocked, left)
 		case !d.AsWanted && r.plan.Refusal == "" && (d.State != aggregate.Up || d.Blocked):
-			r.plan.Blocked = append(r.plan.Blocked, api.Standing{
+			r.plan.Blocked = append(r.plan.Blocked, api.SubjectState{
 				Kind: "process", Name: string(name), State: d.State, Host: r.planner.State().Processes[name].Host, Reason: d.Reason,
 			})
 		case !r.touched[name] || r.plan.Refusal != "":

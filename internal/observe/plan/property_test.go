@@ -325,7 +325,7 @@ func (w *world) compare(seed uint64, predicted *api.Plan, reached map[string]int
 		return
 	}
 	for _, d := range w.planner.Describe() {
-		blocked := slices.ContainsFunc(predicted.Blocked, func(s api.Standing) bool { return s.Name == string(d.Node.Name) && s.State == d.State })
+		blocked := slices.ContainsFunc(predicted.Blocked, func(s api.SubjectState) bool { return s.Name == string(d.Node.Name) && s.State == d.State })
 		if d.Node.Process != nil && blocked == d.AsWanted {
 			fail("%s is %s: %s", d.Node.Name, d.State, d.Reason)
 		}

@@ -36,7 +36,7 @@ type run struct {
 	lost    map[apptree.HostName]bool
 	touched map[apptree.Name]bool
 	// undecided holds what a loss of the quorum leaves down. It is nil until then.
-	undecided map[apptree.Name]api.Standing
+	undecided map[apptree.Name]api.SubjectState
 	spreads   why.Spreads
 }
 
@@ -48,7 +48,7 @@ type order struct {
 func newRun(ctx context.Context, planner *recovery.Planner, now time.Duration) *run {
 	return &run{
 		ctx: ctx, planner: planner, now: now,
-		plan:  &api.Plan{Steps: []api.Step{}, Blocked: []api.Standing{}, Untouched: []apptree.Name{}, Notes: []string{}},
+		plan:  &api.Plan{Steps: []api.Step{}, Blocked: []api.SubjectState{}, Untouched: []apptree.Name{}, Notes: []string{}},
 		goals: map[apptree.Name]recovery.Goal{}, lost: map[apptree.HostName]bool{}, touched: map[apptree.Name]bool{}, spreads: why.Spreads{},
 	}
 }

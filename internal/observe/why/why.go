@@ -65,9 +65,9 @@ func (e *explainer) misnamed(name string, onlyHost bool) error {
 	return &api.Error{Failure: api.NoSuchName, Message: fmt.Sprintf("there is no application, process or host %q; %s", name, remedy)}
 }
 
-func (e *explainer) standing(n *apptree.Node) api.Standing {
+func (e *explainer) standing(n *apptree.Node) api.SubjectState {
 	d := e.all[n.Position]
-	s := api.Standing{Kind: "app", Name: string(n.Name), State: d.State, Since: api.WallTime(d.Since), Reason: d.Reason}
+	s := api.SubjectState{Kind: "app", Name: string(n.Name), State: d.State, Since: api.WallTime(d.Since), Reason: d.Reason}
 	if process := e.state.Processes[n.Name]; process != nil {
 		s.Kind = "process"
 		if process.Live() {
@@ -77,8 +77,8 @@ func (e *explainer) standing(n *apptree.Node) api.Standing {
 	return s
 }
 
-func (e *explainer) hostStanding(name apptree.HostName) api.Standing {
-	s := api.Standing{Kind: "host", Name: string(name), State: e.state.Hosts[name].State, Reason: e.HostReason(name)}
+func (e *explainer) hostStanding(name apptree.HostName) api.SubjectState {
+	s := api.SubjectState{Kind: "host", Name: string(name), State: e.state.Hosts[name].State, Reason: e.HostReason(name)}
 	trail := e.state.Trails[name]
 	for i := len(trail) - 1; i >= 0 && (trail[i].Subject != recovery.AboutHost || trail[i].State == s.State); i-- {
 		// A trail that begins with a command does not reach back to when the host came up.
@@ -90,7 +90,7 @@ func (e *explainer) hostStanding(name apptree.HostName) api.Standing {
 }
 
 func (e *explainer) explainNode(n *apptree.Node) {
-	e.why.Standing = e.standing(n)
+	e.why.SubjectState = e.standing(n)
 	last, hosts := e.follow(n)
 	hero := n
 	if n.App != nil {
@@ -157,13 +157,13 @@ func (e *explainer) follow(n *apptree.Node) (last *apptree.Node, hosts []apptree
 			}
 			if standing := e.hostStanding(host); standing.Reason != "" {
 				hosts = append(hosts, host)
-				e.why.Waits = append(e.why.Waits, api.Wait{Standing: standing, Because: because})
+				e.why.Waits = append(e.why.Waits, api.Wait{SubjectState: standing, Because: because})
 			}
 		}
 		if obstacle.Process == nil || slices.Contains(seen, obstacle.Process) {
 			break
 		}
-		e.why.Waits = append(e.why.Waits, api.Wait{Standing: e.standing(obstacle.Process), Because: e.rule(n, obstacle)})
+		e.why.Waits = append(e.why.Waits, api.Wait{SubjectState: e.standing(obstacle.Process), Because: e.rule(n, obstacle)})
 		n = obstacle.Process
 	}
 	return n, hosts
@@ -216,7 +216,7 @@ func link(n *apptree.Node, holds func(*apptree.Node) bool) (string, *apptree.Nod
 }
 
 func (e *explainer) explainHost(name apptree.HostName) {
-	e.why.Standing = e.hostStanding(name)
+	e.why.SubjectState = e.hostStanding(name)
 	decider := e.state.Deciders[name]
 	if decider != nil && !e.HasWork(name) && e.why.State != aggregate.Up {
 		e.explainWitness(name, decider)
@@ -241,7 +241,7 @@ func (e *explainer) explainHost(name apptree.HostName) {
 
 // explainWitness goes by the decider, as the status does: no monitor is missed there.
 func (e *explainer) explainWitness(name apptree.HostName, decider *recovery.Decider) {
-	e.why.Standing = api.Standing{Kind: "host", Name: string(name), State: decider.State, Reason: "a witness, which needs no monitor"}
+	e.why.SubjectState = api.SubjectState{Kind: "host", Name: string(name), State: decider.State, Reason: "a witness, which needs no monitor"}
 	if decider.State != aggregate.Up {
 		e.why.Reason = "a witness, whose decider casts no vote"
 		e.adviseOnDecider(name, decider)
