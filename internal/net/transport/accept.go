@@ -4,8 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"net"
-	"net/netip"
-	"slices"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -17,123 +16,134 @@ import (
 
 const acceptPause = 50 * time.Millisecond
 
-// handshake is an accepted connection that has not yet shown who it is.
-type handshake struct {
-	conn   net.Conn
-	source netip.Addr
+// acceptor takes a listener's connections through the TLS handshake. It passes on
+// only those that show one of the cluster's certificates: a daemon's to links, and
+// a command's to serve.
+type acceptor struct {
+	ctx      context.Context
+	running  *sync.WaitGroup
+	creds    *keys.Credentials
+	links    *links
+	refusals *refusals
+	serve    func(net.Conn, keys.Identity)
+
+	handshakeTime time.Duration
+	handshakes    pendingHandshakes
+	commands      commandSlots
 }
 
-func (m *Mesh) acceptAll() {
+func (a *acceptor) acceptAll(listener net.Listener) {
 	for {
-		conn, err := m.listener.Accept()
+		conn, err := listener.Accept()
 		if err == nil {
-			h := m.beginHandshake(conn)
-			m.running.Go(func() { m.admit(h) })
+			h := &handshake{conn: conn, source: conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr()}
+			if evicted := a.handshakes.add(h); evicted != nil {
+				evicted.conn.Close()
+				a.refusals.note("", causeCrowded, zap.Stringer("address", evicted.conn.RemoteAddr()))
+			}
+			a.running.Go(func() { a.admit(h) })
 			continue
 		}
-		if m.ctx.Err() != nil {
+		if a.ctx.Err() != nil {
 			return
 		}
-		m.refusals.note("", causeAccept, zap.Error(err))
-		wait.Sleep(m.ctx, acceptPause)
+		a.refusals.note("", causeAccept, zap.Error(err))
+		wait.Sleep(a.ctx, acceptPause)
 	}
 }
 
-// beginHandshake makes room, if it must, by closing the oldest handshake of the
-// address that has the most. So idle connections cannot lock the cluster out.
-func (m *Mesh) beginHandshake(conn net.Conn) *handshake {
-	h := &handshake{conn: conn, source: conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr()}
-	m.mu.Lock()
-	m.handshakes = append(m.handshakes, h)
-	var evicted *handshake
-	if len(m.handshakes) > m.bounds.handshakes {
-		counts, most := map[netip.Addr]int{}, 0
-		for _, other := range m.handshakes {
-			counts[other.source]++
-			most = max(most, counts[other.source])
-		}
-		at := slices.IndexFunc(m.handshakes, func(other *handshake) bool { return counts[other.source] == most })
-		evicted = m.handshakes[at]
-		m.handshakes = slices.Delete(m.handshakes, at, at+1)
-	}
-	m.mu.Unlock()
-	if evicted != nil {
-		evicted.conn.Close()
-		m.refusals.note("", causeCrowded, zap.Stringer("address", evicted.conn.RemoteAddr()))
-	}
-	return h
-}
-
-func (m *Mesh) endHandshake(h *handshake) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.handshakes = slices.DeleteFunc(m.handshakes, func(other *handshake) bool { return other == h })
-}
-
-func (m *Mesh) admit(h *handshake) {
-	if !m.cfg.Credentials.Usable() {
-		m.endHandshake(h)
-		m.refusals.note("", causeNoKeys)
+func (a *acceptor) admit(h *handshake) {
+	if !a.creds.Usable() {
+		a.handshakes.remove(h)
+		a.refusals.note("", causeNoKeys)
 		h.conn.Close()
 		return
 	}
-	// Made anew each time, since the credentials may have been renewed.
-	config := m.cfg.Credentials.ServerConfig()
+	// Make the configuration for each connection, since the credentials may have been
+	// renewed.
+	config := a.creds.ServerConfig()
 	config.NextProtos = []string{linkProtocol, apiProtocol}
 	conn := tls.Server(poll.Quiet(h.conn), config)
-	ctx, cancel := context.WithTimeout(m.ctx, m.bounds.handshakeTime)
+	ctx, cancel := context.WithTimeout(a.ctx, a.handshakeTime)
 	err := conn.HandshakeContext(ctx)
 	cancel()
 	if err != nil {
-		m.endHandshake(h)
-		m.failedHandshake(conn, err)
+		a.handshakes.remove(h)
+		a.failedHandshake(conn, err)
 		return
 	}
 	state := conn.ConnectionState()
 	who, err := keys.PeerIdentity(state)
 	if err == nil && state.NegotiatedProtocol == linkProtocol {
-		m.admitDaemon(h, conn, who)
+		a.admitDaemon(h, conn, who)
 		return
 	}
-	m.endHandshake(h)
+	a.handshakes.remove(h)
 	switch {
 	case err != nil:
-		m.refuse(conn, causeNoIdentity, zap.Error(err))
+		a.refuse(conn, causeNoIdentity, zap.Error(err))
 	case state.NegotiatedProtocol == apiProtocol:
-		m.admitClient(conn, who)
+		a.admitCommand(conn, who)
 	default:
-		m.refuse(conn, causeProtocol, zap.Stringer("peer", who))
+		a.refuse(conn, causeProtocol, zap.Stringer("peer", who))
 	}
 }
 
-func (m *Mesh) admitDaemon(h *handshake, conn *tls.Conn, who keys.Identity) {
-	defer m.endHandshake(h)
+// admitDaemon counts the connection as a pending handshake until it is greeted, so
+// that a peer which never greets stays within that bound too.
+func (a *acceptor) admitDaemon(h *handshake, conn *tls.Conn, who keys.Identity) {
+	defer a.handshakes.remove(h)
 	switch {
 	case !who.Role.IsDaemon():
-		m.refuse(conn, causeRole, zap.Stringer("peer", who))
-	case who == m.cfg.Credentials.Identity:
-		m.refuse(conn, causeOwnIdentity, zap.Stringer("peer", who))
+		a.refuse(conn, causeRole, zap.Stringer("peer", who))
+	case who == a.creds.Identity:
+		a.refuse(conn, causeOwnIdentity, zap.Stringer("peer", who))
 	default:
-		theirs, err := m.greet(m.ctx, conn, who)
+		theirs, err := a.links.greet(a.ctx, conn, who)
 		if err != nil {
-			m.failedHandshake(conn, err)
+			a.failedHandshake(conn, err)
 			return
 		}
-		m.endHandshake(h)
-		m.carry(m.ctx, conn, who, theirs)
+		a.handshakes.remove(h)
+		a.links.run(a.ctx, conn, who, theirs)
 	}
 }
 
-func (m *Mesh) failedHandshake(conn *tls.Conn, err error) {
-	// A daemon hangs up on its spare attempts as a matter of course.
-	if m.ctx.Err() != nil || hungUp(err) {
+func (a *acceptor) failedHandshake(conn *tls.Conn, err error) {
+	// A hang-up is not worth a log line: a dialer makes several attempts at once, and
+	// closes the others when one succeeds.
+	if a.ctx.Err() != nil || hungUp(err) {
 		conn.NetConn().Close()
 		return
 	}
-	m.refuse(conn, causeOf(err), zap.Error(err))
+	a.refuse(conn, causeOf(err), zap.Error(err))
 }
 
-func (m *Mesh) refuse(conn *tls.Conn, cause string, detail zap.Field) {
-	m.refusals.note("", cause, zap.Stringer("address", conn.RemoteAddr()), detail)
+func (a *acceptor) refuse(conn *tls.Conn, cause string, detail zap.Field) {
+	a.refusals.note("", cause, zap.Stringer("address", conn.RemoteAddr()), detail)
 	conn.NetConn().Close()
+}
+
+// admitCommand sends the verdict that DialClient waits for, and serves the command.
+func (a *acceptor) admitCommand(conn *tls.Conn, who keys.Identity) {
+	refuse := func(cause string) {
+		_ = WriteFrame(conn, []byte(cause)) // the connection is closed whether or not the command learns why
+		a.refuse(conn, cause, zap.Stringer("peer", who))
+	}
+	switch {
+	case a.serve == nil:
+		refuse(causeNoCommands)
+	case !a.commands.take(who.Role):
+		refuse(causeBusy)
+	default:
+		// Not counted in running: closing the mesh must not wait for a slow request.
+		go func() {
+			defer a.commands.release(who.Role)
+			defer context.AfterFunc(a.ctx, func() { conn.NetConn().Close() })()
+			defer conn.Close()
+			if WriteFrame(conn, nil) == nil {
+				a.serve(conn, who)
+			}
+		}()
+	}
 }

@@ -18,12 +18,12 @@ const (
 	// longestPause is also how long an attempt may go unanswered before another
 	// starts beside it: TCP itself would not try again for a second or more.
 	longestPause = 200 * time.Millisecond
-	// spareTime bounds those further attempts. One attempt at a time gets the
-	// full handshake time, for the sake of slow links.
-	spareTime   = 2 * time.Second
-	maxAttempts = 16
-	// headStart lets the leading decider of a pair dial first, which spares
-	// both a connection that would be replaced at once.
+	// shortAttempt is the timeout of those further attempts. One attempt at a time is
+	// long: it gets the full handshake time, so that a slow link can still connect.
+	shortAttempt = 2 * time.Second
+	maxAttempts  = 16
+	// headStart is how long the following decider of a pair waits for the leading one
+	// to dial. If both dialled at once, one connection would only be replaced.
 	headStart = 50 * time.Millisecond
 	// steadyAfter is how long a connection must last to reset the pause.
 	steadyAfter = 2 * longestPause
@@ -34,26 +34,40 @@ var (
 	errNoKeys     = errors.New(causeNoKeys)
 )
 
+// dialConfig is what all the dialers of a mesh share.
+type dialConfig struct {
+	creds         *keys.Credentials
+	names         *addressBook
+	peers         *peerTable
+	links         *links
+	log           *zap.Logger
+	handshakeTime time.Duration
+	// listens says that deciders can dial this daemon too.
+	listens bool
+}
+
 // dialer keeps the mesh connected to one decider.
 type dialer struct {
-	mesh     *Mesh
+	dialConfig
 	decider  keys.Identity
 	endpoint string
+	// fallback returns the decider's second endpoint, or "".
+	fallback func() string
 	stop     context.CancelFunc
-	// woken tells that a connection was installed, perhaps one the decider dialled.
-	woken chan struct{}
+	// installed is nudged when a connection comes up, which the decider may have
+	// dialled.
+	installed <-chan struct{}
 
 	pause time.Duration
-	// attempts counts those since the last connection.
+	// attempts counts the attempts since the last connection.
 	attempts int
-	// lastFailure holds its kind for each endpoint.
+	// lastFailure holds the failureKind last logged for each endpoint.
 	lastFailure map[string]string
 }
 
 func (d *dialer) run(ctx context.Context) {
-	m := d.mesh
 	for ctx.Err() == nil {
-		if c := m.connectionTo(d.decider); c != nil {
+		if c := d.peers.connectionTo(d.decider); c != nil {
 			began := time.Now()
 			select {
 			case <-c.ctx.Done():
@@ -66,20 +80,20 @@ func (d *dialer) run(ctx context.Context) {
 		if conn == nil {
 			continue
 		}
-		theirs, err := m.greet(ctx, conn, d.decider)
+		theirs, err := d.links.greet(ctx, conn, d.decider)
 		if err != nil {
 			conn.NetConn().Close()
 			d.failed(ctx, endpoint, err)
 			continue
 		}
 		began := time.Now()
-		m.carry(ctx, conn, d.decider, theirs)
+		d.links.run(ctx, conn, d.decider, theirs)
 		d.ended(began)
 	}
 }
 
-// ended notes the end of a connection. One that is dropped again and again is
-// not dialled in a tight loop.
+// ended notes the end of a connection. Only one that has lasted resets the back-off,
+// so a peer that drops every connection is not dialled in a tight loop.
 func (d *dialer) ended(began time.Time) {
 	d.attempts = 0
 	clear(d.lastFailure)
@@ -94,10 +108,11 @@ func (d *dialer) nextPause() time.Duration {
 	return pause - rand.N(pause/4+1)
 }
 
-// nextEndpoint begins with the endpoint in force, and then takes turns with the fallback.
+// nextEndpoint alternates between the endpoint in force and the fallback, beginning
+// with the former.
 func (d *dialer) nextEndpoint() string {
 	d.attempts++
-	if fallback := d.mesh.fallbackOf(d.decider.Host); fallback != "" && d.attempts%2 == 0 {
+	if fallback := d.fallback(); fallback != "" && d.attempts%2 == 0 {
 		return fallback
 	}
 	return d.endpoint
@@ -107,7 +122,7 @@ type attempt struct {
 	endpoint string
 	conn     *tls.Conn
 	err      error
-	patient  bool
+	long     bool
 }
 
 // connect returns the first of its overlapping attempts to finish the TLS
@@ -115,7 +130,7 @@ type attempt struct {
 func (d *dialer) connect(ctx context.Context) (conn *tls.Conn, endpoint string) {
 	ctx, cancel := context.WithCancel(ctx)
 	results := make(chan attempt)
-	pending, havePatient := 0, false
+	pending, haveLong := 0, false
 	defer func() {
 		cancel()
 		for range pending {
@@ -126,28 +141,28 @@ func (d *dialer) connect(ctx context.Context) (conn *tls.Conn, endpoint string) 
 	}()
 
 	pause := d.nextPause()
-	if d.mesh.listener != nil && !d.mesh.leads(d.decider) {
+	if d.listens && !d.peers.leads(d.decider) {
 		pause = max(pause, headStart)
 	}
 	due := time.Now().Add(pause)
-	for d.mesh.connectionTo(d.decider) == nil {
+	for d.peers.connectionTo(d.decider) == nil {
 		select {
 		case <-ctx.Done():
 			return nil, ""
-		case <-d.woken:
+		case <-d.installed:
 		case <-time.After(time.Until(due)):
 			due = time.Now().Add(longestPause)
 			if pending < maxAttempts {
-				endpoint, patient := d.nextEndpoint(), !havePatient
-				go func() { results <- d.try(ctx, endpoint, patient) }()
-				pending, havePatient = pending+1, true
+				endpoint, long := d.nextEndpoint(), !haveLong
+				go func() { results <- d.try(ctx, endpoint, long) }()
+				pending, haveLong = pending+1, true
 			}
 		case result := <-results:
 			pending--
 			if result.err == nil {
 				return result.conn, result.endpoint
 			}
-			havePatient = havePatient && !result.patient
+			haveLong = haveLong && !result.long
 			d.failed(ctx, result.endpoint, result.err)
 			if sooner := time.Now().Add(d.nextPause()); sooner.Before(due) {
 				due = sooner
@@ -157,15 +172,15 @@ func (d *dialer) connect(ctx context.Context) (conn *tls.Conn, endpoint string) 
 	return nil, ""
 }
 
-func (d *dialer) try(ctx context.Context, endpoint string, patient bool) attempt {
-	limit := spareTime
-	if patient {
-		limit = d.mesh.bounds.handshakeTime
+func (d *dialer) try(ctx context.Context, endpoint string, long bool) attempt {
+	limit := shortAttempt
+	if long {
+		limit = d.handshakeTime
 	}
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	conn, err := dialTLS(ctx, d.mesh.names, d.mesh.cfg.Credentials, d.decider, endpoint, linkProtocol)
-	return attempt{endpoint: endpoint, conn: conn, err: err, patient: patient}
+	conn, err := dialTLS(ctx, d.names, d.creds, d.decider, endpoint, linkProtocol)
+	return attempt{endpoint: endpoint, conn: conn, err: err, long: long}
 }
 
 // failed logs a failure unless it is like the one before.
@@ -175,7 +190,7 @@ func (d *dialer) failed(ctx context.Context, endpoint string, err error) {
 		return
 	}
 	d.lastFailure[endpoint] = kind
-	d.mesh.cfg.Log.Warn("cannot connect; will keep trying",
+	d.log.Warn("cannot connect; will keep trying",
 		zap.Stringer("peer", d.decider), zap.String("endpoint", endpoint), zap.Error(explain(err)))
 }
 

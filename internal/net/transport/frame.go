@@ -11,7 +11,8 @@ import (
 
 const (
 	lengthSize = 4
-	// firstChunk is all the memory that announcing a frame can claim.
+	// firstChunk is all that is allocated before any of a frame's data has come. The
+	// buffer then doubles as data arrives, so a false length claims little memory.
 	firstChunk = 32 << 10
 )
 

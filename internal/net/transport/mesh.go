@@ -1,6 +1,3 @@
-// Package transport carries frames between daemons, and commands to deciders,
-// over mutual TLS. It keeps one connection to each peer and dials again when
-// that breaks; making up for the frames lost with it is the job of package link.
 package transport
 
 import (
@@ -9,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -47,8 +43,9 @@ type Config struct {
 	Boot        link.Boot
 	// Listen is the address to listen on. If it is empty, the mesh only dials.
 	Listen string
-	// Fallback has second endpoints of deciders, which are dialled in turn with
-	// those given to Dial. The certificate tells who has answered.
+	// Fallback holds a second endpoint for some deciders, which is dialled alternately
+	// with the one given to Dial. A wrong endpoint does no harm, since the certificate
+	// shows who has answered.
 	Fallback map[apptree.HostName]string
 	// Addresses are those that an earlier run had from Mesh.Addresses.
 	Addresses Addresses
@@ -76,7 +73,8 @@ const (
 	Disconnected
 )
 
-// Event is news from the connection to one run of a peer.
+// Event is something that happened on the connection to a peer. Boot identifies the
+// peer's run.
 type Event struct {
 	Kind EventKind
 	Peer keys.Identity
@@ -88,23 +86,17 @@ type Event struct {
 // Mesh holds a daemon's connections. It is safe for concurrent use.
 type Mesh struct {
 	cfg      Config
-	bounds   bounds
-	ctx      context.Context
-	stop     context.CancelFunc
 	listener net.Listener
-	events   chan Event
-	silence  atomic.Int64
 	refusals *refusals
+	peers    *peerTable
+	links    *links
 	names    *addressBook
-	running  sync.WaitGroup
-	closing  sync.Once
+	dialers  *dialers
 
-	mu         sync.Mutex
-	peers      map[keys.Identity]*peer
-	dialers    map[apptree.HostName]*dialer
-	serial     uint64
-	handshakes []*handshake
-	clients    map[keys.Role]int
+	stop context.CancelFunc
+	// running counts the goroutines of all parts, except those that call Config.Serve.
+	running sync.WaitGroup
+	closing sync.Once
 }
 
 // NewMesh starts listening, if cfg says so. It dials nobody until Dial is called.
@@ -114,6 +106,39 @@ func newMesh(cfg Config, b bounds) (*Mesh, error) {
 	if cfg.Credentials == nil || !cfg.Credentials.Identity.Role.IsDaemon() {
 		return nil, errors.New("connecting daemons needs the certificate of a monitor or a decider")
 	}
+	cfg = cfg.withDefaults()
+	m := &Mesh{cfg: cfg, refusals: newRefusals(cfg.Log), peers: newPeerTable(cfg.Credentials.Identity, cfg.Boot)}
+	if cfg.Listen != "" {
+		var err error
+		if m.listener, err = net.Listen("tcp", cfg.Listen); err != nil {
+			return nil, fmt.Errorf("cannot listen on %s: %w", cfg.Listen, err)
+		}
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	m.stop = stop
+	m.links = &links{
+		ctx: ctx, running: &m.running, peers: m.peers, refusals: m.refusals, log: cfg.Log,
+		boot: cfg.Boot, limit: cfg.Limit, greetingTime: b.handshakeTime, events: make(chan Event, eventBacklog),
+		// The queue has room for the largest frame besides, or a snapshot might never be sent.
+		queueLimit: func() int { return b.queuedBytes + cfg.Limit(cfg.Credentials.Identity.Role) },
+	}
+	m.links.setSilence(cfg.Silence)
+	m.names = &addressBook{ctx: ctx, running: &m.running, lookUp: lookUp, changed: cfg.Resolved, earlier: cfg.Addresses}
+	m.dialers = &dialers{ctx: ctx, running: &m.running, byHost: map[apptree.HostName]*dialer{}, fallback: cfg.Fallback, dialConfig: dialConfig{
+		creds: cfg.Credentials, names: m.names, peers: m.peers, links: m.links, log: cfg.Log,
+		handshakeTime: b.handshakeTime, listens: m.listener != nil,
+	}}
+	if m.listener != nil {
+		a := &acceptor{
+			ctx: ctx, running: &m.running, creds: cfg.Credentials, links: m.links, refusals: m.refusals, serve: cfg.Serve,
+			handshakeTime: b.handshakeTime, handshakes: pendingHandshakes{limit: b.handshakes}, commands: commandSlots{perRole: b.clientsPerRole},
+		}
+		m.running.Go(func() { a.acceptAll(m.listener) })
+	}
+	return m, nil
+}
+
+func (cfg Config) withDefaults() Config {
 	if cfg.Log == nil {
 		cfg.Log = zap.NewNop()
 	}
@@ -123,28 +148,7 @@ func newMesh(cfg Config, b bounds) (*Mesh, error) {
 	if cfg.Limit == nil {
 		cfg.Limit = func(keys.Role) int { return defaultLimit }
 	}
-	m := &Mesh{
-		cfg:      cfg,
-		bounds:   b,
-		events:   make(chan Event, eventBacklog),
-		refusals: &refusals{log: cfg.Log, recent: map[string]*repeats{}},
-		peers:    map[keys.Identity]*peer{},
-		dialers:  map[apptree.HostName]*dialer{},
-		clients:  map[keys.Role]int{},
-	}
-	m.silence.Store(int64(cfg.Silence))
-	if cfg.Listen != "" {
-		var err error
-		if m.listener, err = net.Listen("tcp", cfg.Listen); err != nil {
-			return nil, fmt.Errorf("cannot listen on %s: %w", cfg.Listen, err)
-		}
-	}
-	m.ctx, m.stop = context.WithCancel(context.Background())
-	m.names = &addressBook{ctx: m.ctx, running: &m.running, lookUp: lookUp, changed: cfg.Resolved, earlier: cfg.Addresses}
-	if m.listener != nil {
-		m.running.Go(m.acceptAll)
-	}
-	return m, nil
+	return cfg
 }
 
 // Addr returns the address that the mesh listens on, or nil.
@@ -157,53 +161,15 @@ func (m *Mesh) Addr() net.Addr {
 
 // Dial sets the deciders to keep connected to, with their endpoints. A decider
 // skips itself. A connection dialled to an endpoint no longer listed is closed.
-func (m *Mesh) Dial(deciders map[apptree.HostName]string) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.ctx.Err() != nil {
-		return
-	}
-	for host, d := range m.dialers {
-		if endpoint, listed := deciders[host]; !listed || endpoint != d.endpoint {
-			d.stop()
-			delete(m.dialers, host)
-		}
-	}
-	for host, endpoint := range deciders {
-		id := keys.Identity{Role: keys.Decider, Host: host}
-		if m.dialers[host] != nil || id == m.cfg.Credentials.Identity {
-			continue
-		}
-		ctx, stop := context.WithCancel(m.ctx)
-		d := &dialer{mesh: m, decider: id, endpoint: endpoint, stop: stop, woken: make(chan struct{}, 1), lastFailure: map[string]string{}}
-		m.dialers[host] = d
-		m.running.Go(func() { d.run(ctx) })
-	}
-	m.followNames()
-}
+func (m *Mesh) Dial(deciders map[apptree.HostName]string) { m.dialers.set(deciders) }
 
 // SetFallback changes Config.Fallback.
-func (m *Mesh) SetFallback(endpoints map[apptree.HostName]string) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.cfg.Fallback = endpoints; m.ctx.Err() == nil && len(m.dialers) > 0 {
-		m.followNames()
-	}
-}
+func (m *Mesh) SetFallback(endpoints map[apptree.HostName]string) { m.dialers.setFallback(endpoints) }
 
-func (m *Mesh) fallbackOf(decider apptree.HostName) string {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.cfg.Fallback[decider]
-}
-
-// followNames is called with the lock held.
-func (m *Mesh) followNames() {
-	var inForce, fallbacks []string
-	for host, d := range m.dialers {
-		inForce, fallbacks = append(inForce, d.endpoint), append(fallbacks, m.cfg.Fallback[host])
-	}
-	m.names.follow(inForce, fallbacks)
+// DialClient is like the function DialClient, but uses the mesh's credentials and
+// its last good addresses.
+func (m *Mesh) DialClient(ctx context.Context, decider apptree.HostName, endpoint string) (net.Conn, error) {
+	return dialClient(ctx, m.names, m.cfg.Credentials, decider, endpoint)
 }
 
 // Addresses returns the last good addresses of the deciders' names.
@@ -213,23 +179,12 @@ func (m *Mesh) Addresses() Addresses { return m.names.addresses() }
 func (m *Mesh) NameTrouble() string { return m.names.trouble() }
 
 // SetSilence changes Config.Silence, also for the connections that are up.
-func (m *Mesh) SetSilence(silence time.Duration) {
-	if m.silence.Swap(int64(silence)) == int64(silence) {
-		return
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, p := range m.peers {
-		if p.current != nil {
-			p.current.armSilence()
-		}
-	}
-}
+func (m *Mesh) SetSilence(silence time.Duration) { m.links.setSilence(silence) }
 
 // Send queues a copy of data as one frame, and never blocks. Without a
 // connection the frame is dropped; a full queue closes the connection.
 func (m *Mesh) Send(peer keys.Identity, data []byte) {
-	if c := m.connectionTo(peer); c != nil {
+	if c := m.peers.connectionTo(peer); c != nil {
 		c.enqueue(data)
 	}
 }
@@ -237,44 +192,25 @@ func (m *Mesh) Send(peer keys.Identity, data []byte) {
 // Drop logs that peer was refused, and closes the connection to it.
 func (m *Mesh) Drop(peer keys.Identity, why string) {
 	m.refusals.note(peer.String(), why, zap.Stringer("peer", peer))
-	if c := m.connectionTo(peer); c != nil {
+	if c := m.peers.connectionTo(peer); c != nil {
 		c.close(errors.New("dropped: " + why))
 	}
 }
 
-// Events returns the news of all connections. While it is not read, neither are
-// they. Close closes it.
-func (m *Mesh) Events() <-chan Event { return m.events }
+// Events returns the events of all connections. While the caller does not drain
+// the channel, the connections are not read either. Close closes it.
+func (m *Mesh) Events() <-chan Event { return m.links.events }
 
 // Close closes the listener and all connections, dropping what is still queued.
 // It does not wait for calls of Serve, whose reads and writes now fail.
 func (m *Mesh) Close() {
 	m.closing.Do(func() {
-		m.mu.Lock()
+		m.dialers.freeze()
 		m.stop()
-		m.mu.Unlock()
 		if m.listener != nil {
 			m.listener.Close()
 		}
 		m.running.Wait()
-		close(m.events)
+		close(m.links.events)
 	})
-}
-
-func (m *Mesh) connectionTo(id keys.Identity) *connection {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if p := m.peers[id]; p != nil && p.current != nil && p.current.ctx.Err() == nil {
-		return p.current
-	}
-	return nil
-}
-
-func (m *Mesh) emit(e Event, unless <-chan struct{}) bool {
-	select {
-	case m.events <- e:
-		return true
-	case <-unless:
-		return false
-	}
 }

@@ -50,8 +50,8 @@ func TestDialFollowsTheLatestSet(t *testing.T) {
 	second.reaches(monitor)
 }
 
-// byHand opens a daemon's connection without a mesh behind it.
-func byHand(t *testing.T, c *cluster, to *daemon, hello greeting) *tls.Conn {
+// dialAsDecider1 opens a daemon's connection without a mesh behind it.
+func dialAsDecider1(t *testing.T, c *cluster, to *daemon, hello greeting) *tls.Conn {
 	config := c.creds(decider1).ClientConfig(to.id())
 	config.NextProtos = []string{linkProtocol}
 	conn := tls.Client(connect(t, to.Addr()), config)
@@ -62,16 +62,16 @@ func byHand(t *testing.T, c *cluster, to *daemon, hello greeting) *tls.Conn {
 func TestNewerConnectionReplacesOlderWithEventsInOrder(t *testing.T) {
 	c := newCluster(t)
 	follower, leader := c.start(decider2, anyPort), c.start(decider1, "")
-	old := byHand(t, c, follower, greeting{boot: leader.cfg.Boot, serial: 2})
+	old := dialAsDecider1(t, c, follower, greeting{boot: leader.cfg.Boot, serial: 2})
 	follower.expect(Connected, leader)
 
-	awaitClosed(t, byHand(t, c, follower, greeting{boot: leader.cfg.Boot, serial: 1}))
+	awaitClosed(t, dialAsDecider1(t, c, follower, greeting{boot: leader.cfg.Boot, serial: 1}))
 	for range 2 * eventBacklog {
 		must(t, WriteFrame(old, []byte("old")))
 	}
-	eventually(t, "a full backlog", func() bool { return len(follower.events) == eventBacklog })
+	eventually(t, "a full backlog", func() bool { return len(follower.Events()) == eventBacklog })
 
-	newer := byHand(t, c, follower, greeting{boot: leader.cfg.Boot, serial: 3})
+	newer := dialAsDecider1(t, c, follower, greeting{boot: leader.cfg.Boot, serial: 3})
 	must(t, WriteFrame(newer, []byte("new")))
 	awaitClosed(t, old)
 	e := <-follower.Events()
@@ -102,7 +102,7 @@ func TestDecidersThatDialEachOtherSettleOnOneConnection(t *testing.T) {
 		echoes := 0
 		eventually(t, "a run of echoes", func() bool {
 			a.Send(decider2, nil)
-			for len(a.events)+len(b.events) > 0 {
+			for len(a.Events())+len(b.Events()) > 0 {
 				select {
 				case <-b.Events():
 					b.Send(decider1, nil)
@@ -214,7 +214,7 @@ func TestWrongEndpointInForceFallsBackToTheFiles(t *testing.T) {
 	c := newCluster(t)
 	right, wrong := c.start(decider1, anyPort), c.start(decider2, anyPort)
 	monitor := c.start(monitor1, "")
-	monitor.cfg.Fallback = map[apptree.HostName]string{"h1": right.Addr().String()}
+	monitor.SetFallback(map[apptree.HostName]string{"h1": right.Addr().String()})
 	monitor.dial("h1", wrong.Addr().String())
 	monitor.expect(Connected, right)
 	monitor.awaitLog("cannot connect", causeWrongHost)

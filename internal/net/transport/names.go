@@ -12,19 +12,24 @@ import (
 	"sync"
 	"time"
 
+	"coppice/internal/sys/multidial"
 	"coppice/internal/sys/shortage"
 	"coppice/internal/sys/wait"
 )
 
 const (
+	maxAddresses = 8
+	// stagger is how long one address of a name may be silent before the next is tried too.
+	stagger = 100 * time.Millisecond
 	// A name is looked up again after refreshEvery, or after retryEvery if that
 	// failed. A dial brings the lookup forward, but not to within longestPause of the last.
 	refreshEvery = 10 * time.Second
 	retryEvery   = time.Second
-	// A lookup is given up after hastyLookup, so that a lost query costs little.
-	// Then one more gets patientLookup, for the sake of a slow name server.
-	hastyLookup   = time.Second
-	patientLookup = 30 * time.Second
+	// A lookup is given up after shortLookup, so that a lost query costs little. After
+	// such a timeout, one lookup with longLookup runs beside the short ones, so that a
+	// slow name server can still answer.
+	shortLookup = time.Second
+	longLookup  = 30 * time.Second
 )
 
 // Addresses holds what DNS names resolved to, in the order in which to try them.
@@ -37,25 +42,27 @@ func sameAddresses(a, b []netip.Addr) bool {
 	return len(a) == len(b) && !slices.ContainsFunc(a, func(addr netip.Addr) bool { return !slices.Contains(b, addr) })
 }
 
-// addressBook keeps the last good addresses of the names that a mesh dials, so
-// that no dial waits for a name server that has answered once. The certificate
-// tells who answers at an address, so a stale one does no harm. The zero value
-// follows no name.
+// addressBook keeps the last good addresses of the names that a mesh dials, and
+// refreshes them in the background. Once a name has resolved, no dial waits for the
+// name server again. A stale address does no harm, since the certificate shows who
+// answers there. The zero value follows no name, and resolves at each dial.
 type addressBook struct {
 	ctx     context.Context
 	running *sync.WaitGroup
 	lookUp  func(ctx context.Context, name string) ([]netip.Addr, error)
 	changed func()
 
-	mu      sync.Mutex
+	mu sync.Mutex
+	// earlier holds the addresses from the daemon's last run.
 	earlier Addresses
 	entries map[string]*entry
 }
 
 // entry is one name, for which at most two lookups are under way.
 type entry struct {
-	name   string
-	stop   context.CancelFunc
+	name string
+	stop context.CancelFunc
+	// wanted is nudged by each dial, to bring the next lookup forward.
 	wanted chan struct{}
 	// known is closed once there are addresses.
 	known chan struct{}
@@ -68,31 +75,32 @@ type entry struct {
 
 // nameIn returns the DNS name of an endpoint, or "" if it has an address.
 func nameIn(endpoint string) string {
-	host, _, _ := net.SplitHostPort(endpoint) // the dial complains of a bad one
+	host, _, _ := net.SplitHostPort(endpoint) // dialling reports a malformed endpoint
 	if _, err := netip.ParseAddr(host); err == nil {
 		return ""
 	}
 	return host
 }
 
-// follow sets the endpoints whose names are kept. Only those in force can cause trouble.
+// follow sets the endpoints whose names are kept. trouble reports only on those in
+// force, not on the fallbacks.
 func (b *addressBook) follow(inForce, fallbacks []string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	former := b.entries
+	old := b.entries
 	b.entries = map[string]*entry{}
 	for i, endpoint := range slices.Concat(inForce, fallbacks) {
 		name := nameIn(endpoint)
 		if name == "" || b.entries[name] != nil {
 			continue
 		}
-		e := former[name]
-		if delete(former, name); e == nil {
+		e := old[name]
+		if delete(old, name); e == nil {
 			e = b.begin(name)
 		}
 		b.entries[name], e.inForce = e, i < len(inForce)
 	}
-	for _, e := range former {
+	for _, e := range old {
 		e.stop()
 	}
 	b.changed()
@@ -109,18 +117,18 @@ func (b *addressBook) begin(name string) *entry {
 }
 
 func (b *addressBook) keepFresh(ctx context.Context, e *entry) {
-	patient := make(chan struct{}, 1)
+	longRunning := make(chan struct{}, 1)
 	for {
 		pause := refreshEvery
-		err := b.refresh(ctx, e, hastyLookup)
+		err := b.refresh(ctx, e, shortLookup)
 		if err != nil {
 			pause = retryEvery
 		}
-		if timedOut(err) && len(patient) == 0 {
-			patient <- struct{}{}
+		if timedOut(err) && len(longRunning) == 0 {
+			longRunning <- struct{}{}
 			b.running.Go(func() {
-				_ = b.refresh(ctx, e, patientLookup) // the entry has the result
-				<-patient
+				_ = b.refresh(ctx, e, longLookup) // the entry has the result
+				<-longRunning
 			})
 		}
 		if !wait.Sleep(ctx, longestPause) {
@@ -139,7 +147,7 @@ func (b *addressBook) refresh(ctx context.Context, e *entry, limit time.Duration
 	limited, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	addresses, err := b.lookUp(limited, e.name)
-	// A daemon without descriptors knows nothing of its name server.
+	// A lookup that failed for lack of descriptors says nothing about the name server.
 	if ctx.Err() != nil || err != nil && shortage.WhyNoDescriptors() != "" {
 		return err
 	}
@@ -150,7 +158,7 @@ func (b *addressBook) refresh(ctx context.Context, e *entry, limit time.Duration
 		if e.addresses, e.err = addresses[:min(len(addresses), maxAddresses)], nil; !wait.IsClosed(e.known) {
 			close(e.known)
 		}
-	case limit == hastyLookup: // a patient one may fail long after a later one has succeeded
+	case limit == shortLookup: // a long one may fail well after a newer one has succeeded
 		e.err = err
 	}
 	b.changed()
@@ -184,11 +192,13 @@ func (b *addressBook) dial(ctx context.Context, endpoint string) (net.Conn, erro
 	e := b.entries[nameIn(endpoint)]
 	b.mu.Unlock()
 	if e == nil {
-		// A shared resolver would make this attempt wait for an earlier one's lost query.
+		// Use a new resolver: a shared one merges lookups of one name, so this attempt
+		// would wait for an earlier one whose query was lost.
 		tcp := net.Dialer{Resolver: &net.Resolver{}}
 		return tcp.DialContext(ctx, "tcp", endpoint)
 	}
-	// The address may have changed, and then the next attempt has the new one.
+	// Ask for a lookup without waiting for it. If the address has changed, the next
+	// attempt gets the new one.
 	wait.Nudge(e.wanted)
 	select {
 	case <-e.known:
@@ -200,8 +210,12 @@ func (b *addressBook) dial(ctx context.Context, endpoint string) (net.Conn, erro
 	if len(addresses) == 0 {
 		return nil, &net.DNSError{Name: e.name, Err: whyUnresolved(err)}
 	}
-	_, port, _ := net.SplitHostPort(endpoint) // nameIn has done so before
-	return dialAny(ctx, addresses, port)
+	_, port, _ := net.SplitHostPort(endpoint) // nameIn has parsed it already
+	conn, failures := multidial.First(ctx, addresses, port, stagger)
+	if conn == nil {
+		return nil, failures[0]
+	}
+	return conn, nil
 }
 
 func (b *addressBook) addresses() Addresses {
@@ -238,7 +252,8 @@ func (b *addressBook) trouble() string {
 	return "DNS does not resolve " + strings.Join(failures, ", ") + "; check the name server and /etc/resolv.conf"
 }
 
-// whyUnresolved leaves out the ports, which differ from one failure to the next.
+// whyUnresolved gives a fixed text for each kind of failure. The error's own text
+// has port numbers, and would make the same trouble look new each time.
 func whyUnresolved(err error) string {
 	var lookup *net.DNSError
 	switch {

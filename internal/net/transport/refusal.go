@@ -83,7 +83,7 @@ func hungUp(err error) bool {
 		errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
 }
 
-// explain puts the cause before an error of dialling, where that helps.
+// explain prefixes a dial's error with its cause and remedy, if those are known.
 func explain(err error) error {
 	var misnamed x509.HostnameError
 	if errors.As(err, &misnamed) {
@@ -101,7 +101,8 @@ func explain(err error) error {
 	}
 }
 
-// failureKind is the same for errors of dialling that differ only in ports and times.
+// failureKind classifies a dial's error, so that errors which differ only in ports
+// and times count as repeats.
 func failureKind(err error) string {
 	var (
 		errno  syscall.Errno
@@ -131,12 +132,17 @@ type refusals struct {
 	recent map[string]*repeats
 }
 
+func newRefusals(log *zap.Logger) *refusals {
+	return &refusals{log: log, recent: map[string]*repeats{}}
+}
+
 type repeats struct {
 	logged  time.Time
 	skipped int
 }
 
-// note logs a refusal. Those of different peers are counted apart, if peer is given.
+// note logs a refusal, unless it is a recent repeat. If peer is not empty, repeats
+// are counted for that peer alone.
 func (r *refusals) note(peer, cause string, details ...zap.Field) {
 	skipped, due := r.count(peer+": "+cause, time.Now())
 	if !due {

@@ -100,7 +100,7 @@ func TestIdleConnectionsDoNotLockDaemonsOut(t *testing.T) {
 }
 
 func TestRefusalsAreCountedInBoundedMemory(t *testing.T) {
-	r, now := &refusals{recent: map[string]*repeats{}}, time.Now()
+	r, now := newRefusals(nil), time.Now()
 	for range 3 {
 		r.count("a", now)
 	}
