@@ -1,10 +1,13 @@
-// Package alert tells operators of recoveries, failovers, untrusted processes,
-// hosts in trouble and the loss of the quorum, through their commands and webhooks.
+// Package alert tells operators of recoveries, failovers, untrusted processes, hosts
+// in trouble and the loss of the quorum, through their commands and webhooks.
 //
-// Every decider derives the same alerts from the log's events, and keeps each
-// until it has sent it or heard that another has. The first decider that can
-// send does so, and the rest stand by: an alert normally goes out once, and at
-// least once if the sender dies. Nothing here makes the decider's loop wait.
+// An alert normally goes out once, and at least once if the decider that sends it
+// dies. To that end every decider derives the same alerts from the log's events, and
+// keeps each until it has sent it or learnt that another has. The first decider in
+// the cluster's order that is able to send does so. Nothing here makes the decider's
+// loop wait.
+//
+// The decider's shell in package daemon runs one Sender.
 package alert
 
 import (
@@ -39,8 +42,9 @@ const (
 	Fit        State = "fit"
 )
 
-// hostKind is that of alerts on a host that a failover could not count on, or
-// can again. They go to whoever hears of failovers, and so have no word in `on`.
+// hostKind is the kind of the alerts which say that a host could not take over in a
+// failover, or can again. `on` has no word for it: such alerts go to every
+// destination that asks for failovers.
 const hostKind apptree.AlertKind = "host"
 
 var hostAlerts = map[recovery.EventCode]struct {
@@ -65,7 +69,7 @@ type Alert struct {
 	Kind    apptree.AlertKind `json:"kind"`
 	State   State             `json:"state"`
 	Cluster string            `json:"cluster"`
-	// Name is a process, a host, or the decider that speaks of its quorum.
+	// Name is a process, a host, or the decider that has lost or regained the quorum.
 	Name         string           `json:"name"`
 	Host         apptree.HostName `json:"host"`
 	PreviousHost apptree.HostName `json:"previous_host,omitempty"`
@@ -74,13 +78,17 @@ type Alert struct {
 	Text   string    `json:"text"`
 	Reason string    `json:"reason"`
 	Time   time.Time `json:"time"`
-	// Seq is that of the event, and zero for the quorum, which has none.
+	// Seq identifies the event behind the alert. It is zero for an alert on the
+	// quorum.
 	Seq    uint64           `json:"seq,omitempty"`
 	Sender apptree.HostName `json:"sender"`
 }
 
-// sealed completes an alert for a cluster.
-func (a Alert) sealed(cluster string, sender apptree.HostName) Alert {
+// isLocal reports whether only this decider has the alert, since no event is behind it.
+func (a Alert) isLocal() bool { return a.Seq == 0 }
+
+// completed fills in the cluster, the sender and the ID, and makes the texts safe to show.
+func (a Alert) completed(cluster string, sender apptree.HostName) Alert {
 	a.Cluster, a.Sender = cluster, sender
 	a.Text = plain.Line(cluster + ": " + a.Text)
 	a.Reason = plain.Clip(plain.Line(a.Reason), maxReasonBytes)
@@ -96,8 +104,8 @@ func digest(parts ...any) string {
 // crashes holds each process's last crash or eviction, until it is started again.
 type crashes map[string]recovery.Event
 
-// read takes the events in order, and returns the alert that one calls for.
-// What an operator stops or moves calls for none.
+// read must get the events in order. It returns the alert that an event calls for,
+// if any. A stop or a move that an operator asked for calls for none.
 func (c crashes) read(e recovery.Event) (a Alert, ok bool) {
 	a = Alert{Name: e.Name, Host: e.Host, Reason: e.Reason, Time: api.WallTime(e.Wall), Seq: e.Seq}
 	switch {
@@ -120,6 +128,7 @@ func (c crashes) read(e recovery.Event) (a Alert, ok bool) {
 		a.Text = fmt.Sprintf("%s is untrusted, and stays down", e.Name)
 		return a, true
 	default:
+		// The first event of a new incarnation shows where a crashed process went.
 		crash, crashed := c[e.Name]
 		if !crashed || e.Incarnation == crash.Incarnation {
 			break

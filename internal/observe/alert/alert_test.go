@@ -21,6 +21,7 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/testing/await"
 	"coppice/recovery"
 )
 
@@ -71,7 +72,7 @@ func newWorld(t *testing.T, members ...apptree.HostName) *world {
 
 func (w *world) start(name apptree.HostName, store recovery.StoreID) *Sender {
 	s := New(Config{Self: name, Path: filepath.Join(w.dir, string(name)), Store: store, Ask: w.ask, Log: zap.NewNop()})
-	s.pace.firstRetry, s.pace.lastRetry, s.pace.poll = time.Millisecond, 10*time.Millisecond, 4*time.Millisecond
+	s.pace.retry.First, s.pace.retry.Max, s.pace.poll = time.Millisecond, 10*time.Millisecond, 4*time.Millisecond
 	s.pace.lag = time.Minute // or a slow machine would make a second decider send
 	w.Cleanup(s.Close)
 	w.mu.Lock()
@@ -104,7 +105,8 @@ func (w *world) answer(name apptree.HostName, code int) {
 	w.answers[name] = code
 }
 
-// distrust lets the last decider learn of it first.
+// distrust makes the processes untrusted. The deciders learn of it in reverse order,
+// which is the hardest case for choosing one sender.
 func (w *world) distrust(names ...string) {
 	for _, name := range names {
 		w.state.LastEvent++
@@ -119,20 +121,12 @@ func (w *world) distrust(names ...string) {
 	}
 }
 
-func await(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for limit := time.Now().Add(30 * time.Second); !done(); time.Sleep(time.Millisecond) {
-		if time.Now().After(limit) {
-			t.Fatalf("waited in vain for %s", what)
-		}
-	}
-}
-
-// expect returns the number of attempts, once nothing waits any more.
+// expect waits until no alert is queued, checks what the webhook took, and returns
+// the number of attempts so far.
 func (w *world) expect(want ...string) int {
 	w.Helper()
 	for _, s := range w.senders {
-		await(w.T, "empty queues", func() bool { return s.Counts().Waiting == 0 })
+		await.Until(w.T, "the queues are empty", func() bool { return s.Counts().Waiting == 0 })
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -167,7 +161,7 @@ func TestANewcomerHidesNoOlderAlert(t *testing.T) {
 	w.distrust("p")
 	w.start("a", "another store")
 	before := w.senders["b"].Counts().Failures
-	await(t, "b to go on trying", func() bool { return w.senders["b"].Counts().Failures > before+2 })
+	await.Until(t, "b has gone on trying", func() bool { return w.senders["b"].Counts().Failures > before+2 })
 	w.answer("b", 0)
 	w.expect("b: p untrusted")
 }
@@ -229,9 +223,11 @@ func TestBounds(t *testing.T) {
 	if counts := s.Counts(); counts.Waiting != maxWaiting || counts.Dropped != 6 {
 		t.Fatalf("%+v", counts)
 	}
-	s.mu.Lock()
-	s.pace.giveUp = 0
-	s.mu.Unlock()
+	for _, d := range s.destinations {
+		d.mu.Lock()
+		d.pace.giveUp = 0
+		d.mu.Unlock()
+	}
 	w.expect()
 }
 
@@ -268,7 +264,7 @@ func TestARecordOfANewerReleaseIsNotRead(t *testing.T) {
 			t.Fatal(err)
 		}
 		r, err := readRecord(path)
-		if read := r.Store == "s" && r.QuorumLost && r.Lanes["d"].Done == 2; !strings.Contains(fmt.Sprint(err), want) || read != (err == nil) {
+		if read := r.Store == "s" && r.QuorumLost && r.Destinations["d"].Done == 2; !strings.Contains(fmt.Sprint(err), want) || read != (err == nil) {
 			t.Errorf("%s gave %+v, %v; want %s", text, r, err, want)
 		}
 	}

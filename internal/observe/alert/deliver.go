@@ -9,9 +9,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"os"
 	"os/exec"
-	"slices"
 	"strings"
 	"syscall"
 
@@ -19,7 +17,7 @@ import (
 	"coppice/internal/sys/spawn"
 )
 
-// errRejected marks an answer that a repetition is unlikely to change.
+// errRejected marks a response that a retry is unlikely to change.
 var errRejected = errors.New("the webhook rejects it")
 
 // deliver makes one attempt. Its error holds nothing of the URL, the command's
@@ -68,6 +66,7 @@ func post(ctx context.Context, url, id string, body []byte) error {
 	return fmt.Errorf("%w with HTTP %d", errRejected, response.StatusCode)
 }
 
+// withoutAddress replaces an HTTP client's error, which quotes the URL.
 func withoutAddress(err error) error {
 	var errno syscall.Errno
 	switch {
@@ -99,10 +98,7 @@ func run(ctx context.Context, argv []string, dir string, a Alert, body []byte) (
 }
 
 func environment(a Alert) []string {
-	env := slices.DeleteFunc(os.Environ(), func(variable string) bool {
-		return strings.HasPrefix(variable, "NOTIFY_SOCKET=") || strings.HasPrefix(variable, "WATCHDOG_")
-	})
-	return append(env,
+	return append(spawn.HelperEnv(),
 		"COPPICE_ALERT_ID="+a.ID,
 		"COPPICE_ALERT_KIND="+string(a.Kind),
 		"COPPICE_ALERT_STATE="+string(a.State),

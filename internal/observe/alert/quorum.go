@@ -2,77 +2,64 @@ package alert
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"coppice/apptree"
 	"coppice/internal/core/api"
 )
 
-// startGrace lets the hosts of a cluster boot one after the other.
+// startGrace is how long a decider that has never had a quorum waits before it
+// raises an alert, since the hosts of a cluster may boot one after the other.
 const startGrace = 30 * time.Second
 
-// QuorumSample is one look at the quorum.
+// QuorumSample says whether the decider has a quorum at one moment.
 type QuorumSample struct {
 	// Now is on the monotonic clock, and Wall in Unix nanoseconds.
 	Now    time.Duration
 	Wall   int64
 	Quorum bool
-	// Why explains that there is none.
+	// Why is the reason if there is no quorum.
 	Why string
-	// Last says that the decider is forced to shut down, and cannot wait any longer.
+	// Last says that the decider is about to shut itself down, so that an alert must
+	// be raised at once or never.
 	Last bool
 }
 
+// quorumWatch turns samples into alerts that alternate between Lost and Restored.
+// A change counts only when it has lasted, so a brief one raises none.
 type quorumWatch struct {
-	// lost is what operators were last told; had says that this run has had a quorum.
-	lost, had bool
-	// change is the first of the sightings in a row that say otherwise.
+	// lost is what operators were last told.
+	lost bool
+	// had says that this run of the decider has had a quorum.
+	had bool
+	// change is the first of the unbroken run of samples that contradict lost.
 	change *QuorumSample
 }
 
-// WatchesQuorum reports whether Quorum is worth calling.
-func (s *Sender) WatchesQuorum() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, l := range s.lanes {
-		if slices.Contains(l.to.On, apptree.AlertQuorum) {
-			return slices.Contains(s.members, s.cfg.Self)
-		}
-	}
-	return false
-}
-
-// Quorum tells of the loss or return of the quorum once it has lasted a lease.
-// No log can agree on that, so each decider speaks for itself. Call Follow first.
-func (s *Sender) Quorum(look QuorumSample) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	q := &s.quorum
-	q.had = q.had || look.Quorum
-	if look.Quorum != q.lost {
+// observe returns an alert if the sample completes a change that has lasted a lease.
+func (q *quorumWatch) observe(sample QuorumSample, lease time.Duration, self apptree.HostName) (a Alert, changed bool) {
+	q.had = q.had || sample.Quorum
+	if sample.Quorum != q.lost { // as operators were told
 		q.change = nil
-		return
+		return Alert{}, false
 	}
 	if q.change == nil {
-		q.change = &look
+		q.change = &sample
 	}
-	wait := s.def.Cluster.Lease
+	wait := lease
 	if !q.had {
 		wait = max(wait, startGrace)
 	}
-	if look.Now-q.change.Now < wait && !look.Last {
-		return
+	if sample.Now-q.change.Now < wait && !sample.Last {
+		return Alert{}, false
 	}
-	self := s.cfg.Self
-	a := Alert{
-		Kind: apptree.AlertQuorum, State: Lost, Name: string(self), Host: self, Reason: look.Why, Time: api.WallTime(q.change.Wall),
+	a = Alert{
+		Kind: apptree.AlertQuorum, State: Lost, Name: string(self), Host: self, Reason: sample.Why, Time: api.WallTime(q.change.Wall),
 		Text: fmt.Sprintf("decider %s has lost the quorum", self),
 	}
-	if look.Quorum {
+	if sample.Quorum {
 		a.State, a.Text = Restored, fmt.Sprintf("decider %s has a quorum again", self)
 	}
-	q.lost, q.change = !look.Quorum, nil
-	s.raise(a)
-	s.save()
+	q.lost, q.change = !sample.Quorum, nil
+	return a, true
 }

@@ -2,34 +2,34 @@ package alert
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
-	"syscall"
-
-	"go.uber.org/zap"
+	"sync"
 
 	"coppice/internal/core/api"
+	"coppice/internal/sys/atomicfile"
 	"coppice/recovery"
 )
 
 // recordVersion rises with any change that an older release would misread.
 const recordVersion = 1
 
-// record is what a restart must not forget. The alerts that come of events are
-// not in it, since the log has those.
+// record is the file that lets a restarted decider go on without losing or repeating
+// alerts. It holds no alert for an event, since those can be derived from the log
+// again.
 type record struct {
-	Version    int                              `json:"version"`
-	Store      recovery.StoreID                 `json:"store"`
-	QuorumLost bool                             `json:"quorum_lost"`
-	Lanes      map[api.DestinationID]laneRecord `json:"destinations"`
+	Version      int                                     `json:"version"`
+	Store        recovery.StoreID                        `json:"store"`
+	QuorumLost   bool                                    `json:"quorum_lost"`
+	Destinations map[api.DestinationID]destinationRecord `json:"destinations"`
 }
 
-type laneRecord struct {
-	From uint64  `json:"from"`
-	Done uint64  `json:"done"`
-	Own  []Alert `json:"own,omitempty"`
+// destinationRecord has From and Done as api.Delivery does, and the local alerts
+// that wait.
+type destinationRecord struct {
+	From  uint64  `json:"from"`
+	Done  uint64  `json:"done"`
+	Local []Alert `json:"own,omitempty"`
 }
 
 func readRecord(path string) (r record, _ error) {
@@ -37,7 +37,7 @@ func readRecord(path string) (r record, _ error) {
 	if err != nil {
 		return r, err
 	}
-	// The rest of another version may have any shape.
+	// Read the version alone first: the rest of a newer file may have any shape.
 	var head struct {
 		Version int `json:"version"`
 	}
@@ -53,61 +53,47 @@ func readRecord(path string) (r record, _ error) {
 	return r, err
 }
 
-// load does without a file that it cannot read, since alerts must not keep a
-// decider from starting.
-func (s *Sender) load() {
-	r, err := readRecord(s.cfg.Path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-	case err != nil:
-		s.cfg.Log.Warn("cannot read which alerts were sent; this decider sends only new ones", zap.Error(err))
-	case r.Store == s.cfg.Store:
-		s.earlier, s.quorum.lost = r.Lanes, r.QuorumLost
-	}
-}
-
-// save has the record written soon, so that a slow disk delays no alert. The
-// caller holds the lock.
-func (s *Sender) save() {
-	if s.unsaved = true; s.saving {
-		return
-	}
-	s.saving = true
-	go func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		for s.unsaved {
-			r := s.record()
-			s.unsaved = false
-			s.mu.Unlock()
-			if err := r.write(s.cfg.Path); err != nil {
-				s.cfg.Log.Warn("cannot record which alerts were sent; a restart may repeat some", zap.Error(err))
-			}
-			s.mu.Lock()
-		}
-		s.saving = false
-	}()
-}
-
-func (s *Sender) record() record {
-	r := record{Version: recordVersion, Store: s.cfg.Store, QuorumLost: s.quorum.lost, Lanes: map[api.DestinationID]laneRecord{}}
-	for id, l := range s.lanes {
-		kept := laneRecord{From: l.from, Done: l.done()}
-		for _, w := range l.queue[:l.own()] {
-			kept.Own = append(kept.Own, w.Alert)
-		}
-		r.Lanes[id] = kept
-	}
-	return r
-}
-
 func (r record) write(path string) error {
-	draft, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC|syscall.O_NOFOLLOW, 0o600)
+	data, err := json.Marshal(r)
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(json.NewEncoder(draft).Encode(r), draft.Sync(), draft.Close()); err != nil {
-		return err
+	return atomicfile.Replace(path, append(data, '\n'), 0o600)
+}
+
+// recordWriter calls write in the background, so that a slow disk delays no alert.
+// One call runs at a time, and every request is followed by a call that begins after it.
+type recordWriter struct {
+	write func()
+
+	mu                 sync.Mutex
+	requested, running bool
+}
+
+func (w *recordWriter) request() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.requested = true; w.running {
+		return
 	}
-	return os.Rename(draft.Name(), path)
+	w.running = true
+	go func() {
+		for w.takeRequest() {
+			w.write()
+		}
+	}()
+}
+
+// takeRequest returns false when there is none, and then the goroutine must end.
+func (w *recordWriter) takeRequest() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.running, w.requested = w.requested, false
+	return w.running
+}
+
+func (w *recordWriter) busy() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.running
 }
