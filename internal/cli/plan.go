@@ -78,7 +78,7 @@ func (q question) ask(ctx context.Context, cluster *client.Client) (answer *api.
 	basis = fmt.Sprintf("Offline plan, from %s alone.", q.file)
 	if !q.offline {
 		answer, err = q.askCluster(ctx, cluster)
-		silence, silent := errors.AsType[*client.Silence](err)
+		silence, silent := errors.AsType[*client.NoAnswerError](err)
 		switch {
 		case err == nil && q.def != nil:
 			return answer, fmt.Sprintf("Live plan, from the running cluster as it is now (--offline plans from %s alone).", q.file), nil

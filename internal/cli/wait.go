@@ -63,10 +63,10 @@ func awaitAsWanted(ctx context.Context, cluster *client.Client, name apptree.Nam
 }
 
 func mayImprove(ctx context.Context, cluster *client.Client, name apptree.Name, status *api.Status, err error) bool {
-	silence, silent := errors.AsType[*client.Silence](err)
+	silence, silent := errors.AsType[*client.NoAnswerError](err)
 	switch {
 	case silent:
-		return !silence.Lasting
+		return !silence.Permanent
 	case api.IsFailure(err, api.NoSuchName):
 		return mayAppear(ctx, cluster, name)
 	}

@@ -8,8 +8,8 @@ import (
 	"coppice/internal/core/api"
 )
 
-// Ask puts a request that changes nothing to the chosen daemon, and to another
-// if that one fails.
+// Ask sends a request to the chosen daemon, and once more to a newly chosen one if
+// that fails. So the request must be one that changes nothing.
 func (c *Client) Ask(ctx context.Context, limit time.Duration, request api.Request) (response api.Response, err error) {
 	for range 2 {
 		if c.chosen == nil {
@@ -22,20 +22,20 @@ func (c *Client) Ask(ctx context.Context, limit time.Duration, request api.Reque
 		} else if err == nil {
 			return response, nil
 		}
-		err = c.lost(ctx, err)
+		err = c.giveUpChosen(ctx, err)
 	}
 	return response, err
 }
 
 // Config returns the definition in force, and the status of the decider that gave it.
 func (c *Client) Config(ctx context.Context) (*api.Config, *api.Status, error) {
-	greeting, err := c.choose(ctx, "", true)
+	first, err := c.choose(ctx, "", true)
 	if err != nil {
 		return nil, nil, err
 	}
 	response, err := c.Ask(ctx, answerLimit, api.Request{Op: api.OpConfig})
-	if err == nil && (response.Config == nil || greeting.Status == nil) {
+	if err == nil && (response.Config == nil || first.Status == nil) {
 		err = errors.New("the decider's answer holds no definition")
 	}
-	return response.Config, greeting.Status, err
+	return response.Config, first.Status, err
 }

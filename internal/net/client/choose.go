@@ -16,27 +16,31 @@ import (
 )
 
 const (
-	// answerLimit is how long a daemon may take while none has answered.
+	// answerLimit is how long to wait for the first answer from any daemon.
 	answerLimit = 5 * time.Second
-	// headStart lets the deciders answer before monitors are made to ask them too.
+	// headStart is how long the deciders have before monitors are asked too. A monitor
+	// passes the question on to every decider, so asking it costs more.
 	headStart = 100 * time.Millisecond
-	// grace is how long an answer without a quorum waits for one with.
-	grace = 500 * time.Millisecond
-	// fresherWait is how long an answer with a quorum waits for those of the other
-	// live deciders, so that a command sees what the one before it saw.
+	// quorumGrace is how long to wait for an answer with a quorum, after one without.
+	quorumGrace = 500 * time.Millisecond
+	// fresherWait is how long to wait for the other live deciders, after an answer
+	// with a quorum. One of them may be further in the log, and a command should not
+	// see an older state than the command before it did.
 	fresherWait = 150 * time.Millisecond
 )
 
 type answer struct {
-	*session
+	*connection
 	response api.Response
 	err      error
 }
 
-// rank orders answers. For an order only a decider will do.
+// rank is higher for a better answer: a quorum counts most, and then a decider is
+// better than a monitor. Only a decider takes commands, so with forOrder a monitor's
+// quorum does not count.
 func (a *answer) rank(forOrder bool) (rank int) {
 	if a.response.Status != nil && a.response.Status.Quorum && (!forOrder || a.kind == statedir.Decider) {
-		rank += rankQuorum
+		rank += quorumRank
 	}
 	if a.kind == statedir.Decider {
 		rank++
@@ -44,14 +48,14 @@ func (a *answer) rank(forOrder bool) (rank int) {
 	return rank
 }
 
-const rankQuorum = 2
+const quorumRank = 2
 
-// patience is how long the answer waits for a better one.
-func (a *answer) patience(forOrder bool) time.Duration {
-	if a.rank(forOrder) >= rankQuorum {
+// waitForBetter is how long to wait for a better answer after this one.
+func (a *answer) waitForBetter(forOrder bool) time.Duration {
+	if a.rank(forOrder) >= quorumRank {
 		return fresherWait
 	}
-	return grace
+	return quorumGrace
 }
 
 func (a *answer) index() uint64 {
@@ -66,12 +70,14 @@ func (a *answer) knowsLive(deciders map[apptree.HostName]bool) bool {
 	return slices.ContainsFunc(a.response.Status.Deciders, func(d api.Decider) bool { return deciders[d.Name] && d.State == aggregate.Up })
 }
 
-// choose asks all daemons at once for a status, and keeps to the best.
+// choose asks all daemons at once for the status of name. It returns the best
+// response, and keeps that daemon's connection as c.chosen. forOrder says that a
+// command will follow, for which the first decider with a quorum will do.
 func (c *Client) choose(parent context.Context, name apptree.Name, forOrder bool) (api.Response, error) {
 	c.Close()
 	daemons, err := c.find()
 	if err != nil {
-		return api.Response{}, c.silence(parent, err)
+		return api.Response{}, c.noAnswer(parent, err)
 	}
 	ctx, cancel := context.WithTimeout(parent, answerLimit)
 	defer cancel()
@@ -89,27 +95,29 @@ func (c *Client) choose(parent context.Context, name apptree.Name, forOrder bool
 	}
 	var best *answer
 	var faults []error
+	// Cancelling ctx makes the remaining daemons answer with an error, so this loop
+	// always collects them all, and leaves no connection open but the best.
 	for range daemons {
 		a := <-answers
 		if a.kind == statedir.Decider {
 			delete(pending, a.host)
 		}
 		if a.err == nil {
-			defer time.AfterFunc(a.patience(forOrder), cancel).Stop()
+			defer time.AfterFunc(a.waitForBetter(forOrder), cancel).Stop()
 			best = better(best, a, forOrder)
 		} else if !errors.Is(a.err, errNotRunning) {
 			faults = append(faults, fmt.Errorf("%s: %w", a.daemon, a.err))
 		}
-		if best != nil && best.rank(forOrder) >= rankQuorum && (forOrder || !best.knowsLive(pending)) {
+		if best != nil && best.rank(forOrder) >= quorumRank && (forOrder || !best.knowsLive(pending)) {
 			cancel()
 		} else if len(pending) == 0 {
 			askMonitors()
 		}
 	}
 	if best == nil {
-		return api.Response{}, c.silence(parent, faults...)
+		return api.Response{}, c.noAnswer(parent, faults...)
 	}
-	c.chosen = best.session
+	c.chosen = best.connection
 	return best.response, nil
 }
 
@@ -133,9 +141,10 @@ func ask(ctx context.Context, d daemon, name apptree.Name, decidersFailed <-chan
 		case <-ctx.Done():
 		}
 	}
-	a := &answer{session: &session{daemon: d}}
+	a := &answer{connection: &connection{daemon: d}}
 	if a.conn, a.err = d.dial(ctx); a.err == nil {
-		// An end of ctx may have closed the connection just after the answer.
+		// If ctx ended just after the answer came, that has closed the connection, so
+		// the answer is of no use.
 		if a.response, a.err = a.call(ctx, answerLimit, api.Request{Op: api.OpStatus, Name: name}); a.err == nil {
 			a.err = ctx.Err()
 		}

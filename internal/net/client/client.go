@@ -1,5 +1,11 @@
-// Package client finds a cluster's daemons and asks them. It prefers a daemon
-// that has a quorum, and keeps to it for as long as that holds.
+// Package client finds a cluster's daemons and makes requests of them, through the
+// sockets in a state folder or over TLS.
+//
+// A Client prefers a daemon that has a quorum, and keeps to it for as long as that
+// holds. It sends a command only to a daemon that has just answered, and repeats it
+// only with the same ID, so that the command takes effect at most once.
+//
+// The commands of package cli use it, and so does `coppice up`.
 package client
 
 import (
@@ -18,34 +24,37 @@ const (
 	// Pace is the least time between two polls, because a decider answers them
 	// from the loop that also decides.
 	Pace = 20 * time.Millisecond
-	// patience is how long the chosen daemon may take before all are asked.
-	patience = 750 * time.Millisecond
-	// recheck is how long a daemon may have no events before it must show that
-	// it still has a quorum.
+	// chosenLimit is how long the chosen daemon may take before all are asked again.
+	chosenLimit = 750 * time.Millisecond
+	// recheck is how long the chosen daemon may report no events before it is asked
+	// whether it still has a quorum. Without one, it would never have new events.
 	recheck = time.Second
-	// steadyWait outlasts the agreement on an entry that changes no process.
+	// steadyWait is long enough for the deciders to agree on an entry that changes no
+	// process.
 	steadyWait = time.Second
 )
 
 // Client asks one cluster. It is not for concurrent use. A refusal by the
 // cluster is an *api.Error.
 type Client struct {
+	// where and remedy are for the text of a NoAnswerError.
 	where, remedy string
 	local         bool
 	find          func() ([]daemon, error)
-	chosen        *session
+	chosen        *connection
 }
 
-// session is a connection to a daemon that has answered.
-type session struct {
+// connection is a connection to a daemon that has answered.
+type connection struct {
 	daemon
 	conn net.Conn
-	// checked is when it last gave a status, and quorum what that said.
+	// checked is when the daemon last gave a status, and quorum is whether that had
+	// one.
 	checked time.Time
 	quorum  bool
 }
 
-func (s *session) call(ctx context.Context, limit time.Duration, request api.Request) (api.Response, error) {
+func (s *connection) call(ctx context.Context, limit time.Duration, request api.Request) (api.Response, error) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	response, err := rpc.Call(ctx, s.conn, request)
@@ -71,9 +80,9 @@ func (c *Client) Status(ctx context.Context, name apptree.Name) (*api.Status, er
 	return c.status(ctx, api.Request{Op: api.OpStatus, Name: name})
 }
 
-// SteadyStatus is Status for one look. An entry that is under way keeps a status
-// from being as wanted, even one that only records a decider's return, so it
-// gives that a moment.
+// SteadyStatus is Status for a caller that asks only once. A status is not as wanted
+// while any log entry is being agreed, even one that only records a decider's
+// return. So if nothing else is wrong, it waits a moment for that to pass.
 func (c *Client) SteadyStatus(ctx context.Context, name apptree.Name) (*api.Status, error) {
 	status, err := c.Status(ctx, name)
 	ctx, cancel := context.WithTimeout(ctx, steadyWait)
@@ -88,8 +97,8 @@ func (c *Client) SteadyStatus(ctx context.Context, name apptree.Name) (*api.Stat
 	return status, err
 }
 
-// NextStatus is Status for a loop: it lets a short while pass, less if the
-// cluster has moved on from last, which may be nil.
+// NextStatus is Status for a polling loop. It waits a short while first, less if the
+// cluster has moved on since the status last, which may be nil.
 func (c *Client) NextStatus(ctx context.Context, name apptree.Name, last *api.Status) (*api.Status, error) {
 	request := api.Request{Op: api.OpStatus, Name: name}
 	delay := Pace
@@ -108,7 +117,9 @@ func (c *Client) NextStatus(ctx context.Context, name apptree.Name, last *api.St
 	return c.status(ctx, request)
 }
 
-// aboutToSettle reports whether the status may turn as wanted with no new entry.
+// aboutToSettle reports whether every process is as wanted while the status as a
+// whole is not. That can end without a new log entry, so it is no use waiting for
+// one.
 func aboutToSettle(s *api.Status) bool {
 	for _, process := range s.Processes {
 		if !process.AsWanted {
@@ -120,7 +131,7 @@ func aboutToSettle(s *api.Status) bool {
 
 func (c *Client) status(ctx context.Context, request api.Request) (*api.Status, error) {
 	if c.chosen != nil && c.chosen.quorum {
-		if response, err := c.chosen.call(ctx, patience, request); err == nil && c.chosen.quorum {
+		if response, err := c.chosen.call(ctx, chosenLimit, request); err == nil && c.chosen.quorum {
 			return response.Status, nil
 		}
 	}
@@ -139,7 +150,7 @@ func (c *Client) status(ctx context.Context, request api.Request) (*api.Status, 
 func (c *Client) Events(ctx context.Context, after uint64, wait bool) ([]api.Event, error) {
 	request := api.Request{Op: api.OpEvents, After: after, Wait: wait}
 	if c.chosen != nil {
-		response, err := c.chosen.call(ctx, patience, request)
+		response, err := c.chosen.call(ctx, chosenLimit, request)
 		if err == nil && response.Error == nil && (!wait || len(response.Events) > 0 || time.Since(c.chosen.checked) < recheck) {
 			return response.Events, nil
 		}
@@ -154,7 +165,7 @@ func (c *Client) Events(ctx context.Context, after uint64, wait bool) ([]api.Eve
 	response, err := c.chosen.call(ctx, answerLimit, request)
 	switch {
 	case err != nil:
-		return nil, c.lost(ctx, err)
+		return nil, c.giveUpChosen(ctx, err)
 	case response.Error != nil:
 		return nil, response.Error
 	}

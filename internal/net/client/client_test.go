@@ -8,33 +8,14 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
-	"coppice/internal/net/rpc"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/fakedaemon"
 	"coppice/recovery"
 )
 
-// serve plays a decider on a real socket. Without answer it is frozen.
+// serve runs a fake decider, which is frozen if answer is nil.
 func serve(t *testing.T, dir string, host apptree.HostName, answer func(api.Request) api.Response) {
-	serveAs(t, statedir.FilesOf(dir, statedir.Decider, host), answer)
-}
-
-func serveAs(t *testing.T, files statedir.Files, answer func(api.Request) api.Response) {
-	listener, err := statedir.Listen("unix", files.Socket())
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { listener.Close() })
-	if answer == nil {
-		return
-	}
-	go func() {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			go func() {
-				defer conn.Close()
-				_ = rpc.Serve(conn, 1<<20, answer) // the client hangs up at any moment
-			}()
-		}
-	}()
+	fakedaemon.Serve(t, statedir.FilesOf(dir, statedir.Decider, host), answer)
 }
 
 func statusAt(index uint64, quorum bool) api.Response {
@@ -110,7 +91,7 @@ func TestNoOrderGoesToADeciderWithoutQuorum(t *testing.T) {
 func TestRefusalNamesTheDecidersThatHaveAQuorum(t *testing.T) {
 	dir := t.TempDir()
 	serve(t, dir, "a", func(api.Request) api.Response { return statusAt(1, false) })
-	serveAs(t, statedir.FilesOf(dir, statedir.Monitor, "a"), func(api.Request) api.Response { return statusAt(2, true) })
+	fakedaemon.Serve(t, statedir.FilesOf(dir, statedir.Monitor, "a"), func(api.Request) api.Response { return statusAt(2, true) })
 	cluster := Local(dir)
 	defer cluster.Close()
 	_, err := cluster.Order(t.Context(), recovery.Command{ID: "x", Verb: recovery.Readmit, Host: "a"})

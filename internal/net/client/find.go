@@ -19,7 +19,7 @@ import (
 // maxMonitors bounds how many monitors are asked, since each asks every decider.
 const maxMonitors = 3
 
-// daemon is something that may answer.
+// daemon is a decider or monitor that may answer.
 type daemon struct {
 	kind statedir.Daemon
 	host apptree.HostName
@@ -43,8 +43,9 @@ func Local(dir string) *Client {
 	}
 }
 
-// DeciderFolder returns where the deciders of a state folder serve. One that
-// runs as its own user, as the packaged one does, has its own folder inside.
+// DeciderFolder returns the folder that holds the deciders' sockets. That is the
+// state folder itself, unless the decider runs as its own user, as the packaged one
+// does: then it is a subfolder.
 func DeciderFolder(dir string) string {
 	inner := filepath.Join(dir, string(statedir.Decider))
 	if hosts, _ := statedir.Hosts(inner, statedir.Decider); len(hosts) > 0 {
@@ -78,7 +79,8 @@ func findLocal(dir string) (found []daemon, err error) {
 	return found, nil
 }
 
-// errNotRunning needs no mention beside the fact that nothing answers.
+// errNotRunning is left out of a NoAnswerError's details, to which it would add
+// nothing.
 var errNotRunning = errors.New("it is not running")
 
 func dialLocal(ctx context.Context, files statedir.Files) (net.Conn, error) {

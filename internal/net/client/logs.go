@@ -9,7 +9,7 @@ import (
 	"coppice/internal/core/api"
 )
 
-// logLimit outlasts the daemons' own limits on reading and passing on output.
+// logLimit is longer than the daemons' own limits on reading and relaying output.
 const logLimit = 8 * time.Second
 
 // Places returns where the processes at or below name may run.
@@ -33,18 +33,20 @@ func (c *Client) Log(ctx context.Context, query api.LogQuery) (*api.LogPiece, er
 	return response.Log, err
 }
 
+// logFromAny asks every daemon, since one may reach a host that the chosen one
+// cannot.
 func (c *Client) logFromAny(ctx context.Context, request api.Request) *api.LogPiece {
 	const limit = 2 * time.Second
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	daemons, _ := c.find() // then the first refusal stands
+	daemons, _ := c.find() // without daemons, the caller keeps its first error
 	pieces := make(chan *api.LogPiece, len(daemons))
 	for _, d := range daemons {
 		go func() {
 			var response api.Response
 			if conn, err := d.dial(ctx); err == nil {
 				defer conn.Close()
-				response, _ = (&session{daemon: d, conn: conn}).call(ctx, limit, request)
+				response, _ = (&connection{daemon: d, conn: conn}).call(ctx, limit, request)
 			}
 			pieces <- response.Log
 		}()

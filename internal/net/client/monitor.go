@@ -10,12 +10,12 @@ import (
 )
 
 // StopAll has a monitor in a state folder stop its processes without asking the
-// deciders, and waits until they are gone.
+// countDeciders, and waits until they are gone.
 func StopAll(ctx context.Context, dir string, host apptree.HostName) error {
 	return askMonitor(ctx, dir, host, api.Request{Op: api.OpStopAll, Alone: true})
 }
 
-// Leave is StopAll in the cluster's order, if the deciders answer.
+// Leave is like StopAll, but lets the deciders order the stops if they answer.
 func Leave(ctx context.Context, dir string, host apptree.HostName) error {
 	return askMonitor(ctx, dir, host, api.Request{Op: api.OpStopAll})
 }

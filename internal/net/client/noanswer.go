@@ -10,27 +10,29 @@ import (
 	"syscall"
 )
 
-// ErrNothingAnswers is wrapped by the error that says so.
+// ErrNothingAnswers is wrapped by every error which says that no daemon answers.
 var ErrNothingAnswers = errors.New("nothing answers")
 
-// Silence says that nothing answers.
-type Silence struct {
+// NoAnswerError says that no daemon answers, and what to do about it.
+type NoAnswerError struct {
 	// Cause says where, and what went wrong there.
 	Cause  string
 	remedy string
-	// Lasting says that no daemon could answer there, however long one waits.
-	Lasting bool
+	// Permanent says that waiting cannot help, as when the caller may not open the
+	// sockets.
+	Permanent bool
 }
 
-func (s *Silence) Error() string { return s.Cause + "; " + s.remedy }
-func (s *Silence) Unwrap() error { return ErrNothingAnswers }
+func (s *NoAnswerError) Error() string { return s.Cause + "; " + s.remedy }
+func (s *NoAnswerError) Unwrap() error { return ErrNothingAnswers }
 
-// silence says that nothing answers, unless the caller has stopped listening.
-func (c *Client) silence(ctx context.Context, faults ...error) error {
+// noAnswer returns a NoAnswerError with the daemons' faults, or ctx's error if that
+// has ended.
+func (c *Client) noAnswer(ctx context.Context, faults ...error) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	s := &Silence{Cause: fmt.Sprintf("%v %s", ErrNothingAnswers, c.where), remedy: c.remedy}
+	s := &NoAnswerError{Cause: fmt.Sprintf("%v %s", ErrNothingAnswers, c.where), remedy: c.remedy}
 	var details []string
 	for _, fault := range faults {
 		details = append(details, fault.Error())
@@ -43,15 +45,16 @@ func (c *Client) silence(ctx context.Context, faults ...error) error {
 	}
 	switch {
 	case all(fs.ErrPermission):
-		s.Lasting, s.remedy = true, "run this as root or as the daemons' user, or give --config FILE --keys DIR"
+		s.Permanent, s.remedy = true, "run this as root or as the daemons' user, or give --config FILE --keys DIR"
 	case all(syscall.ENOTDIR), all(syscall.ENAMETOOLONG):
-		s.Lasting, s.remedy = true, "give the daemons' folder with --state DIR"
+		s.Permanent, s.remedy = true, "give the daemons' folder with --state DIR"
 	}
 	return s
 }
 
-// lost gives up the chosen daemon, which has failed to answer.
-func (c *Client) lost(ctx context.Context, err error) error {
+// giveUpChosen closes the connection to the chosen daemon, which has failed with
+// err.
+func (c *Client) giveUpChosen(ctx context.Context, err error) error {
 	defer c.Close()
-	return c.silence(ctx, fmt.Errorf("%s: %w", c.chosen.daemon, err))
+	return c.noAnswer(ctx, fmt.Errorf("%s: %w", c.chosen.daemon, err))
 }

@@ -19,20 +19,23 @@ import (
 )
 
 const (
-	// QuorumWait outlasts the restart of a decider, or a short cut.
+	// QuorumWait is how long a command waits for a quorum: long enough for a decider
+	// to restart, or for a brief network fault to end.
 	QuorumWait = 2 * time.Second
 	// submitWait is how long one decider has before the command is repeated.
 	submitWait = 2 * time.Second
-	// orderLimit bounds the repeats at deciders that have a quorum and do not decide.
+	// orderLimit bounds Order as a whole, in case deciders have a quorum and still
+	// decide nothing.
 	orderLimit = 30 * time.Second
 )
 
 // NewID returns an id that no other command has.
 func NewID() recovery.CommandID { return recovery.CommandID(rand.Text()) }
 
-// boundID ties an id to what the command asks for. The deciders act once on an
-// id, so a script that gave one to two commands would see the second skipped.
-// Replaces is left out, since a repeat of an apply finds another one.
+// boundID returns the ID that is sent: a hash of the caller's ID and of what the
+// command asks for. The deciders act once on each ID, so a script that gave the same
+// one to two different commands would otherwise see the second skipped. Replaces is
+// left out, since a repeated apply finds another definition in force.
 func boundID(c recovery.Command) recovery.CommandID {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q", []string{string(c.ID), string(c.Verb), string(c.Name), string(c.Host), c.Source}))
 	return recovery.CommandID(fmt.Sprintf("%x", sum[:16]))
@@ -70,8 +73,8 @@ func (c *Client) Order(ctx context.Context, command recovery.Command) (index uin
 	return 0, err
 }
 
-// quorumElsewhere names the hosts that would take an order, if this host's
-// monitor reaches a quorum that its decider is no part of.
+// quorumElsewhere returns an error that names the hosts which would take a command,
+// if this host's monitor reaches a quorum and this host's decider does not.
 func (c *Client) quorumElsewhere(ctx context.Context) error {
 	if !c.local {
 		return nil
@@ -93,17 +96,19 @@ func (c *Client) quorumElsewhere(ctx context.Context) error {
 		"give the command on %s, or with --config FILE --keys DIR", strings.Join(hosts, " or "))}
 }
 
-// Offer is one attempt of Order, at a daemon that has just answered. One that is
-// frozen would find the command on waking, long after the operator was told that it failed.
+// Offer is one attempt of Order. It asks for a status first, and sends the command
+// only to a daemon that has just answered. A frozen daemon would find the command in
+// its socket on waking, long after the operator was told that it had failed.
 func (c *Client) Offer(ctx context.Context, command recovery.Command) (uint64, error) {
-	greeting, err := c.choose(ctx, command.Name, true)
+	first, err := c.choose(ctx, command.Name, true)
 	switch {
 	case err != nil:
 		return 0, err
-	case c.chosen.kind == statedir.Decider && greeting.Status != nil && !greeting.Status.Quorum:
-		// It would refuse; but it may shut itself down first, and leave the outcome unknown.
-		return 0, &api.Error{Failure: api.NoQuorum, Message: "nothing was done; " + WhyNoQuorum(greeting.Status) + c.elsewhere(greeting.Status)}
-	case c.chosen.kind == statedir.Monitor && c.deciders() > 0:
+	case c.chosen.kind == statedir.Decider && first.Status != nil && !first.Status.Quorum:
+		// Do not send the command. The decider would refuse it, but might shut itself
+		// down before it answers, which would leave the outcome unknown.
+		return 0, &api.Error{Failure: api.NoQuorum, Message: "nothing was done; " + WhyNoQuorum(first.Status) + c.adviceToAskElsewhere(first.Status)}
+	case c.chosen.kind == statedir.Monitor && c.countDeciders() > 0:
 		return 0, &api.Error{Failure: api.NoQuorum, Message: fmt.Sprintf(
 			"no quorum: no decider answers %s, so nothing was done; start one, or reach the others with --config FILE --keys DIR", c.where)}
 	}
@@ -127,16 +132,17 @@ func WhyNoQuorum(status *api.Status) string {
 	return status.Warnings[0]
 }
 
-// elsewhere is advice for when some of the cluster's deciders were not asked.
-func (c *Client) elsewhere(status *api.Status) string {
-	if c.deciders() >= len(status.Deciders) {
+// adviceToAskElsewhere is empty unless the cluster has deciders that this client
+// cannot ask.
+func (c *Client) adviceToAskElsewhere(status *api.Status) string {
+	if c.countDeciders() >= len(status.Deciders) {
 		return ""
 	}
 	return "; if the other deciders have a quorum, give the command on one of their hosts, or with --config FILE --keys DIR"
 }
 
-// deciders counts those that this client can ask.
-func (c *Client) deciders() int {
+// countDeciders counts the deciders that this client can ask.
+func (c *Client) countDeciders() int {
 	daemons, _ := c.find() // none, if the folder has just gone
 	return len(slices.DeleteFunc(slices.Clone(daemons), func(d daemon) bool { return d.kind != statedir.Decider }))
 }

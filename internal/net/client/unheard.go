@@ -11,19 +11,20 @@ import (
 	"coppice/internal/sys/statedir"
 )
 
-// unheardWait outlasts a monitor's own wait for the deciders.
+// unheardWait is longer than a monitor waits for the deciders before it answers by
+// itself.
 const unheardWait = 2 * time.Second
 
-// AddUnheard adds the warnings that daemons of the state folder give about
-// themselves, if the author of the status does not hear them. What keeps a daemon
-// from being heard, such as its keys or DNS, is known to it alone.
+// AddUnheard asks each daemon of the state folder that the status does not show as
+// heard, and adds that daemon's warnings about itself. Only the daemon knows what
+// keeps it from being heard, such as its keys or DNS.
 func (c *Client) AddUnheard(ctx context.Context, status *api.Status) {
 	if !c.local {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, unheardWait)
 	defer cancel()
-	daemons, _ := c.find() // the status stands without them
+	daemons, _ := c.find() // without them, the status is left as it is
 	for _, d := range daemons {
 		if d.isHeardIn(status) {
 			continue
@@ -50,7 +51,7 @@ func (d daemon) ownWarnings(ctx context.Context) []string {
 		return nil
 	}
 	defer conn.Close()
-	response, err := (&session{daemon: d, conn: conn}).call(ctx, unheardWait, api.Request{Op: api.OpStatus})
+	response, err := (&connection{daemon: d, conn: conn}).call(ctx, unheardWait, api.Request{Op: api.OpStatus})
 	if err != nil || response.Status == nil {
 		return nil
 	}

@@ -11,36 +11,38 @@ import (
 	"time"
 )
 
-// Credentials prove one identity, and recognise the others of its cluster.
+// Credentials prove one identity, and verify the other members of its cluster. They
+// are safe for concurrent use.
 type Credentials struct {
 	Identity Identity
 
-	dir  string
-	held atomic.Pointer[papers]
+	dir     string
+	current atomic.Pointer[keyMaterial]
 }
 
-// papers is one checked reading of an identity's files.
-type papers struct {
+// keyMaterial is the verified content of an identity's files. It is never changed:
+// Reload replaces it whole.
+type keyMaterial struct {
 	certificate tls.Certificate
 	ca          *x509.Certificate
 	authority   *x509.CertPool
 }
 
-// Awaited returns credentials that prove nothing and trust nobody, until a Reload
-// finds the files of id in dir.
+// Awaited returns credentials for a daemon whose key files are missing or unusable.
+// They prove nothing and trust nobody, until a Reload finds the files of id in dir.
 func Awaited(dir string, id Identity) *Credentials {
 	creds := &Credentials{Identity: id, dir: dir}
-	creds.held.Store(&papers{authority: x509.NewCertPool()})
+	creds.current.Store(&keyMaterial{authority: x509.NewCertPool()})
 	return creds
 }
 
 // Usable is false for Awaited credentials whose files have not been read yet.
-func (c *Credentials) Usable() bool { return c.held.Load().ca != nil }
+func (c *Credentials) Usable() bool { return c.current.Load().ca != nil }
 
 // Expires returns the end of the certificate or of the authority's, whichever is
 // first. Without a certificate, it is the start of Unix time.
 func (c *Credentials) Expires() time.Time {
-	p := c.held.Load()
+	p := c.current.Load()
 	if p.ca == nil {
 		return time.Unix(0, 0)
 	}
@@ -61,7 +63,7 @@ func (c *Credentials) Reload() (changed bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	was, now := c.held.Load(), fresh.held.Load()
+	was, now := c.current.Load(), fresh.current.Load()
 	if was.ca != nil && !sameAuthority(was.ca, now.ca) {
 		return false, fmt.Errorf("the keys in %s are from another authority, which the cluster would refuse: "+
 			"renew with `coppice keys --renew` in the folder that made the old ones, or restart every daemon to change authority", c.dir)
@@ -69,7 +71,7 @@ func (c *Credentials) Reload() (changed bool, err error) {
 	if was.ca.Equal(now.ca) && was.certificate.Leaf.Equal(now.certificate.Leaf) {
 		return false, nil
 	}
-	c.held.Store(now)
+	c.current.Store(now)
 	return true, nil
 }
 
@@ -102,7 +104,7 @@ func Load(dir string, id Identity) (*Credentials, error) {
 func Holds(dir string, id Identity) bool {
 	for _, folder := range []string{filepath.Join(dir, id.folder()), dir} {
 		if cert, err := readCertificate(filepath.Join(folder, id.certFile())); err == nil {
-			named, _ := Named(cert) // one that names nobody is not id's
+			named, _ := Named(cert) // on an error it is the zero Identity, which is not id
 			return named == id
 		}
 	}
@@ -153,7 +155,7 @@ func loadRole(folder string, role Role) (*Credentials, error) {
 		return nil, fmt.Errorf("%s is the certificate of %s: renaming a file does not change its role", certPath, id)
 	}
 	creds := &Credentials{Identity: id, dir: folder}
-	creds.held.Store(&papers{certificate: pair, ca: ca, authority: pool})
+	creds.current.Store(&keyMaterial{certificate: pair, ca: ca, authority: pool})
 	return creds, nil
 }
 
@@ -169,7 +171,7 @@ func expired(path string, leaf *x509.Certificate, caPath string, ca *x509.Certif
 // ServerConfig accepts TLS 1.3 from any holder of one of the cluster's
 // certificates. PeerIdentity tells which.
 func (c *Credentials) ServerConfig() *tls.Config {
-	p := c.held.Load()
+	p := c.current.Load()
 	return &tls.Config{
 		MinVersion:             tls.VersionTLS13,
 		Certificates:           []tls.Certificate{p.certificate},
@@ -181,7 +183,7 @@ func (c *Credentials) ServerConfig() *tls.Config {
 
 // ClientConfig connects by TLS 1.3 to expect and nobody else, at whatever address.
 func (c *Credentials) ClientConfig(expect Identity) *tls.Config {
-	p := c.held.Load()
+	p := c.current.Load()
 	return &tls.Config{
 		MinVersion:   tls.VersionTLS13,
 		Certificates: []tls.Certificate{p.certificate},

@@ -20,7 +20,8 @@ import (
 
 const validYears = 10
 
-// validFrom suits even a host that boots without knowing the date.
+// validFrom is the start of every certificate. It is early enough for a host that
+// boots without knowing the date.
 var validFrom = time.Unix(0, 0)
 
 // Ensure fills dir with the cluster's authority, a folder for each host, and the
@@ -92,7 +93,8 @@ func (r Request) identities() (ids []Identity, err error) {
 	return ids, nil
 }
 
-// lock keeps two runs side by side from each making an authority.
+// lock takes the folder's lock until the file is closed. Without it, two concurrent
+// runs could each make an authority.
 func lock(dir string) (*os.File, error) {
 	folder, err := os.Open(dir)
 	if err != nil {
@@ -105,7 +107,8 @@ func lock(dir string) (*os.File, error) {
 	return folder, nil
 }
 
-// issuer is one run of Make.
+// issuer writes the files for one call of Make or RenewDue, and lists them in
+// Changes.
 type issuer struct {
 	dir, cluster string
 	ca           *x509.Certificate
@@ -185,7 +188,8 @@ func (is *issuer) signAuthority(template *x509.Certificate, key crypto.Signer) (
 	return x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 }
 
-// ensureKey reuses a key that an interrupted run left without its certificate.
+// ensureKey makes a key, unless an interrupted run has left one without its
+// certificate.
 func (is *issuer) ensureKey(path string) (crypto.Signer, error) {
 	if !missing(path) {
 		return readKey(path)

@@ -10,6 +10,8 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+
+	"coppice/internal/sys/atomicfile"
 )
 
 const (
@@ -17,7 +19,8 @@ const (
 	keyBlock  = "PRIVATE KEY"
 )
 
-// missing is false for a file that cannot be looked at, so that reading it reports why.
+// missing reports whether a file is known not to exist. It is false for one that
+// cannot be looked at, so that the attempt to read it reports why.
 func missing(path string) bool {
 	_, err := os.Lstat(path)
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
@@ -63,7 +66,7 @@ func readKey(path string) (crypto.Signer, error) {
 	return signer, nil
 }
 
-// writeBlock makes a private file that appears whole or not at all.
+// writeBlock makes a new private PEM file, and refuses to replace one.
 func writeBlock(path, kind string, der []byte) error {
 	return putBlock(path, kind, der, func(*os.File) error {
 		if !missing(path) {
@@ -73,7 +76,8 @@ func writeBlock(path, kind string, der []byte) error {
 	})
 }
 
-// replaceCertificate swaps a file in one step, keeping who may read it.
+// replaceCertificate replaces a file in one step, and keeps its owner and mode. If
+// path is a symbolic link, it replaces the link's target.
 func replaceCertificate(path string, der []byte) error {
 	path, err := filepath.EvalSymlinks(path)
 	if err != nil {
@@ -94,26 +98,15 @@ func replaceCertificate(path string, der []byte) error {
 	})
 }
 
+// putBlock writes a PEM file durably and in one step. prepare sees the empty
+// temporary file, and may veto the write.
 func putBlock(path, kind string, der []byte, prepare func(temp *os.File) error) error {
-	dir := filepath.Dir(path)
-	temp, err := os.CreateTemp(dir, ".new-*")
-	if err != nil {
-		return fmt.Errorf("cannot write %s: %w", path, errors.Unwrap(err))
+	err := atomicfile.WriteWith(path, pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}), 0o600, prepare)
+	if failure, ok := errors.AsType[*fs.PathError](err); ok && failure.Op == "open" {
+		err = failure.Err // the name of the temporary file would only confuse
 	}
-	defer os.Remove(temp.Name())
-	if err := errors.Join(prepare(temp), pem.Encode(temp, &pem.Block{Type: kind, Bytes: der}), temp.Sync(), temp.Close()); err != nil {
+	if err != nil {
 		return fmt.Errorf("cannot write %s: %w", path, err)
 	}
-	if err := os.Rename(temp.Name(), path); err != nil {
-		return err
-	}
-	return syncFolder(dir)
-}
-
-func syncFolder(dir string) error {
-	folder, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(folder.Sync(), folder.Close())
+	return nil
 }

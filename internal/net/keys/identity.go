@@ -1,5 +1,11 @@
-// Package keys makes and loads a cluster's certificates, each of which names a
-// role and, for a daemon, a host.
+// Package keys makes, renews and loads a cluster's certificates. Each names a role
+// and, for a daemon, a host, and all are signed by the cluster's own authority.
+//
+// No private key is ever overwritten. A renewal signs the old keys again, so any mix
+// of old and new files works together, and an interrupted run can be repeated.
+//
+// `coppice keys` and `coppice up` make the files. The daemons and commands load them
+// as Credentials, from which package transport takes its TLS settings.
 package keys
 
 import (
@@ -48,6 +54,7 @@ const (
 	caKey     = "ca.key"
 )
 
+// check refuses an identity that cannot have a folder of its own.
 func (id Identity) check() error {
 	host := string(id.Host)
 	switch {
@@ -80,8 +87,9 @@ func (id Identity) uri() *url.URL {
 	return &url.URL{Scheme: uriScheme, Host: string(id.Role), Path: "/" + string(id.Host)}
 }
 
-// serverName lets standard verification check an identity. The host is hashed
-// because DNS names ignore case and allow fewer characters than host names.
+// serverName is the DNS name in a daemon's certificate. It lets crypto/tls check the
+// daemon's identity as it would check a host name. The host is hashed because DNS
+// names ignore case, and allow fewer characters than Coppice's host names.
 func (id Identity) serverName() string {
 	sum := sha256.Sum256([]byte(id.Host))
 	return fmt.Sprintf("%x.%s.coppice.invalid", sum[:24], id.Role)

@@ -140,7 +140,7 @@ func TestConcurrentRunsMakeOneAuthority(t *testing.T) {
 		})
 	}
 	runs.Wait()
-	_, err := shake(t, load(t, dir, monitor1).ClientConfig(decider1), load(t, dir, decider1).ServerConfig())
+	_, err := handshake(t, load(t, dir, monitor1).ClientConfig(decider1), load(t, dir, decider1).ServerConfig())
 	must(t, err)
 }
 
@@ -181,8 +181,9 @@ func TestLoadClientTakesTheStrongestRole(t *testing.T) {
 	wantError(t, err, "coppice keys")
 }
 
-// shake returns whom the server saw, if both ends were content.
-func shake(t *testing.T, client, server *tls.Config) (Identity, error) {
+// handshake returns the identity that the server saw, if both ends accepted the
+// other.
+func handshake(t *testing.T, client, server *tls.Config) (Identity, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	defer listener.Close()
@@ -209,7 +210,7 @@ func TestBothEndsAreVerified(t *testing.T) {
 		client, skewed := monitor.ClientConfig(decider1), server.Clone()
 		client.Time = func() time.Time { return now }
 		skewed.Time = client.Time
-		if who, err := shake(t, client, skewed); err != nil || who != monitor1 {
+		if who, err := handshake(t, client, skewed); err != nil || who != monitor1 {
 			t.Errorf("at %v: %v, %v", now, who, err)
 		}
 	}
@@ -219,13 +220,13 @@ func TestBothEndsAreVerified(t *testing.T) {
 		"another host":        func(c *tls.Config) { c.ServerName = Identity{Decider, "H1"}.serverName() },
 		"another role":        func(c *tls.Config) { c.ServerName = monitor1.serverName() },
 		"no certificate":      func(c *tls.Config) { c.Certificates = nil },
-		"foreign certificate": func(c *tls.Config) { c.Certificates = []tls.Certificate{foreign.held.Load().certificate} },
-		"foreign server":      func(c *tls.Config) { c.RootCAs = foreign.held.Load().authority },
+		"foreign certificate": func(c *tls.Config) { c.Certificates = []tls.Certificate{foreign.current.Load().certificate} },
+		"foreign server":      func(c *tls.Config) { c.RootCAs = foreign.current.Load().authority },
 		"TLS 1.2":             func(c *tls.Config) { c.MinVersion, c.MaxVersion = tls.VersionTLS12, tls.VersionTLS12 },
 	} {
 		client := monitor.ClientConfig(decider1)
 		change(client)
-		if who, err := shake(t, client, server); err == nil {
+		if who, err := handshake(t, client, server); err == nil {
 			t.Errorf("%s: connected as %v", name, who)
 		}
 	}

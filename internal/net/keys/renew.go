@@ -14,12 +14,14 @@ import (
 )
 
 const (
-	// dueBefore is well ahead of the 30 days at which status warns.
+	// dueBefore is how long before its end a certificate is renewed. That is well
+	// ahead of the 30 days at which `coppice status` warns.
 	dueBefore = 90 * 24 * time.Hour
 	dueCheck  = time.Hour
 )
 
-// sameAuthority holds across renewals: what one certificate vouches for, so does the other.
+// sameAuthority compares the key and the name, which a renewal keeps. A certificate
+// that verifies against one of the two then verifies against the other.
 func sameAuthority(a, b *x509.Certificate) bool {
 	return bytes.Equal(a.RawSubjectPublicKeyInfo, b.RawSubjectPublicKeyInfo) && bytes.Equal(a.RawSubject, b.RawSubject)
 }
@@ -73,7 +75,7 @@ func (is *issuer) renewIdentity(id Identity, signer crypto.Signer) error {
 		err = is.replace(caPath, is.ca.Raw)
 	}
 	if err != nil || missing(certPath) || missing(keyPath) {
-		return err // ensureIdentity sees to what is missing
+		return err // ensureIdentity makes or reports what is missing
 	}
 	key, err := readKey(keyPath)
 	if err != nil {
@@ -105,7 +107,7 @@ func RenewDue(dir string) error {
 		return err
 	}
 	defer folder.Close()
-	ids, due, err := survey(dir)
+	ids, due, err := listCertified(dir)
 	if err != nil || !due {
 		return err
 	}
@@ -116,8 +118,9 @@ func RenewDue(dir string) error {
 	return is.renew(ids)
 }
 
-// survey lists the identities that have a certificate below dir.
-func survey(dir string) (ids []Identity, due bool, err error) {
+// listCertified lists the identities that have a certificate below dir, and reports
+// whether any of their certificates is due for renewal.
+func listCertified(dir string) (ids []Identity, due bool, err error) {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
 		host := apptree.HostName(entry.Name())

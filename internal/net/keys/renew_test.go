@@ -18,8 +18,8 @@ func renewal(dir string, life time.Duration) Request {
 	return Request{Dir: dir, Cluster: "renamed", Monitors: hosts, Deciders: hosts, Renew: true, ValidFor: life}
 }
 
-// age has each certificate of that file name end at a time.
-func age(t *testing.T, dir, name string, end time.Time) {
+// expireAt reissues every certificate with that file name so that it expires at end.
+func expireAt(t *testing.T, dir, name string, end time.Time) {
 	signer, err := readKey(filepath.Join(dir, caKey))
 	must(t, err)
 	ca, err := readCertificate(filepath.Join(dir, caCert))
@@ -41,7 +41,7 @@ func age(t *testing.T, dir, name string, end time.Time) {
 
 func TestOldAndRenewedWorkTogether(t *testing.T) {
 	dir, soon := cluster(t), time.Now().Add(time.Hour).Truncate(time.Second)
-	age(t, dir, caCert, soon)
+	expireAt(t, dir, caCert, soon)
 	oldMonitor, oldDecider := load(t, dir, monitor1), load(t, dir, decider1)
 	if !oldMonitor.Expires().Equal(soon) {
 		t.Errorf("expires %v, want the authority's %v", oldMonitor.Expires(), soon)
@@ -65,7 +65,7 @@ func TestOldAndRenewedWorkTogether(t *testing.T) {
 		t.Errorf("expires %v, reported %v", got, changes.Expires)
 	}
 	for _, pair := range [][2]*Credentials{{oldMonitor, newDecider}, {newMonitor, oldDecider}} {
-		_, err := shake(t, pair[0].ClientConfig(decider1), pair[1].ServerConfig())
+		_, err := handshake(t, pair[0].ClientConfig(decider1), pair[1].ServerConfig())
 		must(t, err)
 	}
 }
@@ -82,7 +82,7 @@ func TestReloadKeepsWhatWorks(t *testing.T) {
 			t.Error("the credentials changed")
 		}
 	}
-	age(t, dir, "monitor.pem", time.Now().Add(-time.Hour))
+	expireAt(t, dir, "monitor.pem", time.Now().Add(-time.Hour))
 	refused("--renew")
 	must(t, os.Truncate(path, 200))
 	refused("cannot load")
@@ -122,7 +122,7 @@ func TestRenewDue(t *testing.T) {
 		t.Error("fresh certificates were renewed")
 	}
 	for name, left := range map[string]time.Duration{caCert: -time.Hour, "monitor.pem": dueBefore - time.Hour} {
-		age(t, dir, name, time.Now().Add(left))
+		expireAt(t, dir, name, time.Now().Add(left))
 		must(t, RenewDue(dir))
 		if got := load(t, dir, monitor1).Expires(); time.Until(got) < 10*dueBefore {
 			t.Errorf("after an old %s, it expires %v", name, got)

@@ -1,4 +1,11 @@
-// Package rpc carries package api's requests and responses over a connection.
+// Package rpc carries package api's requests and responses over a connection, as one
+// JSON frame each.
+//
+// A daemon acts only on a request that it understands whole: one with another
+// version or an unknown field is refused. In a response, unknown fields are skipped.
+//
+// The daemons call Serve. Package client calls Call, as do daemons that ask one
+// another.
 package rpc
 
 import (
@@ -18,7 +25,8 @@ import (
 
 const (
 	responseLimit = 128 << 20
-	// idleLimit frees the place of a client that has stopped asking or reading.
+	// idleLimit ends the connection of a client that has stopped asking or reading,
+	// which frees its slot for another.
 	idleLimit = time.Minute
 )
 
@@ -34,8 +42,8 @@ type versionedRequest struct {
 	api.Request
 }
 
-// A versionedResponse has the newest version that its daemon speaks, so that a
-// later command that is refused can ask again in that.
+// A versionedResponse names the newest version that its daemon speaks, so that a
+// newer command which is refused can ask again in that version.
 type versionedResponse struct {
 	Version int `json:"version"`
 	api.Response
@@ -85,8 +93,8 @@ func Serve(conn net.Conn, limit int, handle func(api.Request) api.Response) erro
 	}
 }
 
-// answer refuses a request that it understands only in part: to obey the rest
-// could be to do what the operator has ruled out.
+// answer refuses a request that it understands only in part. An unknown field may be
+// a restriction, and to ignore it would do what the operator has ruled out.
 func answer(data []byte, handle func(api.Request) api.Response) (api.Response, error) {
 	var head struct{ Version int }
 	if err := json.Unmarshal(data, &head); err != nil {
@@ -100,7 +108,7 @@ func answer(data []byte, handle func(api.Request) api.Response) (api.Response, e
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&request); err == nil {
 		return handle(request.Request), nil
-	} else if json.Unmarshal(data, &request) != nil {
+	} else if json.Unmarshal(data, &request) != nil { // the fault is not only an unknown field
 		return api.Response{}, err
 	}
 	return tooOld("the command asks for something that this daemon's release does not have"), nil

@@ -16,6 +16,7 @@ import (
 	"coppice/apptree"
 	"coppice/internal/core/link"
 	"coppice/internal/net/keys"
+	"coppice/internal/testing/await"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -37,15 +38,6 @@ func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
-	}
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
-		}
 	}
 }
 
@@ -149,7 +141,7 @@ func (d *daemon) awaitLog(texts ...string) {
 			d.t.Log(d.logs.All())
 		}
 	}()
-	eventually(d.t, fmt.Sprint(texts), func() bool { return d.logged(texts...) > 0 })
+	await.Until(d.t, fmt.Sprint(texts), func() bool { return d.logged(texts...) > 0 })
 }
 
 func listen(t *testing.T) net.Listener {

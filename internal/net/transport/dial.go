@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"coppice/internal/net/keys"
+	"coppice/internal/sys/backoff"
 	"coppice/internal/sys/poll"
 )
 
@@ -102,9 +103,11 @@ func (d *dialer) ended(began time.Time) {
 	}
 }
 
+// nextPause is zero after a connection that lasted. Jitter keeps the daemons from
+// dialling a restarted decider all at once.
 func (d *dialer) nextPause() time.Duration {
 	pause := d.pause
-	d.pause = min(max(2*pause, firstPause), longestPause)
+	d.pause = backoff.Doubling{First: firstPause, Max: longestPause}.Next(pause)
 	return pause - rand.N(pause/4+1)
 }
 

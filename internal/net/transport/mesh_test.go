@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"coppice/apptree"
+	"coppice/internal/testing/await"
 )
 
 func TestFramesArriveInOrderBothWays(t *testing.T) {
@@ -69,7 +70,7 @@ func TestNewerConnectionReplacesOlderWithEventsInOrder(t *testing.T) {
 	for range 2 * eventBacklog {
 		must(t, WriteFrame(old, []byte("old")))
 	}
-	eventually(t, "a full backlog", func() bool { return len(follower.Events()) == eventBacklog })
+	await.Until(t, "the backlog is full", func() bool { return len(follower.Events()) == eventBacklog })
 
 	newer := dialAsDecider1(t, c, follower, greeting{boot: leader.cfg.Boot, serial: 3})
 	must(t, WriteFrame(newer, []byte("new")))
@@ -100,7 +101,7 @@ func TestDecidersThatDialEachOtherSettleOnOneConnection(t *testing.T) {
 		splice(fromB, connect(t, a.Addr()))
 		splice(fromA, connect(t, b.Addr()))
 		echoes := 0
-		eventually(t, "a run of echoes", func() bool {
+		await.Until(t, "a run of echoes has come", func() bool {
 			a.Send(decider2, nil)
 			for len(a.Events())+len(b.Events()) > 0 {
 				select {
@@ -165,7 +166,7 @@ func TestFullQueueClosesTheConnection(t *testing.T) {
 	c.bounds.queuedBytes = 1 << 20
 	decider, _ := c.connected() // the monitor's events are never read
 	frame := make([]byte, 256<<10)
-	eventually(t, "the queue to fill", func() bool {
+	await.Until(t, "the queue is full", func() bool {
 		decider.Send(monitor1, frame)
 		return decider.logged("send queue is full") > 0
 	})
@@ -192,7 +193,7 @@ func TestCommandsAreServedWithinABoundForEachRole(t *testing.T) {
 		}
 	}
 	first.Close()
-	eventually(t, "a free place", func() bool {
+	await.Until(t, "a slot is free", func() bool {
 		again, err := DialClient(t.Context(), c.creds(viewer), "h1", endpoint)
 		return err == nil && again.Close() == nil
 	})

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"coppice/internal/net/keys"
+	"coppice/internal/testing/await"
 )
 
 func TestBusiestAddressLosesItsOldestHandshake(t *testing.T) {
@@ -99,7 +100,7 @@ func TestLastGoodAddressOutlastsTheNameServer(t *testing.T) {
 	book := &addressBook{ctx: t.Context(), running: &running, changed: func() {}, earlier: earlier,
 		lookUp: func(context.Context, string) ([]netip.Addr, error) { return nil, &net.DNSError{IsNotFound: true} }}
 	book.follow([]string{"h1.example:" + port}, []string{"fallback.example:" + port})
-	eventually(t, "the failed lookup", func() bool { return book.trouble() != "" })
+	await.Until(t, "the lookup has failed", func() bool { return book.trouble() != "" })
 	conn, err := book.dial(t.Context(), "h1.example:"+port)
 	must(t, err)
 	conn.Close()

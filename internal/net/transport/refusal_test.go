@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"coppice/internal/net/keys"
+	"coppice/internal/testing/await"
 )
 
 func TestStrangersAreRefusedAndTheDaemonCarriesOn(t *testing.T) {
@@ -165,11 +166,11 @@ func TestDaemonThatIsAlwaysDroppedDoesNotFloodTheLog(t *testing.T) {
 		}
 	}
 	// On a slow machine a connection may last, and then the count begins anew.
-	eventually(t, "a connection that is not logged", func() bool {
+	await.Until(t, "a connection is not logged", func() bool {
 		before := monitor.logged("disconnected")
 		dropAgain()
 		return monitor.logged("disconnected") == before
 	})
 	monitor.awaitLog("connections end at once", "coppice apply")
-	eventually(t, "the one that lasts to be logged", func() bool { return monitor.logged("connected", "address") > monitor.logged("disconnected") })
+	await.Until(t, "the one that lasts is logged", func() bool { return monitor.logged("connected", "address") > monitor.logged("disconnected") })
 }

@@ -1,5 +1,9 @@
-// Package metrics turns an overview of the cluster into Prometheus metrics. It
-// keeps no numbers of its own, and so does no work between scrapes.
+// Package metrics turns an overview of the cluster into Prometheus metrics.
+//
+// It keeps no numbers of its own, and so does no work between scrapes. The names and
+// labels of the metrics are a promise to users: add to them, and change none.
+//
+// Package web calls it for /metrics.
 package metrics
 
 import (
@@ -23,13 +27,15 @@ func Serve(w http.ResponseWriter, r *http.Request, overview *api.Overview) {
 
 type collector struct{ overview *api.Overview }
 
-// Describe declares nothing, since what there is depends on the overview.
+// Describe declares nothing, which makes this an unchecked collector: the metrics
+// that exist depend on the overview.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
-// Collect uses only names and fixed words as labels, never a reason.
+// Collect uses only names and fixed words as labels. Free text, such as a reason,
+// would make the number of series unbounded.
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	m := families(out)
-	m.gauge("answering", "Whether a decider gave the cluster's state for this scrape.")(truth(c.overview != nil))
+	m.gauge("answering", "Whether a decider gave the cluster's state for this scrape.")(oneIf(c.overview != nil))
 	if c.overview == nil {
 		return
 	}
@@ -43,6 +49,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.alerts(c.overview.Alerts)
 }
 
+// families declares metric families, whose samples go to the channel.
 type families chan<- prometheus.Metric
 
 // family adds one sample.
@@ -67,7 +74,7 @@ func (m families) counter(name, help string, labels ...string) family {
 	return m.add(prometheus.CounterValue, name+"_total", help, labels)
 }
 
-func truth(b bool) float64 {
+func oneIf(b bool) float64 {
 	if b {
 		return 1
 	}
@@ -76,8 +83,8 @@ func truth(b bool) float64 {
 
 func (m families) cluster(s *api.Status) {
 	m.gauge("cluster_info", "Always 1; the label is the cluster's name.", "name")(1, s.Cluster)
-	m.gauge("quorum", "Whether the decider that answered is part of a voting majority.")(truth(s.Quorum))
-	m.gauge("applying", "Whether a new definition waits to come into force.")(truth(s.Applying))
+	m.gauge("quorum", "Whether the decider that answered is part of a voting majority.")(oneIf(s.Quorum))
+	m.gauge("applying", "Whether a new definition waits to come into force.")(oneIf(s.Applying))
 	m.gauge("log_index", "The last log entry that the decider has applied.")(float64(s.Index))
 	m.gauge("warnings", "The number of warnings in the status.")(float64(len(s.Warnings)))
 }
@@ -89,8 +96,8 @@ func (m families) apps(apps []api.App) {
 	for _, app := range apps {
 		name := string(app.Name)
 		state(1, name, app.State.String())
-		wanted(truth(app.AsWanted), name)
-		degraded(truth(app.Degraded), name)
+		wanted(oneIf(app.AsWanted), name)
+		degraded(oneIf(app.Degraded), name)
 	}
 }
 
@@ -103,9 +110,9 @@ func (m families) processes(processes []api.Process) {
 	for _, p := range processes {
 		name := string(p.Name)
 		state(1, name, p.State.String(), string(p.Host))
-		up(truth(p.State == aggregate.Up), name)
-		wanted(truth(p.AsWanted), name)
-		paused(truth(p.Paused), name)
+		up(oneIf(p.State == aggregate.Up), name)
+		wanted(oneIf(p.AsWanted), name)
+		paused(oneIf(p.Paused), name)
 		restarts(float64(p.Restarts), name)
 	}
 }
@@ -121,14 +128,14 @@ func (m families) hosts(hosts []api.Host) {
 	for _, h := range hosts {
 		name := string(h.Name)
 		if h.MonitorPID != 0 {
-			guarded(truth(h.GuardPID != 0), name)
+			guarded(oneIf(h.GuardPID != 0), name)
 		}
 		unfit(float64(len(h.UnfitFor)), name)
-		up(truth(h.State == aggregate.Up), name)
+		up(oneIf(h.State == aggregate.Up), name)
 		lease(1, name, string(h.Lease))
 		epoch(float64(h.Epoch), name)
-		drained(truth(h.Drained), name)
-		failing(truth(h.FenceError != ""), name)
+		drained(oneIf(h.Drained), name)
+		failing(oneIf(h.FenceError != ""), name)
 	}
 }
 
@@ -136,8 +143,8 @@ func (m families) deciders(s *api.Status) {
 	up := m.gauge("decider_up", "Whether the decider is heard and votes.", "decider")
 	coordinator := m.gauge("decider_coordinator", "Whether the decider is the coordinator.", "decider")
 	for _, d := range s.Deciders {
-		up(truth(d.State == aggregate.Up), string(d.Name))
-		coordinator(truth(d.Name == s.Coordinator), string(d.Name))
+		up(oneIf(d.State == aggregate.Up), string(d.Name))
+		coordinator(oneIf(d.Name == s.Coordinator), string(d.Name))
 	}
 	m.gauge("broken_links", "The number of broken links between daemons that are both up.")(float64(len(s.BrokenLinks)))
 }

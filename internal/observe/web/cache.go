@@ -21,8 +21,9 @@ const (
 
 var errSlow = errors.New("no decider answers in time")
 
-// cache has one question under way at most, and shares its answer for a moment:
-// a decider answers from the loop that also decides, however many are looking.
+// cache shares one question to the deciders among all requests, and keeps the answer
+// for maxAge. A decider answers from the loop that also decides, so its load must
+// not grow with the number of viewers.
 type cache struct {
 	ctx              context.Context
 	look             func(context.Context) (*api.Overview, error)
@@ -73,12 +74,13 @@ func (c *cache) fill(a *answer) {
 // encoded returns the overview as JSON, and an ETag for that.
 func (a *answer) encoded() (body []byte, tag string) {
 	a.encoding.Do(func() {
+		// Work on a copy, in which empty lists and maps are not null.
 		o := *a.overview
 		o.Events, o.History.Vectors = append([]api.Event{}, o.Events...), append([]api.Vector{}, o.History.Vectors...)
 		if o.History.Base == nil {
 			o.History.Base = map[apptree.Name]aggregate.State{}
 		}
-		a.body, _ = json.Marshal(o) // plain data; the page reports an empty answer
+		a.body, _ = json.Marshal(o) // plain data always encodes
 		sum := sha256.Sum256(a.body)
 		a.tag = fmt.Sprintf(`"%x"`, sum[:12])
 	})

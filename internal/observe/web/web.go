@@ -1,5 +1,10 @@
-// Package web serves the live page, the metrics and the health endpoint. It only
-// reads, and asks the cluster only while somebody looks.
+// Package web serves the live page, the metrics and the health endpoint over HTTP.
+//
+// It changes nothing in the cluster, and asks for an overview only when a request
+// needs one. However many requests come, one question to the deciders is under way
+// at a time.
+//
+// `coppice up` calls Serve, and so do the daemons, which get it from package cli.
 package web
 
 import (
@@ -30,13 +35,14 @@ const (
 		"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
 )
 
-// Serve answers on the listener until ctx ends, and closes it. Look may block.
+// Serve answers on the listener until ctx ends, and closes it. look returns the
+// cluster's overview, and may block.
 func Serve(ctx context.Context, listener net.Listener, look func(context.Context) (*api.Overview, error)) error {
 	address, _ := netip.ParseAddrPort(listener.Addr().String())
 	server := &http.Server{
-		Handler:     guard(routes(&cache{ctx: ctx, look: look, maxAge: maxAge, patience: patience}), address.Addr().IsLoopback()),
+		Handler:     restrict(routes(&cache{ctx: ctx, look: look, maxAge: maxAge, patience: patience}), address.Addr().IsLoopback()),
 		ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 10 * time.Second, MaxHeaderBytes: 64 << 10,
-		ErrorLog: log.New(io.Discard, "", 0), // a client's faults are not the daemon's news
+		ErrorLog: log.New(io.Discard, "", 0), // a client's mistakes do not belong in the daemon's log
 	}
 	defer server.Close()
 	defer context.AfterFunc(ctx, func() { server.Close() })()
@@ -46,9 +52,11 @@ func Serve(ctx context.Context, listener net.Listener, look func(context.Context
 	return nil
 }
 
-// guard refuses all but reading. On loopback it refuses other sites' names too,
-// with which their scripts could read the page through the operator's browser.
-func guard(next http.Handler, loopback bool) http.Handler {
+// restrict sets the security headers, and refuses every method but GET and HEAD. On
+// loopback it also refuses a Host that is not local. Otherwise a web site could
+// point its own DNS name at 127.0.0.1, and read the page through the operator's
+// browser.
+func restrict(next http.Handler, loopback bool) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		header := w.Header()
 		header.Set("Content-Security-Policy", policy)
@@ -68,7 +76,8 @@ func guard(next http.Handler, loopback bool) http.Handler {
 	})
 }
 
-// isLocal lets no name at all pass, as a load balancer's HTTP/1.0 check sends; no browser does.
+// isLocal also accepts an empty Host, as a load balancer's HTTP/1.0 check sends. No
+// browser sends that.
 func isLocal(host string) bool {
 	if name, _, err := net.SplitHostPort(host); err == nil {
 		host = name
@@ -110,10 +119,11 @@ func (c *cache) serveOverview(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	w.Header().Set("Content-Type", "application/json")
-	_, _ = w.Write(body) // the client has gone
+	_, _ = w.Write(body) // it fails only if the client has gone
 }
 
-// health says whether Coppice can act, which a crashed application does not change.
+// health is the body of /healthz. The HTTP status follows Quorum alone: it says
+// whether Coppice can act, and a crashed application does not change that.
 type health struct {
 	Quorum   bool   `json:"quorum"`
 	AsWanted bool   `json:"as_wanted"`
@@ -133,5 +143,5 @@ func (c *cache) serveHealth(w http.ResponseWriter, r *http.Request) {
 	if !h.Quorum {
 		w.WriteHeader(http.StatusServiceUnavailable)
 	}
-	_ = json.NewEncoder(w).Encode(h) // the client has gone
+	_ = json.NewEncoder(w).Encode(h) // it fails only if the client has gone
 }

@@ -17,7 +17,7 @@ import (
 type source func(context.Context) (*api.Overview, error)
 
 func site(t *testing.T, look source, patience time.Duration) http.Handler {
-	return guard(routes(&cache{ctx: t.Context(), look: look, maxAge: time.Hour, patience: patience}), true)
+	return restrict(routes(&cache{ctx: t.Context(), look: look, maxAge: time.Hour, patience: patience}), true)
 }
 
 func ask(site http.Handler, request *http.Request) *httptest.ResponseRecorder {
@@ -30,7 +30,7 @@ func get(site http.Handler, path string) *httptest.ResponseRecorder {
 	return ask(site, httptest.NewRequest(http.MethodGet, "http://localhost"+path, nil))
 }
 
-func sound(context.Context) (*api.Overview, error) {
+func healthyCluster(context.Context) (*api.Overview, error) {
 	status := api.NewStatus()
 	status.Quorum, status.Cluster = true, "a\"} 1\nforged 1"
 	status.Processes = []api.Process{{Node: api.Node{Name: "db", State: aggregate.Crashed}, Host: "h1", Restarts: 4}}
@@ -38,7 +38,7 @@ func sound(context.Context) (*api.Overview, error) {
 }
 
 func TestOnlyLocalReadsAreServed(t *testing.T) {
-	handler := site(t, sound, time.Minute)
+	handler := site(t, healthyCluster, time.Minute)
 	for line, want := range map[string]int{
 		"GET http://localhost:7480/":                  200,
 		"HEAD http://127.0.0.1/healthz":               200,
@@ -57,7 +57,7 @@ func TestOnlyLocalReadsAreServed(t *testing.T) {
 			t.Errorf("%s: %d with %v, want %d", line, response.Code, response.Header(), want)
 		}
 	}
-	open := guard(http.NotFoundHandler(), false)
+	open := restrict(http.NotFoundHandler(), false)
 	if code := ask(open, httptest.NewRequest(http.MethodGet, "http://h1.example.com/", nil)).Code; code != http.StatusNotFound {
 		t.Errorf("off loopback, a host's own name gets %d", code)
 	}
@@ -65,7 +65,7 @@ func TestOnlyLocalReadsAreServed(t *testing.T) {
 
 func TestViewersShareOneQuestion(t *testing.T) {
 	var looks atomic.Int32
-	handler := site(t, func(ctx context.Context) (*api.Overview, error) { looks.Add(1); return sound(ctx) }, time.Minute)
+	handler := site(t, func(ctx context.Context) (*api.Overview, error) { looks.Add(1); return healthyCluster(ctx) }, time.Minute)
 	if get(handler, "/"); looks.Load() != 0 {
 		t.Fatal("the cluster was asked for a file")
 	}
@@ -78,7 +78,7 @@ func TestViewersShareOneQuestion(t *testing.T) {
 }
 
 func TestMetricsKeepTextAsText(t *testing.T) {
-	body := get(site(t, sound, time.Minute), "/metrics").Body.String()
+	body := get(site(t, healthyCluster, time.Minute), "/metrics").Body.String()
 	for _, line := range []string{
 		`coppice_cluster_info{name="a\"} 1\nforged 1"} 1`,
 		`coppice_process_state{host="h1",process="db",state="crashed"} 1`,
@@ -101,7 +101,7 @@ func TestAHaltedClusterIsNotAsWanted(t *testing.T) {
 }
 
 func TestAnOverviewWithoutHistoryHasNoNull(t *testing.T) {
-	if body := get(site(t, sound, time.Minute), "/overview.json").Body.String(); !strings.Contains(body, `"events":[]`) || strings.Contains(body, "null") {
+	if body := get(site(t, healthyCluster, time.Minute), "/overview.json").Body.String(); !strings.Contains(body, `"events":[]`) || strings.Contains(body, "null") {
 		t.Error(body)
 	}
 }

@@ -6,7 +6,7 @@ const pageRows = 100;
 const maxIndent = 8;
 
 // outline lists the rows to show. A tree that is longer than a page has its
-// problems first and its sound applications folded; a shorter one keeps the
+// problems first and its healthy applications folded; a shorter one keeps the
 // order in which it starts.
 function outline(status, view) {
   const nodes = new Map([...status.apps, ...status.processes].map((node) => [node.name, node]));
