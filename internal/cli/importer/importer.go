@@ -1,14 +1,20 @@
 // Package importer turns a supervisord configuration or a Procfile into a
 // definition, and lists what it could not carry over.
+//
+// The result always passes apptree.Parse, and nothing is dropped silently: each
+// setting is carried over, or gets a Note. The importer's own environment is never
+// read, and no note or fault shows a variable's value.
+//
+// `coppice import` calls Import, which has three stages. A converter for the format
+// (supervisord.go, procfile.go) makes a tree of nodes. assignNames makes their names
+// valid and distinct. render writes them as TOML.
+//
+// To carry over another option of supervisord, take it from its section in a method
+// of processOptions. An option that nothing takes is listed as left out.
 package importer
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
-	"path/filepath"
-	"slices"
-	"strconv"
 	"strings"
 
 	"coppice/apptree"
@@ -48,64 +54,35 @@ type Result struct {
 	Notes  []Note `json:"notes"`
 }
 
-// place is a line of an imported file.
-type place struct {
-	file string
-	line int
-}
-
-// conversion is one run of Import.
-type conversion struct {
-	// given holds the values of expansions that the user supplied.
-	given  map[string]string
-	notes  []Note
-	faults apptree.Errors
-	said   map[Note]bool
-	// workDir is where supervisord runs, if its file says so.
-	workDir string
-	// What has been used of the bounds.
-	read, expanded, listed, processes int
-}
-
 // Import converts a file. given has values for supervisord's expansions, such as
 // ENV_HOME; the environment is never read. Faults in the files are apptree.Errors.
 func Import(path string, given map[string]string) (*Result, error) {
-	c := &conversion{given: given, notes: []Note{}, said: map[Note]bool{}}
-	text, err := c.readText(path)
+	r := newReport()
+	files := &fileReader{report: r}
+	text, err := files.readText(path)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the file to import: %w", err)
 	}
-	if len(c.faults) > 0 {
-		return nil, c.faults
+	if err := r.err(); err != nil {
+		return nil, err
 	}
-	format, convert := Procfile, c.procfile
+	var roots []*node
+	format := Procfile
 	if isINI(text) {
-		format, convert = Supervisord, c.supervisord
+		format, roots = Supervisord, convertSupervisord(r, files, given, path, text)
+	} else {
+		roots = convertProcfile(r, path, text)
 	}
-	roots := convert(path, text)
-	if len(c.faults) > 0 {
-		slices.SortStableFunc(c.faults, func(a, b apptree.Error) int { return cmp.Or(cmp.Compare(a.File, b.File), a.Line-b.Line) })
-		return nil, c.faults
+	if err := r.err(); err != nil {
+		return nil, err
 	}
-	c.name(roots)
-	slices.SortStableFunc(c.notes, func(a, b Note) int { return cmp.Or(cmp.Compare(a.File, b.File), a.Line-b.Line) })
-	toml, origins := render(path, roots, c.notes)
+	assignNames(r, roots)
+	notes := r.sortedNotes()
+	toml, origins := render(path, roots, notes)
 	if _, err := apptree.Parse(path, []byte(toml)); err != nil {
-		return nil, c.traceBack(err, origins)
+		return nil, r.traceBack(err, origins)
 	}
-	return &Result{Format: format, TOML: toml, Notes: c.notes}, nil
-}
-
-// traceBack moves the faults of the definition to the lines that it was made from.
-func (c *conversion) traceBack(err error, origins []place) error {
-	var faults apptree.Errors
-	if !errors.As(err, &faults) {
-		return err
-	}
-	for _, fault := range faults {
-		c.fail(origins[min(fault.Line, len(origins))-1], "this makes no valid definition: %s", fault.Message)
-	}
-	return c.faults
+	return &Result{Format: format, TOML: toml, Notes: notes}, nil
 }
 
 // isINI looks for a section, with which no line of a Procfile can begin.
@@ -117,35 +94,3 @@ func isINI(text string) bool {
 	}
 	return false
 }
-
-// note and fail say a thing once, however many processes come from the line.
-func (c *conversion) note(at place, format string, args ...any) {
-	if n := (Note{at.file, at.line, fmt.Sprintf(format, args...)}); !c.said[n] {
-		c.said[n] = true
-		c.notes = append(c.notes, n)
-	}
-}
-
-func (c *conversion) fail(at place, format string, args ...any) {
-	if fault := (apptree.Error{File: at.file, Line: at.line, Message: fmt.Sprintf(format, args...)}); len(c.faults) < maxFaults && !slices.Contains(c.faults, fault) {
-		c.faults = append(c.faults, fault)
-	}
-}
-
-func (c *conversion) admit(at place, processes int) bool {
-	if c.processes += processes; c.processes > maxProcesses {
-		c.fail(at, "this makes more than %d processes; import fewer at a time", maxProcesses)
-	}
-	return c.processes <= maxProcesses
-}
-
-// folderOf is absolute, so that the definition can be saved anywhere.
-func folderOf(path string) string {
-	if absolute, err := filepath.Abs(path); err == nil {
-		path = absolute
-	}
-	return filepath.Dir(path)
-}
-
-// show quotes a user's text for a message.
-func show(text string) string { return strconv.Quote(plain.Clip(text, 100)) }

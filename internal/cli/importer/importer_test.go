@@ -25,7 +25,8 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// write makes the file "main" and others, each a name and a text, in a new working directory.
+// write makes a new working directory, with text in the file "main". others are
+// pairs of a file's name and its text.
 func write(t *testing.T, text string, others ...string) {
 	t.Chdir(t.TempDir())
 	for pair := range slices.Chunk(append(others, "main", text), 2) {

@@ -26,11 +26,13 @@ type section struct {
 	settings map[string]*setting
 	// defaults is [DEFAULT].
 	defaults *section
-	// taken holds the keys that were carried over or noted.
+	// taken holds the keys that a converter has dealt with. The rest are reported as
+	// left out.
 	taken map[string]bool
 }
 
-// take returns nil for a key that is not set.
+// take returns the setting from this section or from [DEFAULT], and marks it as
+// taken. It returns nil for a key that is not set, and for a nil section.
 func (s *section) take(key string) *setting {
 	for ; s != nil; s = s.defaults {
 		if found := s.settings[key]; found != nil {
@@ -59,25 +61,36 @@ func (doc *ini) section(at place, header string) *section {
 
 var (
 	comment = regexp.MustCompile(`(^|\s)[;#]`)
-	// A key is kept narrow, so that a stray piece of a value is never shown as one.
+	// keyLine allows few characters in a key. Notes quote keys, and must not quote a
+	// stray piece of a value, which may be a secret.
 	keyLine = regexp.MustCompile(`^([\pL_][\pL\pN_.-]*)\s*[=:]\s*(.*)$`)
 )
 
-func (c *conversion) readINI(path, text string) *ini {
-	doc := &ini{byHeader: map[string]*section{}}
-	doc.section(place{path, 1}, defaultHeader)
-	c.parseINI(doc, path, text, false)
-	if include := doc.byHeader["include"]; include != nil {
-		if files := include.take("files"); files != nil {
-			c.include(doc, files)
-		} else {
-			c.fail(include.place, "[include] names no files; add files = PATTERN, or remove the section")
-		}
-	}
-	return doc
+// iniParser reads supervisord's dialect of INI, which is that of Python's
+// configparser, and follows [include]. All files go into one ini, in which the
+// last setting of a key counts.
+type iniParser struct {
+	report *report
+	files  *fileReader
+	values *expander
+	doc    *ini
 }
 
-func (c *conversion) parseINI(doc *ini, path, text string, included bool) {
+func readINI(r *report, files *fileReader, values *expander, path, text string) *ini {
+	p := &iniParser{report: r, files: files, values: values, doc: &ini{byHeader: map[string]*section{}}}
+	p.doc.section(place{path, 1}, defaultHeader)
+	p.parse(path, text, false)
+	if include := p.doc.byHeader["include"]; include != nil {
+		if patterns := include.take("files"); patterns != nil {
+			p.include(patterns)
+		} else {
+			r.fail(include.place, "[include] names no files; add files = PATTERN, or remove the section")
+		}
+	}
+	return p.doc
+}
+
+func (p *iniParser) parse(path, text string, included bool) {
 	var (
 		current *section
 		open    *setting
@@ -91,23 +104,25 @@ func (c *conversion) parseINI(doc *ini, path, text string, included bool) {
 		depth := len(line) - len(strings.TrimLeftFunc(line, unicode.IsSpace))
 		line = strings.TrimSpace(line)
 		switch {
-		case line == "" && (cut || open == nil):
-		case line == "" || open != nil && depth > indent:
+		case line == "" && (cut || open == nil): // a comment, or a blank line outside a value
+		case line == "" || open != nil && depth > indent: // the value goes on
 			open.lines, open.cut = append(open.lines, line), open.cut || cut
 		case line[0] == '[':
-			if current, open = c.header(doc, at, line, included), nil; current == nil {
+			if current, open = p.header(at, line, included), nil; current == nil {
 				return
 			}
 		case current == nil:
-			c.fail(at, "this line is in no section; put a header such as [program:NAME] above it, or ; before it")
+			p.report.fail(at, "this line is in no section; put a header such as [program:NAME] above it, or ; before it")
 		default:
-			open, indent = c.set(current, at, line), depth
+			open, indent = p.set(current, at, line), depth
 			open.cut = cut
 		}
 	}
 }
 
-func (c *conversion) header(doc *ini, at place, line string, included bool) *section {
+// header returns the section that a line opens, or nil if the file is not worth
+// reading further.
+func (p *iniParser) header(at place, line string, included bool) *section {
 	header, closed := strings.CutSuffix(line[1:], "]")
 	if before, rest, found := strings.Cut(line[1:], "]"); !closed && found && strings.ContainsAny(rest[:1], ";#") {
 		header, closed = before, true
@@ -115,63 +130,77 @@ func (c *conversion) header(doc *ini, at place, line string, included bool) *sec
 	kind, _, _ := strings.Cut(header, ".")
 	switch {
 	case !closed || header == "":
-		c.fail(at, "this is not a header; write [program:NAME] on a line of its own")
+		p.report.fail(at, "this is not a header; write [program:NAME] on a line of its own")
 		return nil
 	case kind == "process" || kind == "app" || kind == "host" || kind == "cluster":
-		c.fail(at, "this looks like a Coppice definition already; use it with `coppice check` or `coppice up`")
+		p.report.fail(at, "this looks like a Coppice definition already; use it with `coppice check` or `coppice up`")
 		return nil
 	case included && header == "include":
-		c.note(at, "[include] in an included file is not followed, by supervisord or here")
+		p.report.note(at, "[include] in an included file is not followed, by supervisord or here")
 		return &section{settings: map[string]*setting{}}
 	}
-	return doc.section(at, header)
+	return p.doc.section(at, header)
 }
 
-func (c *conversion) set(s *section, at place, line string) *setting {
+func (p *iniParser) set(s *section, at place, line string) *setting {
 	parts := keyLine.FindStringSubmatch(line)
 	if parts == nil {
-		c.fail(at, "this line is not key = value; indent it if it continues the line above, or put ; before it")
+		p.report.fail(at, "this line is not key = value; indent it if it continues the line above, or put ; before it")
 		return &setting{}
 	}
 	fresh := &setting{place: at, key: strings.ToLower(parts[1]), lines: parts[2:]}
 	if old := s.settings[fresh.key]; old != nil {
-		c.note(old.place, "%s is set again at %s:%d, which counts", show(old.key), at.file, at.line)
+		p.report.note(old.place, "%s is set again at %s:%d, which counts", show(old.key), at.file, at.line)
 	}
 	s.settings[fresh.key] = fresh
 	return fresh
 }
 
-func (c *conversion) include(doc *ini, files *setting) {
+func (p *iniParser) include(files *setting) {
 	seen := map[string]bool{filepath.Join(folderOf(files.file), filepath.Base(files.file)): true}
 	for pattern := range strings.FieldsSeq(files.text()) {
 		base := filepath.Dir(files.file)
 		if rest, found := strings.CutPrefix(pattern, "%(here)s/"); found {
 			pattern = strings.TrimLeft(rest, "/")
 		}
-		pattern = c.literal(&setting{place: files.place, key: files.key, lines: []string{pattern}}, nil)
-		paths := c.glob(files.place, base, pattern)
+		pattern = p.values.literal(&setting{place: files.place, key: files.key, lines: []string{pattern}}, nil)
+		paths := p.files.glob(files.place, base, pattern)
 		if len(paths) == 0 {
-			c.note(files.place, "no file matches %s, so nothing was included for it", show(pattern))
+			p.report.note(files.place, "no file matches %s, so nothing was included for it", show(pattern))
 		}
 		for _, path := range paths {
-			if absolute := filepath.Join(folderOf(path), filepath.Base(path)); !seen[absolute] && c.read <= maxBytes {
+			if absolute := filepath.Join(folderOf(path), filepath.Base(path)); !seen[absolute] && !p.files.exhausted() {
 				if seen[absolute] = true; len(seen) > 1+maxIncludes {
-					c.fail(files.place, "more than %d files are included; import fewer at a time", maxIncludes)
+					p.report.fail(files.place, "more than %d files are included; import fewer at a time", maxIncludes)
 					return
 				}
-				c.includeFile(doc, files.place, path)
+				p.includeFile(files.place, path)
 			}
 		}
 	}
 }
 
-func (c *conversion) includeFile(doc *ini, at place, path string) {
-	// A pipe or a device could keep the reader waiting.
+func (p *iniParser) includeFile(at place, path string) {
+	// Reading a pipe or a device could block for ever.
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		c.note(at, "%s is not a regular file, and was not included", path)
-	} else if text, err := c.readText(path); err != nil {
-		c.fail(at, "cannot include a file (%v); make it readable, or narrow the pattern", err)
+		p.report.note(at, "%s is not a regular file, and was not included", path)
+	} else if text, err := p.files.readText(path); err != nil {
+		p.report.fail(at, "cannot include a file (%v); make it readable, or narrow the pattern", err)
 	} else {
-		c.parseINI(doc, path, text, true)
+		p.parse(path, text, true)
 	}
+}
+
+// commentHint is added to a fault that a comment within the value may have caused.
+func commentHint(s *setting) string {
+	if s.cut {
+		return `; note that " ;" and " #" begin a comment even within quotes`
+	}
+	return ""
+}
+
+// kind splits a header such as "program:web".
+func (s *section) kind() (kind, name string) {
+	kind, name, _ = strings.Cut(s.header, ":")
+	return kind, strings.TrimSpace(name)
 }

@@ -20,13 +20,16 @@ const (
 
 var procLine = regexp.MustCompile(`^([^\s:=]+)\s*:\s*(.*)$`)
 
-func (c *conversion) procfile(path, text string) []*node {
-	processes := c.procLines(path, text)
-	if len(c.faults) == 0 && len(processes) == 0 {
-		c.fail(place{path, 1}, "the file has no process; import a Procfile with lines NAME: COMMAND, or a supervisord file with [program:NAME]")
+// convertProcfile follows foreman: every process gets the .env beside the file,
+// and a PORT that is portStep above that of the one before. As on Heroku, a process
+// named release runs to its end before the others.
+func convertProcfile(r *report, path, text string) []*node {
+	processes := parseProcfile(r, path, text)
+	if r.faultCount() == 0 && len(processes) == 0 {
+		r.fail(place{path, 1}, "the file has no process; import a Procfile with lines NAME: COMMAND, or a supervisord file with [program:NAME]")
 	}
 	envPath := filepath.Join(filepath.Dir(path), ".env")
-	port, hasEnv := c.readDotEnv(envPath)
+	port, hasEnv := readDotEnv(r, envPath)
 	var first []*node
 	if at := slices.IndexFunc(processes, func(p *node) bool { return p.name == release }); at >= 0 {
 		first = []*node{processes[at]}
@@ -42,11 +45,11 @@ func (c *conversion) procfile(path, text string) []*node {
 	for _, p := range first {
 		p.set(p.place, "oneshot", "true")
 		p.set(p.place, "start_timeout", quote("1h"))
-		c.note(p.place, "release runs to its end before the others at every start, not once for each deployment")
+		r.note(p.place, "release runs to its end before the others at every start, not once for each deployment")
 	}
 	for _, p := range processes {
 		if p.needs = first; port > lastPort {
-			c.note(p.place, "no port is left for %s; set its env.PORT if it needs one", show(p.name))
+			r.note(p.place, "no port is left for %s; set its env.PORT if it needs one", show(p.name))
 		} else {
 			p.set(p.place, "env.PORT", quote(strconv.Itoa(port)))
 		}
@@ -55,7 +58,8 @@ func (c *conversion) procfile(path, text string) []*node {
 	return all
 }
 
-func (c *conversion) procLines(path, text string) (processes []*node) {
+func parseProcfile(r *report, path, text string) (processes []*node) {
+	budget := processBudget{report: r}
 	index := map[string]int{}
 	for at, line := range lines(path, text) {
 		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
@@ -64,16 +68,16 @@ func (c *conversion) procLines(path, text string) (processes []*node) {
 		parts := procLine.FindStringSubmatch(line)
 		switch {
 		case parts == nil:
-			c.fail(at, "this line is not NAME: COMMAND, and the file has no supervisord [section]; correct it, or put # before it")
+			r.fail(at, "this line is not NAME: COMMAND, and the file has no supervisord [section]; correct it, or put # before it")
 		case parts[2] == "":
-			c.fail(at, "%s has no command; write it after the colon, on the same line", show(parts[1]))
-		case !c.admit(at, 1):
+			r.fail(at, "%s has no command; write it after the colon, on the same line", show(parts[1]))
+		case !budget.admit(at, 1):
 			return nil
 		default:
 			p := &node{place: at, name: parts[1]}
 			p.set(at, "command", quote(parts[2]))
 			if i, again := index[p.name]; again {
-				c.note(processes[i].place, "%s is defined again on line %d, which counts", show(p.name), at.line)
+				r.note(processes[i].place, "%s is defined again on line %d, which counts", show(p.name), at.line)
 				processes[i] = p
 			} else {
 				index[p.name], processes = len(processes), append(processes, p)
@@ -83,22 +87,23 @@ func (c *conversion) procLines(path, text string) (processes []*node) {
 	return processes
 }
 
-// readDotEnv takes only PORT from the file: its secrets stay out of the definition.
-func (c *conversion) readDotEnv(path string) (port int, found bool) {
+// readDotEnv returns the first port, and whether the file exists. It takes only PORT
+// from the file, so that its secrets stay out of the definition.
+func readDotEnv(r *report, path string) (port int, found bool) {
 	// A folder of this name is usually a Python environment.
 	if info, err := os.Stat(path); os.IsNotExist(err) || err == nil && info.IsDir() {
 		return firstPort, false
 	}
 	env, err := envfile.Read(path)
 	if err != nil {
-		c.fail(place{path, 1}, "the .env beside the Procfile cannot be used: %v", err)
+		r.fail(place{path, 1}, "the .env beside the Procfile cannot be used: %v", err)
 	}
 	text, set := env["PORT"]
 	if !set {
 		return firstPort, true
 	}
 	if port, err = strconv.Atoi(text); err != nil || port < 1 || port > lastPort {
-		c.fail(place{path, 1}, "PORT in this file is not a port; write a number from 1 to %d", lastPort)
+		r.fail(place{path, 1}, "PORT in this file is not a port; write a number from 1 to %d", lastPort)
 	}
 	return port, true
 }

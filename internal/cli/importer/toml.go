@@ -1,100 +1,13 @@
 package importer
 
 import (
-	"cmp"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 	"unicode"
 
 	"coppice/internal/sys/plain"
 )
-
-const maxNameBytes = 100
-
-// node is a process or an application of the definition to be.
-type node struct {
-	place
-	name, group string
-	isApp       bool
-	// off leaves a process as a comment.
-	off                   bool
-	priority              int
-	fields                []field
-	members, after, needs []*node
-}
-
-// field is a key with a value in TOML.
-type field struct {
-	place
-	key, value string
-}
-
-func (n *node) set(at place, key, value string) { n.fields = append(n.fields, field{at, key, value}) }
-
-func (n *node) runs() bool {
-	return !n.off && (!n.isApp || slices.ContainsFunc(n.members, (*node).runs))
-}
-
-func running(nodes []*node) []*node {
-	return slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return !n.runs() })
-}
-
-func flatten(nodes []*node) (all []*node) {
-	for _, n := range nodes {
-		all = append(append(all, n), flatten(n.members)...)
-	}
-	return all
-}
-
-// name makes all names valid and distinct. Those that are fine come first, and processes before applications.
-func (c *conversion) name(roots []*node) {
-	taken, tries := map[string]bool{}, map[string]int{}
-	all, rest := flatten(roots), []*node{}
-	for _, apps := range []bool{false, true} {
-		for _, n := range all {
-			if n.isApp != apps {
-				continue
-			}
-			if validName(n.name) == n.name && !taken[n.name] {
-				taken[n.name] = true
-			} else {
-				rest = append(rest, n)
-			}
-		}
-	}
-	for _, n := range rest {
-		base := validName(n.name)
-		if taken[base] && n.isApp {
-			base = validName(base + "-group")
-		} else if taken[base] && n.group != "" && n.group != n.name {
-			base = validName(n.group + "-" + base)
-		}
-		name := base
-		for taken[name] {
-			tries[base]++
-			name = fmt.Sprintf("%s-%d", clip(base, maxNameBytes-10), tries[base]+1)
-		}
-		c.note(n.place, "%s is named %s, since names must differ, and have at most %d bytes of letters, digits and _ - . @", show(n.name), show(name), maxNameBytes)
-		n.name, taken[name] = name, true
-	}
-}
-
-func validName(name string) string {
-	name = strings.Map(func(r rune) rune {
-		if unicode.IsLetter(r) || unicode.IsDigit(r) || unicode.IsMark(r) || strings.ContainsRune("_-.@", r) {
-			return r
-		}
-		return '-'
-	}, name)
-	name = strings.TrimLeftFunc(name, func(r rune) bool { return r == '-' || r == '.' || unicode.IsMark(r) })
-	return cmp.Or(clip(name, maxNameBytes), "process")
-}
-
-func clip(name string, bytes int) string {
-	return strings.ToValidUTF8(name[:min(len(name), bytes)], "")
-}
 
 // render returns the definition, and for each of its lines where it came from.
 func render(path string, roots []*node, notes []Note) (toml string, origins []place) {

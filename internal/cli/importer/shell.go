@@ -2,20 +2,20 @@ package importer
 
 import (
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 )
 
 const (
-	// unquoted precedes the name of a marked expansion that is split into words.
+	// unquoted precedes the name of a deferred expansion that stood outside quotes, so
+	// that the shell must split its value into words.
 	unquoted = "*"
 	blanks   = " \t\n"
-	cutHint  = `; note that " ;" and " #" begin a comment even within quotes`
 )
 
-// splitCommand splits at blanks, heeding quotes and backslashes as a shell
-// does. Nothing else is special.
+// splitCommand splits at blanks, and treats quotes and backslashes as a shell does.
+// Nothing else is special. closed is false if the text ends within quotes or in a
+// backslash.
 func splitCommand(text string) (words []string, closed bool) {
 	var (
 		word   []byte
@@ -59,52 +59,10 @@ func splitCommand(text string) (words []string, closed bool) {
 	return words, quoted == 0
 }
 
-// A quoted value runs to the next like quote; a backslash is no escape there.
-var variablePair = regexp.MustCompile(`^([^\s=,"'\x00]+)\s*=[ \t]*(?:"([^"]*)"|'([^']*)'|([^\s,"']*))\s*(,[\s,]*|$)`)
-
-func (c *conversion) environment(s *setting, known scope) map[string]string {
-	env := map[string]string{}
-	if s == nil {
-		return env
-	}
-	text := c.expand(s, known)
-	c.noteDeferred(s, text)
-	for number := 1; text != ""; number++ {
-		pair := variablePair.FindStringSubmatch(text)
-		if pair == nil {
-			c.fail(s.place, `entry %d of environment cannot be read; write A="one",B="two", with commas between and quotes around each value%s`, number, hint(s))
-			break
-		}
-		text = text[len(pair[0]):]
-		switch name, value := pair[1], pair[2]+pair[3]+pair[4]; {
-		case isReserved(name):
-			c.note(s.place, "%s is left out, since Coppice sets it", name)
-		case strings.Contains(value, mark) && !shellName.MatchString(name):
-			c.askFor(s, deferred(value)[0])
-		default:
-			if env[name] = value; strings.Trim(value, `"'`) != value {
-				c.note(s.place, "the value of entry %d keeps the quotes at its ends, which supervisord 4.2 strips; remove them if they are not meant", number)
-			}
-		}
-	}
-	return env
-}
-
-func isReserved(variable string) bool {
-	return variable == "COPPICE_NAME" || variable == "COPPICE_HOST" || variable == "COPPICE_INCARNATION"
-}
-
-func hint(s *setting) string {
-	if s.cut {
-		return cutHint
-	}
-	return ""
-}
-
-// wrap returns the command as it is, or else inside a shell that fills in the
-// marked expansions and then becomes the program. It takes the variables that
-// the shell sets out of env.
-func wrap(words []string, env map[string]string) []string {
+// wrapInShell returns the command unchanged if neither it nor env has a deferred
+// expansion. Otherwise it returns a shell command that fills those in, and then
+// execs the program. It deletes from env the variables that the shell must set.
+func wrapInShell(words []string, env map[string]string) []string {
 	names, used := slices.Sorted(maps.Keys(env)), map[string]bool{}
 	for _, text := range slices.AppendSeq(slices.Clone(words), maps.Values(env)) {
 		for _, name := range deferred(text) {
@@ -120,7 +78,9 @@ func wrap(words []string, env map[string]string) []string {
 	}
 	verb := "; export "
 	for _, name := range names {
-		// An expansion means the inherited value, which env would hide.
+		// %(ENV_X)s means the value that X had before the program's own environment was
+		// applied. So a variable that is also expanded is set only after the shell has
+		// used it.
 		if strings.Contains(env[name], mark) || used[envPrefix+name] {
 			script, verb = append(script, verb+name+"="+shellWord(env[name])), ""
 			delete(env, name)
@@ -129,6 +89,8 @@ func wrap(words []string, env map[string]string) []string {
 	return []string{"/bin/sh", "-c", strings.Join(script, " ") + ` ; exec "$@"`}
 }
 
+// shellWord quotes a word for the shell. A deferred variable becomes ${X?}, which
+// fails the start if X is not set.
 func shellWord(word string) string {
 	var out strings.Builder
 	for i, part := range strings.Split(word, mark) {

@@ -1,0 +1,44 @@
+package importer
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+)
+
+const (
+	defaultPriority = 999
+	// maxTierSize bounds the length of `after`. More nodes of one priority are wrapped
+	// in an application, which the next priority can name in their place.
+	maxTierSize = 8
+)
+
+func priorityOf(values *expander, s *section, known scope) int {
+	const bound = 1 << 30
+	return values.integer(s.take("priority"), known, defaultPriority, -bound, bound)
+}
+
+// orderByPriority sorts nodes into tiers of equal priority, and has each tier start
+// after the one before. prefix begins the names of the applications that it makes.
+func orderByPriority(nodes []*node, prefix string) (sorted []*node) {
+	slices.SortStableFunc(nodes, func(a, b *node) int { return cmp.Compare(a.priority, b.priority) })
+	var earlier []*node
+	for len(nodes) > 0 {
+		size := slices.IndexFunc(nodes, func(n *node) bool { return n.priority != nodes[0].priority })
+		if size < 0 {
+			size = len(nodes)
+		}
+		tier := nodes[:size:size]
+		if nodes = nodes[size:]; size > maxTierSize && len(nodes) > 0 {
+			tier = []*node{{place: tier[0].place, name: fmt.Sprintf("%spriority-%d", prefix, tier[0].priority), isApp: true, members: tier}}
+		}
+		for _, n := range tier {
+			n.after = earlier
+		}
+		if live := running(tier); len(live) > 0 {
+			earlier = live
+		}
+		sorted = append(sorted, tier...)
+	}
+	return sorted
+}
