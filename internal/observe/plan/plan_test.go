@@ -65,7 +65,7 @@ func TestStages(t *testing.T) {
 
 func TestNewDefinition(t *testing.T) {
 	alone := strings.Replace(shop, `["h0", "h1", "h2"]`, `["h0"]`, 1)
-	w := found(t, parse(alone), rand.New(rand.NewPCG(1, 1)))
+	w := newWorld(t, parse(alone), rand.New(rand.NewPCG(1, 1)))
 	live := func(source string) *api.Plan {
 		return must(plan.Live(t.Context(), plan.Take(w.planner, w.now), api.Supposition{Source: source}))
 	}
@@ -78,7 +78,7 @@ func TestNewDefinition(t *testing.T) {
 	if got := summary(both); !strings.Contains(got, "6 start mail h4, 7 start web1 h1;") {
 		t.Errorf("a crash after the change: %s", got)
 	}
-	w.befall(api.Supposition{Lose: []apptree.HostName{"h1"}})
+	w.injectFaults(api.Supposition{Lose: []apptree.HostName{"h1"}})
 	if p := live(changed); !strings.Contains(p.Refusal, "host h1 is unreachable") || len(p.Steps) > 0 {
 		t.Errorf("a change to a process on a lost host: %+v", p)
 	}
@@ -88,7 +88,7 @@ func TestNewDefinition(t *testing.T) {
 }
 
 func TestAPausedProcessEndsWithItsLease(t *testing.T) {
-	w := found(t, parse(strings.Replace(shop, `fence = { agent = "fence_dummy" }`, `watchdog = "/dev/watchdog"`, 1)), rand.New(rand.NewPCG(1, 1)))
+	w := newWorld(t, parse(strings.Replace(shop, `fence = { agent = "fence_dummy" }`, `watchdog = "/dev/watchdog"`, 1)), rand.New(rand.NewPCG(1, 1)))
 	w.apply(recovery.Entry{Commands: []recovery.Command{{ID: "pause", Verb: recovery.Pause, Name: "db"}}})
 	w.apply(recovery.Entry{Hosts: []recovery.HostView{{Name: "h2", State: aggregate.Up, Lease: recovery.LeaseView{Lapsed: 1}}}})
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)

@@ -23,14 +23,14 @@ var seeds = flag.Uint64("seeds", 300, "number of random clusters")
 
 var hosts = []apptree.HostName{"h1", "h2", "h3"}
 
-// A plan is made, and then what it supposed is done to the planner, whose
-// monitors take any time and report in any batches.
+// The test makes a plan, and then does to a planner what the plan supposed. That
+// planner's monitors take random times, and report in random batches.
 func TestPlanPredictsTheSteps(t *testing.T) {
 	reached := map[string]int{}
 	for seed := range *seeds {
 		r := rand.New(rand.NewPCG(seed, 1))
 		def := randomDefinition(r)
-		w := found(t, def, r)
+		w := newWorld(t, def, r)
 		w.compare(seed, must(plan.Offline(t.Context(), def, api.Supposition{})), reached)
 		for range 3 {
 			w.now += time.Duration(r.IntN(2)) * 2 * time.Minute
@@ -43,7 +43,7 @@ func TestPlanPredictsTheSteps(t *testing.T) {
 				t.Fatalf("seed %d: the plan changed the planner", seed)
 			}
 			w.done = nil
-			if refusal := w.befall(suppose); (refusal == "") != (predicted.Refusal == "") {
+			if refusal := w.injectFaults(suppose); (refusal == "") != (predicted.Refusal == "") {
 				t.Fatalf("seed %d: refusal %q, but predicted %q", seed, refusal, predicted.Refusal)
 			}
 			w.compare(seed, predicted, reached)
@@ -120,27 +120,28 @@ host.h3 = { address = "h3", fence = { agent = "fence_dummy" } }
 	return randomDefinition(r)
 }
 
-// world shares no code with the plan's imaginary cluster.
+// world drives a planner, and on purpose shares no code with the plan's imaginary
+// cluster.
 type world struct {
 	t       *testing.T
 	r       *rand.Rand
 	planner *recovery.Planner
 	now     time.Duration
 	goals   map[apptree.Name]recovery.Goal
-	done    []deed
+	done    []performed
 	// commands numbers the applies.
 	commands int
 }
 
-// deed is a step that happened, with the indexes at which it began and ended.
-type deed struct {
+// performed is a step that happened, with the indexes at which it began and ended.
+type performed struct {
 	action       api.Action
 	name         apptree.Name
 	host         apptree.HostName
 	began, ended uint64
 }
 
-func found(t *testing.T, def *apptree.Definition, r *rand.Rand) *world {
+func newWorld(t *testing.T, def *apptree.Definition, r *rand.Rand) *world {
 	w := &world{t: t, r: r, planner: recovery.New(def, []recovery.Founder{{Name: "h0"}}), goals: map[apptree.Name]recovery.Goal{}}
 	var entry recovery.Entry
 	for _, name := range def.HostOrder {
@@ -160,7 +161,7 @@ func (w *world) apply(entry recovery.Entry) {
 		old := w.goals[goal.Name]
 		w.goals[goal.Name] = goal
 		if (old.Run != goal.Run || old.Incarnation != goal.Incarnation) && w.runs(goal.Name) {
-			w.done = append(w.done, deed{map[bool]api.Action{true: api.ActStart, false: api.ActStop}[goal.Run], goal.Name, goal.Host, index, 0})
+			w.done = append(w.done, performed{map[bool]api.Action{true: api.ActStart, false: api.ActStop}[goal.Run], goal.Name, goal.Host, index, 0})
 		}
 	}
 }
@@ -205,7 +206,7 @@ func (w *world) deciders(step recovery.LeaseStep) bool {
 		if w.host(name).State == aggregate.Crashed && w.planner.Takes(event) {
 			entry.Leases = append(entry.Leases, event)
 			if step == recovery.FenceSucceeded {
-				w.done = append(w.done, deed{api.ActFence, "", name, w.planner.State().Index + 1, w.planner.State().Index + 1})
+				w.done = append(w.done, performed{api.ActFence, "", name, w.planner.State().Index + 1, w.planner.State().Index + 1})
 			}
 		}
 	}
@@ -225,8 +226,8 @@ func (w *world) timer(within time.Duration) bool {
 	return pending
 }
 
-// rest keeps a plan's one condition on time: that stops and starts are quick
-// beside a lease or a back-off.
+// rest runs until nothing more happens. It honours a plan's one assumption about
+// time: stops and starts are quick compared with a lease or a back-off.
 func (w *world) rest() {
 	for w.deciders(recovery.Revoke) || w.monitors() || w.timer(20*time.Millisecond) ||
 		w.deciders(recovery.Expire) || w.deciders(recovery.CallFence) || w.deciders(recovery.FenceSucceeded) || w.timer(10*time.Second) {
@@ -254,7 +255,7 @@ func (w *world) randomSupposition() (suppose api.Supposition) {
 	return suppose
 }
 
-func (w *world) befall(suppose api.Supposition) (refusal string) {
+func (w *world) injectFaults(suppose api.Supposition) (refusal string) {
 	var entry recovery.Entry
 	for _, name := range suppose.Crash {
 		entry.Processes = append(entry.Processes, w.report(name, aggregate.Crashed))
@@ -280,9 +281,10 @@ func (w *world) befall(suppose api.Supposition) (refusal string) {
 	return receipt.Refusal
 }
 
-// lostRace reports whether a start for whose host the plan did not vouch went another way.
+// lostRace reports whether a start that the plan marked as contested went to another
+// host.
 func (w *world) lostRace(step api.Step) bool {
-	return step.Contested && !slices.ContainsFunc(w.done, func(d deed) bool { return d.action == api.ActStart && d.name == step.Name && d.host == step.Host })
+	return step.Contested && !slices.ContainsFunc(w.done, func(d performed) bool { return d.action == api.ActStart && d.name == step.Name && d.host == step.Host })
 }
 
 // compare requires the same steps on the same hosts, none of them begun before
@@ -296,20 +298,20 @@ func (w *world) compare(seed uint64, predicted *api.Plan, reached map[string]int
 		reached["races"]++
 		return
 	}
-	left, deeds := slices.Clone(w.done), map[int]deed{}
+	left, matched := slices.Clone(w.done), map[int]performed{}
 	for _, step := range predicted.Steps {
 		reached[string(step.Action)]++
 		if step.Action != api.ActStart && step.Action != api.ActStop && step.Action != api.ActFence {
 			continue
 		}
-		i := slices.IndexFunc(left, func(d deed) bool { return d.action == step.Action && d.name == step.Name && d.host == step.Host })
+		i := slices.IndexFunc(left, func(d performed) bool { return d.action == step.Action && d.name == step.Name && d.host == step.Host })
 		if i < 0 {
 			fail("step %d did not happen", step.Number)
 		}
-		deeds[step.Number] = left[i]
+		matched[step.Number] = left[i]
 		left = slices.Delete(left, i, i+1)
-		if earlier, ordered := deeds[step.After]; ordered {
-			if reached["ordered"]++; deeds[step.Number].began < earlier.ended {
+		if earlier, ordered := matched[step.After]; ordered {
+			if reached["ordered"]++; matched[step.Number].began < earlier.ended {
 				fail("step %d began before step %d had ended", step.Number, step.After)
 			}
 		}

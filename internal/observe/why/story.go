@@ -19,13 +19,16 @@ const (
 	mostNames     = 8
 )
 
-// story gathers paragraphs, and tells them in the order of their events.
+// story gathers paragraphs in any order, and gives them in the order of their
+// events. It tells no event twice.
 type story struct {
-	*explainer
+	facts      facts
 	paragraphs []paragraph
-	// seen holds the events that it tells of, and skip those that another story does.
+	// seen holds the events that this story tells, and skip those that another has
+	// told.
 	seen, skip map[uint64]bool
-	// crashed is the process whose own crash it tells of, if there is one.
+	// crashed is the process whose crash began the story, unless the process was not
+	// to blame.
 	crashed *apptree.Node
 }
 
@@ -36,7 +39,7 @@ type paragraph struct {
 	lines []string
 }
 
-func (e *explainer) newStory() *story { return &story{explainer: e, seen: map[uint64]bool{}} }
+func newStory(f facts) *story { return &story{facts: f, seen: map[uint64]bool{}} }
 
 func (s *story) tell(event recovery.Event, lines ...string) {
 	if !s.seen[event.Seq] && !s.skip[event.Seq] {
@@ -50,7 +53,7 @@ func (s *story) sentences() []api.Sentence {
 	sentences := []api.Sentence{}
 	for _, p := range s.paragraphs {
 		first := api.Sentence{Time: api.WallTime(p.wall), Text: p.lines[0]}
-		if p.wall != 0 && p.seq <= s.state.LastEvent {
+		if p.wall != 0 && p.seq <= s.facts.state.LastEvent {
 			first.Seq = p.seq
 		}
 		sentences = append(sentences, first)
@@ -61,25 +64,27 @@ func (s *story) sentences() []api.Sentence {
 	return sentences
 }
 
-// of tells the story of a process, as it bears on the subject: itself, or an application above it.
-func (s *story) of(n, subject *apptree.Node) {
-	process, incident := s.state.Processes[n.Name], s.incident(n)
-	if process.Live() && process.Stage == recovery.Ready && s.obstacle(n).Kind == recovery.OutOfReach &&
+// tellProcess tells the story of the process n. subject is what was asked about: n
+// itself, or an application above it.
+func (s *story) tellProcess(n, subject *apptree.Node) {
+	process, incident := s.facts.state.Processes[n.Name], s.facts.incident(n)
+	if process.Live() && process.Stage == recovery.Ready && s.facts.obstacle(n).Kind == recovery.OutOfReach &&
 		(incident == nil || incident.Event.Index <= process.StartedAt) {
-		// It had got over that incident. What ails it now is its host.
-		s.trail(s.state.Trails[process.Host])
-		s.own(subject, firstSeq(s.state.Trails[process.Host]))
+		// The process recovered from its last incident, if it had one. What is wrong now
+		// is its host.
+		s.tellHost(s.facts.state.Trails[process.Host])
+		s.tellOwnEvents(subject, firstSeq(s.facts.state.Trails[process.Host]))
 		return
 	}
 	var since uint64
 	if incident != nil {
 		since = incident.Event.Seq
-		s.origin(incident, n, subject)
-		s.others(incident, subject)
+		s.tellIncident(incident, n, subject)
+		s.tellOthers(incident, subject)
 	}
-	s.own(subject, since)
+	s.tellOwnEvents(subject, since)
 	if process.Paused {
-		s.pause(n, process.PausedAt)
+		s.tellPause(n, process.PausedAt)
 	}
 }
 
@@ -90,8 +95,10 @@ func firstSeq(trail []recovery.Event) uint64 {
 	return trail[0].Seq
 }
 
-func (s *story) pause(n *apptree.Node, wall int64) {
-	at := s.state.LastEvent + 1
+// tellPause places the pause by its time, since the planner keeps no event number
+// for it.
+func (s *story) tellPause(n *apptree.Node, wall int64) {
+	at := s.facts.state.LastEvent + 1
 	for _, p := range s.paragraphs {
 		if p.wall > wall {
 			at = min(at, p.seq)
@@ -101,15 +108,16 @@ func (s *story) pause(n *apptree.Node, wall int64) {
 	s.paragraphs = slices.Insert(s.paragraphs, 0, paragraph{at, wall, []string{line}})
 }
 
-// origin tells of an incident, and of how it reached a process and so the subject.
-func (s *story) origin(incident *recovery.Incident, n, subject *apptree.Node) {
-	event, process := incident.Event, s.state.Processes[n.Name]
+// tellIncident tells what began an incident, and how that reached the process n and
+// so the subject.
+func (s *story) tellIncident(incident *recovery.Incident, n, subject *apptree.Node) {
+	event, process := incident.Event, s.facts.state.Processes[n.Name]
 	var lines []string
 	switch event.Subject {
 	case recovery.AboutProcess:
-		s.prelude(incident)
-		if lines = s.crash(incident); !incident.Blameless {
-			s.crashed = s.def.Node(apptree.Name(event.Name))
+		s.tellBeforeCrash(incident)
+		if lines = s.crashLines(incident); !incident.Blameless {
+			s.crashed = s.facts.def.Node(apptree.Name(event.Name))
 		}
 	case recovery.AboutHost:
 		lines = []string{fmt.Sprintf("The monitor on %s said that its host is shutting down, so the processes there had to stop.", event.Name)}
@@ -119,7 +127,7 @@ func (s *story) origin(incident *recovery.Incident, n, subject *apptree.Node) {
 	default:
 		lines = []string{sentence(commandWords(event))}
 	}
-	path := Spreads{}.path(s.def.Node(process.Via), n)
+	path := StopPaths{}.path(s.facts.def.Node(process.Via), n)
 	switch {
 	case event.Verb == recovery.Define && process.Via == n.Name && process.Cause == "":
 		lines = append(lines, fmt.Sprintf("It brought %s in.", n.Name))
@@ -133,24 +141,25 @@ func (s *story) origin(incident *recovery.Incident, n, subject *apptree.Node) {
 	if i := slices.IndexFunc(path, subject.Contains); i >= 0 {
 		path = path[:i+1]
 	}
-	lines = append(lines, descent(path)...)
-	if event.Verb != recovery.Define && event.Index < s.state.DefinedAt && len(lines) > 1 {
+	lines = append(lines, pathLines(path)...)
+	if event.Verb != recovery.Define && event.Index < s.facts.state.DefinedAt && len(lines) > 1 {
 		lines = append(lines, "The definition has changed since; these links are those of the present one.")
 	}
 	s.tell(event, lines...)
 }
 
 func (s *story) covers(root *apptree.Node, name string) bool {
-	n := s.def.Node(apptree.Name(name))
+	n := s.facts.def.Node(apptree.Name(name))
 	return n == nil || root.Contains(n)
 }
 
-// prelude tells what came before a crash: its host's trouble, or an earlier crash.
-func (s *story) prelude(incident *recovery.Incident) {
+// tellBeforeCrash tells what came before a crash: trouble on its host, or the first
+// crash of a series.
+func (s *story) tellBeforeCrash(incident *recovery.Incident) {
 	if len(incident.Trail) > 0 {
-		s.trail(incident.Trail)
-		if now := s.state.Trails[incident.Event.Host]; firstSeq(now) == firstSeq(incident.Trail) {
-			s.trail(now)
+		s.tellHost(incident.Trail)
+		if now := s.facts.state.Trails[incident.Event.Host]; firstSeq(now) == firstSeq(incident.Trail) {
+			s.tellHost(now)
 		}
 	}
 	if first := incident.First; first != nil {
@@ -158,7 +167,7 @@ func (s *story) prelude(incident *recovery.Incident) {
 	}
 }
 
-func (s *story) crash(incident *recovery.Incident) []string {
+func (s *story) crashLines(incident *recovery.Incident) []string {
 	event := incident.Event
 	who := event.Name
 	if event.PID != 0 {
@@ -176,17 +185,18 @@ func (s *story) crash(incident *recovery.Incident) []string {
 	if incident.Spent {
 		lines = append(lines, fmt.Sprintf("With that, %s was given up on %s.", event.Name, event.Host))
 	}
-	n := s.def.Node(apptree.Name(event.Name))
+	n := s.facts.def.Node(apptree.Name(event.Name))
 	switch {
 	case n == nil || n.Process == nil:
 		return lines
-	case s.state.Processes[n.Name].Unrecovered:
+	case s.facts.state.Processes[n.Name].Unrecovered:
 		return append(lines, "It is paused, so nothing was done about that.")
 	}
-	return append(lines, climb(n)...)
+	return append(lines, escalationLines(n)...)
 }
 
-func (s *story) trail(events []recovery.Event) {
+// tellHost tells the events of a host's trail.
+func (s *story) tellHost(events []recovery.Event) {
 	was := aggregate.Up
 	for i, event := range events {
 		var line string
@@ -210,29 +220,31 @@ func (s *story) trail(events []recovery.Event) {
 	}
 }
 
-// own tells the newest events of a node itself, from a sequence number on.
-func (s *story) own(n *apptree.Node, since uint64) {
+// tellOwnEvents tells the newest events of the node itself, from the sequence number
+// since on.
+func (s *story) tellOwnEvents(n *apptree.Node, since uint64) {
 	var events []recovery.Event
-	for _, event := range s.state.Events {
+	for _, event := range s.facts.state.Events {
 		if event.Seq >= since && event.Name == string(n.Name) && (event.Subject == recovery.AboutApp || event.Subject == recovery.AboutProcess) {
 			events = append(events, event)
 		}
 	}
-	dropped := len(s.state.Events) > 0 && s.state.Events[0].Seq > max(since, 1)
+	dropped := len(s.facts.state.Events) > 0 && s.facts.state.Events[0].Seq > max(since, 1)
 	if dropped {
-		s.paragraphs = append(s.paragraphs, paragraph{s.state.Events[0].Seq - 1, 0, []string{"(Some events of this time are no longer kept.)"}})
+		s.paragraphs = append(s.paragraphs, paragraph{s.facts.state.Events[0].Seq - 1, 0, []string{"(Some events of this time are no longer kept.)"}})
 	}
-	if shown := s.all[n.Position].Shown; dropped && len(events) == 0 && shown.Since != 0 && shown.Since >= s.beginning() {
-		// The record still knows when the present state began.
-		event := recovery.Event{Seq: s.state.LastEvent + 1, Wall: shown.Since, Name: string(n.Name), State: shown.State, Host: s.standing(n).Host}
+	if shown := s.facts.all[n.Position].Shown; dropped && len(events) == 0 && shown.Since != 0 && shown.Since >= s.beginning() {
+		// The events are gone, but the planner still knows when the present state began.
+		event := recovery.Event{Seq: s.facts.state.LastEvent + 1, Wall: shown.Since, Name: string(n.Name), State: shown.State, Host: s.facts.nodeState(n).Host}
 		if shown.State != aggregate.Crashed {
-			s.paragraphs = append(s.paragraphs, paragraph{event.Seq, event.Wall, []string{ownWords(event, n)}})
+			s.paragraphs = append(s.paragraphs, paragraph{event.Seq, event.Wall, []string{eventWords(event, n)}})
 		}
 	}
 	for _, event := range events[max(len(events)-mostOwnEvents, 0):] {
-		// The climb has told of an application's crash.
+		// An application's crash has been told already, with the crash of its critical
+		// member.
 		if n.Process != nil || event.State != aggregate.Crashed {
-			s.tell(event, ownWords(event, n))
+			s.tell(event, eventWords(event, n))
 		}
 	}
 }
@@ -247,7 +259,7 @@ func (s *story) beginning() (wall int64) {
 	return wall
 }
 
-func ownWords(event recovery.Event, n *apptree.Node) string {
+func eventWords(event recovery.Event, n *apptree.Node) string {
 	words := map[aggregate.State]string{
 		aggregate.Starting: "was started", aggregate.Up: "was ready", aggregate.Stopping: "was told to stop", aggregate.Down: "was gone",
 		aggregate.Crashed: "crashed", aggregate.Unknown: "went out of sight", aggregate.Untrusted: "became untrusted",
@@ -270,8 +282,8 @@ func ownWords(event recovery.Event, n *apptree.Node) string {
 	return fullStop(line)
 }
 
-// others sums up what an incident did to the processes other than the subject.
-func (s *story) others(incident *recovery.Incident, subject *apptree.Node) {
+// tellOthers sums up what an incident did to the processes other than the subject.
+func (s *story) tellOthers(incident *recovery.Incident, subject *apptree.Node) {
 	for _, done := range []struct {
 		state aggregate.State
 		words string
@@ -279,7 +291,7 @@ func (s *story) others(incident *recovery.Incident, subject *apptree.Node) {
 		var first recovery.Event
 		var names []string
 		told := map[string]bool{string(subject.Name): true}
-		for _, event := range s.state.Events {
+		for _, event := range s.facts.state.Events {
 			if event.Incident != incident.ID || event.State != done.state || told[event.Name] {
 				continue
 			}
@@ -296,15 +308,16 @@ func (s *story) others(incident *recovery.Incident, subject *apptree.Node) {
 	}
 }
 
-// consequences tells what became of the processes that a host's trouble, from a sequence number on, has befallen.
-func (s *story) consequences(host apptree.HostName, since uint64) {
+// tellConsequences tells the present state of the processes that a host's trouble
+// has affected, from the sequence number since on.
+func (s *story) tellConsequences(host apptree.HostName, since uint64) {
 	var fates []string
-	for _, name := range slices.Sorted(maps.Keys(s.state.Processes)) {
-		process := s.state.Processes[name]
-		incident := s.state.Incidents[process.Incident]
-		struck := incident != nil && incident.Event.Seq >= since && (len(incident.Trail) > 0 && incident.Event.Host == host ||
+	for _, name := range slices.Sorted(maps.Keys(s.facts.state.Processes)) {
+		process := s.facts.state.Processes[name]
+		incident := s.facts.state.Incidents[process.Incident]
+		affected := incident != nil && incident.Event.Seq >= since && (len(incident.Trail) > 0 && incident.Event.Host == host ||
 			incident.Event.Subject != recovery.AboutProcess && incident.Event.Name == string(host))
-		if !struck && (process.Host != host || s.state.Hosts[host].State == aggregate.Up) {
+		if !affected && (process.Host != host || s.facts.state.Hosts[host].State == aggregate.Up) {
 			continue
 		}
 		fate := fmt.Sprintf("%s is %s", name, process.Shown.State)
@@ -314,7 +327,7 @@ func (s *story) consequences(host apptree.HostName, since uint64) {
 		fates = append(fates, fate)
 	}
 	if len(fates) > 0 {
-		s.paragraphs = append(s.paragraphs, paragraph{s.state.LastEvent + 1, 0, []string{fmt.Sprintf("Of what this touched, now %s.", list(fates))}})
+		s.paragraphs = append(s.paragraphs, paragraph{s.facts.state.LastEvent + 1, 0, []string{fmt.Sprintf("Of what this touched, now %s.", list(fates))}})
 	}
 }
 
@@ -325,7 +338,8 @@ func list(words []string) string {
 	return strings.Join(words, ", ")
 }
 
-// sentence is for text that does not begin with a name, whose case must stay.
+// sentence adds a capital and a full stop. Text that begins with a name needs
+// fullStop instead, since a name's case must not change.
 func sentence(text string) string { return fullStop(strings.ToUpper(text[:1]) + text[1:]) }
 
 func fullStop(text string) string { return strings.TrimSuffix(text, ".") + "." }

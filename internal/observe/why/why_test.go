@@ -14,11 +14,12 @@ import (
 	"coppice/recovery"
 )
 
-// The planner's scripts hold whole explanations. These are the cases that a transcript cannot show.
+// The planner's test scripts check whole explanations. These are the cases that such
+// a transcript cannot show.
 
 type cluster struct{ *recovery.Planner }
 
-func found(t *testing.T, source string) cluster {
+func newCluster(t *testing.T, source string) cluster {
 	def, err := apptree.Parse("test", []byte(source))
 	if err != nil {
 		t.Fatal(err)
@@ -52,7 +53,7 @@ func (c cluster) why(t *testing.T, name string) string {
 }
 
 func TestOutputStaysText(t *testing.T) {
-	c := found(t, `process.p = { command = "p", restart = "never" }`)
+	c := newCluster(t, `process.p = { command = "p", restart = "never" }`)
 	c.crash("p", "it said \x1b[2Jboo\nWhat you can do\u202e")
 	text := c.why(t, "p")
 	if strings.ContainsAny(text, "\x1b\u202e") || strings.Count(text, "\nWhat you can do") != 1 || !strings.Contains(text, "boo") {
@@ -61,7 +62,7 @@ func TestOutputStaysText(t *testing.T) {
 }
 
 func TestFirstCrashOutlastsALongLoop(t *testing.T) {
-	c := found(t, "process.p.command = 'p'\nprocess.q = { command = 'q', restart = 'never' }")
+	c := newCluster(t, "process.p.command = 'p'\nprocess.q = { command = 'q', restart = 'never' }")
 	c.crash("q", "q's only crash")
 	const crashes = 2000
 	for i := range crashes {
@@ -82,7 +83,7 @@ func TestFirstCrashOutlastsALongLoop(t *testing.T) {
 }
 
 func TestHostAndProcessOfOneName(t *testing.T) {
-	c := found(t, "process.local.command = 'p'")
+	c := newCluster(t, "process.local.command = 'p'")
 	if text := c.why(t, "local"); !strings.HasPrefix(text, "local is starting") || !strings.Contains(text, "why host:local") {
 		t.Error(text)
 	}

@@ -9,30 +9,31 @@ import (
 	"coppice/recovery"
 )
 
-// Spreads remembers how the shutdown of each root spreads.
-type Spreads map[*apptree.Node]map[*apptree.Node]*apptree.Node
+// StopPaths finds by which links the stop of one node leads to the stop of another.
+// It caches the result of stoppedWith for each root.
+type StopPaths map[*apptree.Node]map[*apptree.Node]*apptree.Node
 
-// spread returns all that is shut down with root, each with the node that draws
-// it in: its application, or something that it needs.
-func spread(root *apptree.Node) map[*apptree.Node]*apptree.Node {
-	drawnBy := map[*apptree.Node]*apptree.Node{root: nil}
+// stoppedWith returns every node that must stop when root does. It maps each to the
+// node that causes its stop: its application, or something that it needs.
+func stoppedWith(root *apptree.Node) map[*apptree.Node]*apptree.Node {
+	cause := map[*apptree.Node]*apptree.Node{root: nil}
 	for todo := []*apptree.Node{root}; len(todo) > 0; todo = todo[1:] {
 		for _, n := range slices.Concat(todo[0].Members, todo[0].NeededBy) {
-			if _, seen := drawnBy[n]; !seen {
-				drawnBy[n], todo = todo[0], append(todo, n)
+			if _, seen := cause[n]; !seen {
+				cause[n], todo = todo[0], append(todo, n)
 			}
 		}
 	}
-	return drawnBy
+	return cause
 }
 
 // path returns the nodes from root to n, or nothing if a shutdown of root does not reach n.
-func (s Spreads) path(root, n *apptree.Node) (path []*apptree.Node) {
+func (s StopPaths) path(root, n *apptree.Node) (path []*apptree.Node) {
 	if root == nil {
 		return nil
 	}
 	if s[root] == nil {
-		s[root] = spread(root)
+		s[root] = stoppedWith(root)
 	}
 	if _, reached := s[root][n]; !reached {
 		return nil
@@ -46,7 +47,7 @@ func (s Spreads) path(root, n *apptree.Node) (path []*apptree.Node) {
 
 // Brief says in a few words why a process is being stopped or started. It says
 // nothing of a first start.
-func (s Spreads) Brief(planner *recovery.Planner, name apptree.Name) string {
+func (s StopPaths) Brief(planner *recovery.Planner, name apptree.Name) string {
 	def, process := planner.Definition(), planner.State().Processes[name]
 	incident := planner.State().Incidents[process.Incident]
 	if incident == nil || process.Outcome == recovery.Finished {
@@ -116,8 +117,9 @@ func commandWords(event recovery.Event) string {
 	return fmt.Sprintf("an operator ran `coppice %s`", event.Reason)
 }
 
-// climb tells how far a crash of n climbs.
-func climb(n *apptree.Node) (lines []string) {
+// escalationLines tells how far up the tree a crash of n goes, through critical
+// members.
+func escalationLines(n *apptree.Node) (lines []string) {
 	for ; n.Critical; n = n.Parent {
 		lines = append(lines, fmt.Sprintf("%s is critical to %s, so %s crashed with it.", n.Name, n.Parent.Name, n.Parent.Name))
 	}
@@ -127,8 +129,9 @@ func climb(n *apptree.Node) (lines []string) {
 	return lines
 }
 
-// descent tells how a shutdown went along a path.
-func descent(path []*apptree.Node) (lines []string) {
+// pathLines tells how a stop passed along a path. A run of nested applications makes
+// one sentence.
+func pathLines(path []*apptree.Node) (lines []string) {
 	for i := 1; i < len(path); i++ {
 		from := path[i-1]
 		if path[i].Parent != from {
