@@ -18,7 +18,7 @@ const (
 	trimEvery    = 2 * time.Second
 )
 
-func (c *child) logPath() string { return string(c.files()) + ".log" }
+func (c *child) logPath() string { return string(c.files) + ".log" }
 
 func logSize(path string) int64 {
 	info, err := os.Stat(path)
@@ -38,8 +38,8 @@ func (f *fleet) trimLogs(ctx context.Context) {
 	}
 }
 
-// trim empties a log beyond limit, and keeps its end in a second file. It cannot
-// be renamed, since a daemon and its guard have it open.
+// trim empties a log that is longer than limit, and keeps its end in a second file.
+// Renaming the log would not do, since a daemon and its guard keep it open.
 func trim(path string, limit int64) error {
 	size := logSize(path)
 	if size <= limit {
@@ -61,16 +61,16 @@ func readFrom(path string, offset, most int64) ([]byte, error) {
 	return io.ReadAll(io.NewSectionReader(file, offset, most))
 }
 
-// complaint returns why a daemon ended, from what it logged after the mark.
-func complaint(path string, mark int64) error {
-	data, _ := readFrom(path, mark, maxDaemonLog) // the path is named in any case
+// lastError returns why a daemon ended, from what it logged from logOffset on.
+func lastError(path string, logOffset int64) error {
+	data, _ := readFrom(path, logOffset, maxDaemonLog) // the path is named in any case
 	message := "it gave no reason"
 	for line := range strings.Lines(string(data)) {
 		// The logger writes the time, the level and the daemon's name first.
 		if fields := strings.SplitN(line, " ", 4); len(fields) == 4 && fields[1] == "error" {
 			message = fields[3]
 		} else if line[0] < '0' || line[0] > '9' {
-			message = line // from the flags, or the runtime
+			message = line // not a log line: an error about the flags, or a crash of the Go runtime
 			break
 		}
 	}

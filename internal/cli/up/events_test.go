@@ -6,15 +6,12 @@ import (
 	"time"
 
 	"coppice/internal/core/api"
-	"coppice/internal/net/rpc"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/fakedaemon"
 )
 
 func TestTheLastEventsComeFromADeciderThatIsBehind(t *testing.T) {
 	dir, end := t.TempDir(), uint64(3)
-	listener, err := statedir.Listen("unix", statedir.FilesOf(dir, statedir.Decider, "h1").Socket())
-	must(t, err)
-	defer listener.Close()
 	var index atomic.Uint64 // it learns of one more entry with each status
 	answer := func(request api.Request) (response api.Response) {
 		if request.Op == api.OpStatus {
@@ -24,14 +21,7 @@ func TestTheLastEventsComeFromADeciderThatIsBehind(t *testing.T) {
 		}
 		return response
 	}
-	go func() {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			go func() {
-				defer conn.Close()
-				_ = rpc.Serve(conn, 1<<20, answer) // the client hangs up at any moment
-			}()
-		}
-	}()
+	fakedaemon.Serve(t, statedir.FilesOf(dir, statedir.Decider, "h1"), answer)
 	lines := make(chan Line, 1)
 	screen := newScreen(func(line Line) { lines <- line })
 	followEvents(dir, screen, &end).stop()

@@ -1,11 +1,9 @@
 package up
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,24 +11,25 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/sys/shortage"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/sys/wait"
 )
 
-// localFlag also tells our daemons from those started by hand.
+// localFlag gives a daemon a decider's loopback address. It also tells the daemons
+// of `coppice up` from those that were started by hand.
 const localFlag = "--local"
 
-// fleet is the daemons of one run.
+// fleet is the daemons of one run. Once started, each is restarted until it is
+// retired.
 type fleet struct {
 	folder   *folder
 	screen   *screen
-	binary   string
+	launcher launcher
 	children []*child
-	// failed brings what ends the run.
+	// failed carries the first error that must end the run.
 	failed chan error
-	// established says that every daemon has served once.
-	established atomic.Bool
+	// allServed says that every daemon has served once.
+	allServed atomic.Bool
 }
 
 func newFleet(folder *folder, screen *screen, hosts []apptree.HostName) (*fleet, error) {
@@ -38,9 +37,9 @@ func newFleet(folder *folder, screen *screen, hosts []apptree.HostName) (*fleet,
 	if err != nil {
 		return nil, fmt.Errorf("cannot find this program's own file: %w", err)
 	}
-	f := &fleet{folder: folder, screen: screen, binary: binary, failed: make(chan error, 1)}
+	f := &fleet{folder: folder, screen: screen, launcher: launcher{folder, binary}, failed: make(chan error, 1)}
 	add := func(kind statedir.Daemon, host apptree.HostName, config string) {
-		f.children = append(f.children, &child{fleet: f, kind: kind, host: host, config: config})
+		f.children = append(f.children, &child{kind: kind, host: host, config: config, files: statedir.FilesOf(folder.dir, kind, host)})
 	}
 	for _, name := range folder.deciders() {
 		add(statedir.Decider, name, folder.definition())
@@ -48,8 +47,8 @@ func newFleet(folder *folder, screen *screen, hosts []apptree.HostName) (*fleet,
 	for _, host := range hosts {
 		add(statedir.Monitor, host, folder.definition())
 	}
-	for _, host := range folder.formerHosts() {
-		add(statedir.Monitor, host, folder.former(host))
+	for _, host := range folder.removedHosts() {
+		add(statedir.Monitor, host, folder.removedHostDefinition(host))
 	}
 	return f, nil
 }
@@ -59,17 +58,6 @@ func (f *fleet) fail(err error) {
 	case f.failed <- err:
 	default:
 	}
-}
-
-// withLack adds what the host lacks to the cause of a failed start.
-func withLack(cause error) error {
-	if cause == nil {
-		return nil
-	}
-	if lack := cmp.Or(shortage.WhyNoDescriptors(), shortage.WhyNoTasks()); lack != "" {
-		return fmt.Errorf("%w: %s", cause, lack)
-	}
-	return cause
 }
 
 // of returns the daemons of these kinds, except those that were stopped for good.
@@ -86,14 +74,14 @@ func (f *fleet) hosts() (hosts []apptree.HostName) {
 
 func (f *fleet) start(kind statedir.Daemon) {
 	for _, c := range f.of(kind) {
-		if c.keeper == nil {
-			c.keeper = new(start(c.keep))
+		if c.restarter == nil {
+			c.restarter = new(start(func(ctx context.Context) { f.keepRunning(ctx, c) }))
 		}
 	}
 }
 
 func (f *fleet) started(kind statedir.Daemon) bool {
-	return slices.ContainsFunc(f.of(kind), func(c *child) bool { return c.keeper != nil })
+	return slices.ContainsFunc(f.of(kind), func(c *child) bool { return c.restarter != nil })
 }
 
 // stop ends the daemons of each kind in turn, those of one kind together.
@@ -117,7 +105,7 @@ func (f *fleet) signal(signal syscall.Signal) {
 func (f *fleet) awaitServing(ctx context.Context, kind statedir.Daemon) error {
 	for _, c := range f.of(kind) {
 		for {
-			conn, err := statedir.Dial(ctx, "unix", c.files().Socket())
+			conn, err := statedir.Dial(ctx, "unix", c.files.Socket())
 			if err == nil {
 				conn.Close()
 				break
@@ -128,37 +116,4 @@ func (f *fleet) awaitServing(ctx context.Context, kind statedir.Daemon) error {
 		}
 	}
 	return nil
-}
-
-// movePort reports whether a decider failed for want of its port. All daemons
-// are then started again, since each was told that port.
-func (f *fleet) movePort(c *child) bool {
-	if c.kind != statedir.Decider {
-		return false
-	}
-	if changed, err := f.folder.assignPorts(c.host); err != nil || !changed {
-		return false
-	}
-	f.screen.note("the port of %s is taken, so it gets another, and the daemons are restarted", c)
-	f.signal(syscall.SIGTERM)
-	return true
-}
-
-func (f *fleet) arguments(c *child) []string {
-	args := []string{
-		string(c.kind), "--host", string(c.host), "--config", c.config, "--keys", f.folder.keys(), "--state", f.folder.dir,
-		"--dir", filepath.Dir(f.folder.record.File), "--supervised",
-	}
-	for _, endpoint := range f.folder.endpoints() {
-		args = append(args, localFlag, endpoint.String())
-	}
-	return args
-}
-
-// program is the file on disk, so that a daemon comes back upgraded.
-func (f *fleet) program() string {
-	if _, err := os.Stat(f.binary); err != nil {
-		return "/proc/self/exe"
-	}
-	return f.binary
 }

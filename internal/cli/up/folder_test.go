@@ -37,9 +37,9 @@ func TestFolderOfAnotherUserIsLeftAlone(t *testing.T) {
 		t.Skip("only root can open another user's folder")
 	}
 	dir := t.TempDir()
-	own := filepath.Join(dir, "up.d")
-	must(t, os.Mkdir(own, 0o700))
-	must(t, os.Chown(own, 65534, 65534))
+	ownPath := filepath.Join(dir, "up.d")
+	must(t, os.Mkdir(ownPath, 0o700))
+	must(t, os.Chown(ownPath, 65534, 65534))
 	if _, err := openFolder(dir); err == nil || !strings.Contains(err.Error(), "as that user") {
 		t.Errorf("got %v", err)
 	}

@@ -14,14 +14,16 @@ import (
 	"coppice/internal/sys/statedir"
 )
 
-// stopWait is how long a daemon has to end after TERM. It outlasts the daemon's
-// own wait for its disk.
+// stopWait is how long a daemon has to end after SIGTERM. It is longer than the
+// daemon's own wait for its disk.
 const stopWait = 5 * time.Second
 
 // holders are processes that hold locks in the state folder, and are not our children.
 type holders []*detector.Process
 
-// holderOf returns the process that holds a lock, and never one that only got its pid.
+// holderOf returns the process that holds a daemon's lock, or nil. It checks the
+// lock again after opening the process, in case the holder ended in between and
+// another process got its pid.
 func holderOf(files statedir.Files) (process *detector.Process, pid int) {
 	pid, held := statedir.Holder(files.Lock())
 	if !held {
@@ -39,7 +41,8 @@ func holderOf(files statedir.Files) (process *detector.Process, pid int) {
 	return process, pid
 }
 
-// findLeftovers returns the daemons of an earlier `coppice up`, and refuses any other.
+// findLeftovers returns the daemons that an earlier `coppice up` left running. A
+// daemon that was started by hand is an error.
 func findLeftovers(dir string) (found holders, err error) {
 	for _, kind := range []statedir.Daemon{statedir.Monitor, statedir.Decider} {
 		for _, files := range daemonsWith(dir, kind, statedir.Files.Lock) {
@@ -79,7 +82,8 @@ func anyGuard(dir string) bool {
 	return len(guards) > 0
 }
 
-// end returns when all have ended, or have outlasted KILL too.
+// end sends SIGTERM and then SIGKILL, and after each waits up to stopWait for all to
+// end.
 func (h holders) end() {
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
 		ctx, cancel := context.WithTimeout(context.Background(), stopWait)

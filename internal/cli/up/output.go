@@ -28,8 +28,8 @@ type follower struct {
 	// folders maps each folder of logs to its host.
 	folders map[string]apptree.HostName
 	logs    map[string]*tail
-	// dirty holds the logs that may have more, and unfinished those that end
-	// within a line, with the time at which that is shown as it is.
+	// dirty holds the logs that may have unread output. unfinished holds those whose
+	// last line has no newline yet, with the time at which it is shown anyway.
 	dirty      map[string]bool
 	unfinished map[string]time.Time
 	stopping   chan struct{}
@@ -80,6 +80,8 @@ func (f *follower) list() (paths []string) {
 }
 
 func (f *follower) run(ctx context.Context, w *watcher) {
+	// A closed channel is always ready, so the loop does not wait while a log is
+	// dirty.
 	always := make(chan time.Time)
 	close(always)
 	for ctx.Err() == nil {
@@ -91,10 +93,10 @@ func (f *follower) run(ctx context.Context, w *watcher) {
 		}
 		select {
 		case paths := <-w.changes:
-			f.mark(paths)
+			f.markDirty(paths)
 		case <-due:
 		case <-f.stopping:
-			for f.mark(nil); len(f.dirty) > 0 && ctx.Err() == nil; {
+			for f.markDirty(nil); len(f.dirty) > 0 && ctx.Err() == nil; {
 				f.read(ctx)
 			}
 			f.finishLines(ctx, time.Now().Add(lineWait))
@@ -105,8 +107,8 @@ func (f *follower) run(ctx context.Context, w *watcher) {
 	}
 }
 
-// mark takes nil to mean that any log may have changed.
-func (f *follower) mark(paths []string) {
+// markDirty takes nil to mean that any log may have changed.
+func (f *follower) markDirty(paths []string) {
 	if paths == nil {
 		paths = f.list()
 	}

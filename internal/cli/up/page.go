@@ -30,26 +30,27 @@ func listenHTTP(address string) (net.Listener, error) {
 }
 
 // servePage serves from this process, so that the page outlives any decider.
-func (s *session) servePage(listener net.Listener) task {
-	var deciders overviewers
-	for _, name := range s.folder.deciders() {
-		deciders.all = append(deciders.all, statedir.FilesOf(s.folder.dir, statedir.Decider, name))
+func servePage(listener net.Listener, folder *folder, screen *screen) task {
+	var deciders overviewSource
+	for _, name := range folder.deciders() {
+		deciders.all = append(deciders.all, statedir.FilesOf(folder.dir, statedir.Decider, name))
 	}
-	s.screen.note("the live page is at http://%s/, with /metrics and /healthz", listener.Addr())
+	screen.note("the live page is at http://%s/, with /metrics and /healthz", listener.Addr())
 	return start(func(ctx context.Context) {
 		if err := web.Serve(ctx, listener, deciders.look); err != nil {
-			s.screen.note("the page is no longer served: %v", err)
+			screen.note("the page is no longer served: %v", err)
 		}
 	})
 }
 
-// overviewers keeps to one decider for as long as that has a quorum.
-type overviewers struct {
+// overviewSource asks the deciders for an overview, and keeps to one for as long as
+// that has a quorum. Package web makes one call at a time.
+type overviewSource struct {
 	all    []statedir.Files
 	chosen int
 }
 
-func (o *overviewers) look(ctx context.Context) (*api.Overview, error) {
+func (o *overviewSource) look(ctx context.Context) (*api.Overview, error) {
 	best := overviewOf(ctx, o.all[o.chosen])
 	if best != nil && best.Status.Quorum {
 		return best, nil
@@ -73,7 +74,8 @@ func (o *overviewers) look(ctx context.Context) (*api.Overview, error) {
 	return best, nil
 }
 
-// overviewOf returns nil if the decider is away, which the fleet tells of.
+// overviewOf returns nil if the decider does not answer. The fleet reports on dead
+// daemons, so the error is not needed.
 func overviewOf(ctx context.Context, decider statedir.Files) *api.Overview {
 	ctx, cancel := context.WithTimeout(ctx, lookWait)
 	defer cancel()

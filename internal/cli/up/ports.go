@@ -12,8 +12,8 @@ import (
 	"coppice/internal/daemon"
 )
 
-// These lie below the ports that Linux gives to outgoing connections, so none
-// of those takes a decider's port while it is being restarted.
+// The deciders' ports lie below those that Linux gives to outgoing connections, so
+// that no connection takes a decider's port while that is being restarted.
 const (
 	lowestPort  = 20000
 	highestPort = 32000
@@ -30,8 +30,9 @@ func tryPort(port int) error {
 	return listener.Close()
 }
 
-// assignPorts gives a free port to each of these deciders whose own is taken.
-// Without names, it looks at all. None of them may be running.
+// assignPorts gives a free port to each named decider that has none, or whose port
+// is taken. Without names it looks at all. The deciders must not be running, or
+// their own ports would count as taken.
 func (f *folder) assignPorts(names ...apptree.HostName) (changed bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

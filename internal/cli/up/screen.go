@@ -37,23 +37,26 @@ const (
 	flushWait = 2 * time.Second
 )
 
-// screen stands between the supervision and a terminal that may be slow.
-// Events and output are kept elsewhere, so they can wait for it; notes never do.
+// screen queues lines for a terminal that may be slow. Events and output are stored
+// elsewhere, so their senders can wait for room. A note comes from the supervision
+// itself, which must never wait: it has room reserved, and is dropped if even that
+// is full.
 type screen struct {
 	lines chan Line
-	// places keeps events and output from using the room for notes.
-	places chan struct{}
-	done   chan struct{}
+	// slots counts the queued events and output, to keep them out of the room for
+	// notes.
+	slots chan struct{}
+	done  chan struct{}
 }
 
 func newScreen(show func(Line)) *screen {
-	s := &screen{lines: make(chan Line, queuedLines+queuedNotes), places: make(chan struct{}, queuedLines), done: make(chan struct{})}
+	s := &screen{lines: make(chan Line, queuedLines+queuedNotes), slots: make(chan struct{}, queuedLines), done: make(chan struct{})}
 	go func() {
 		defer close(s.done)
 		for line := range s.lines {
 			show(line)
 			if line.Note == nil {
-				<-s.places
+				<-s.slots
 			}
 		}
 	}()
@@ -69,7 +72,7 @@ func (s *screen) note(format string, args ...any) {
 
 func (s *screen) put(ctx context.Context, line Line) error {
 	select {
-	case s.places <- struct{}{}:
+	case s.slots <- struct{}{}:
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -77,7 +80,7 @@ func (s *screen) put(ctx context.Context, line Line) error {
 	case s.lines <- line:
 		return nil
 	case <-ctx.Done():
-		<-s.places
+		<-s.slots
 		return ctx.Err()
 	}
 }

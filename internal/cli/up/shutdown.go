@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
-	"sync"
 	"syscall"
 	"time"
 
@@ -13,24 +13,33 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/net/client"
 	"coppice/internal/sys/statedir"
-	"coppice/internal/sys/wait"
 	"coppice/recovery"
 )
 
 const (
-	// echo is the time within which a signal is the same one again, as when a
-	// wrapper passes on what the whole process group got.
-	echo = 100 * time.Millisecond
+	// duplicateSignalTime is the time within which a second signal counts as the first
+	// one again, as when a wrapper passes on what the whole process group got.
+	duplicateSignalTime = 100 * time.Millisecond
 	// stallLimit is how long the ordered stop may lack a quorum or a monitor.
 	stallLimit = 3 * time.Second
-	// hangLimit is how long a monitor may be silent before it is killed.
-	hangLimit = 4 * time.Second
 )
 
 var errInterrupted = errors.New("there was another signal")
 
-// shutDown stops the applications, and then the daemons.
-func (s *session) shutDown(events task) error {
+// shutdown stops the applications, and then the daemons. It stops no monitor
+// before that has confirmed that its processes are gone.
+type shutdown struct {
+	folder  *folder
+	fleet   *fleet
+	screen  *screen
+	signals <-chan os.Signal
+	// haltedAt is the log entry by which the deciders had stopped everything.
+	haltedAt uint64
+}
+
+// run stops the task that shows events just before the deciders, so that it can
+// still fetch the last ones.
+func (s *shutdown) run(events task) error {
 	if err := s.folder.mend(); err != nil && s.folder.removed() {
 		return fmt.Errorf("the state folder %s has been removed, and the daemons' sockets with it (%w); "+
 			"the applications still run, and must be stopped by hand", s.folder.dir, err)
@@ -42,12 +51,15 @@ func (s *session) shutDown(events task) error {
 		s.screen.note("each host now stops its own processes, because %v", err)
 	}
 	events.stop()
-	// Without deciders nothing starts again, even if the halt was never decided.
+	// Stop the deciders first. Then nothing is started again, even if the halt never
+	// reached the log.
 	s.fleet.stop(statedir.Decider)
-	if err := s.interruptibly(s.emptyAll); err != nil {
+	if err := s.interruptibly(s.fleet.stopAllProcesses); err != nil {
 		return fmt.Errorf("some processes may still run, because %w; the next `coppice up` adopts them", err)
 	}
-	// A guard that leaves with its monitor gives up its lock before it has ended.
+	// Look for guards both before and after the monitors stop. A guard that exits with
+	// its monitor releases its lock before it has ended, and would be missed
+	// afterwards.
 	guards := findGuards(s.folder.dir)
 	s.fleet.stop(statedir.Monitor)
 	guards = append(guards, findGuards(s.folder.dir)...)
@@ -57,7 +69,7 @@ func (s *session) shutDown(events task) error {
 }
 
 // interruptibly runs a step until a further signal comes.
-func (s *session) interruptibly(step func(context.Context) error) (err error) {
+func (s *shutdown) interruptibly(step func(context.Context) error) (err error) {
 	began := time.Now()
 	work := start(func(ctx context.Context) { err = step(ctx) })
 	for {
@@ -67,7 +79,7 @@ func (s *session) interruptibly(step func(context.Context) error) (err error) {
 			return err
 		case signal := <-s.signals:
 			// A closing terminal and its shell each send a HUP.
-			if signal != syscall.SIGHUP && time.Since(began) > echo {
+			if signal != syscall.SIGHUP && time.Since(began) > duplicateSignalTime {
 				work.stop()
 				return errInterrupted
 			}
@@ -75,8 +87,9 @@ func (s *session) interruptibly(step func(context.Context) error) (err error) {
 	}
 }
 
-// halt has the deciders stop everything, in order across hosts.
-func (s *session) halt(ctx context.Context) error {
+// halt has the deciders stop everything, in order across hosts. It gives up when
+// that has been unable to progress for stallLimit.
+func (s *shutdown) halt(ctx context.Context) error {
 	cluster := client.Local(s.folder.dir)
 	defer cluster.Close()
 	var status *api.Status
@@ -85,7 +98,7 @@ func (s *session) halt(ctx context.Context) error {
 		obstacle := errors.New("there is no quorum")
 		switch status, _ = cluster.NextStatus(ctx, "", status); {
 		case status == nil || !status.Quorum || status.Index < ordered:
-		case !status.Halted: // again, if a boot that was under way came after it
+		case !status.Halted: // also a second time, if startup's boot reached the log after the halt
 			if ordered, obstacle = cluster.Order(ctx, recovery.Command{ID: client.NewID(), Verb: recovery.Halt}); obstacle == nil {
 				status = nil
 			}
@@ -104,6 +117,7 @@ func (s *session) halt(ctx context.Context) error {
 	return ctx.Err()
 }
 
+// lostMonitor returns an error if the halt waits for a monitor that is not heard.
 func lostMonitor(status *api.Status) error {
 	for _, host := range status.Hosts {
 		waitsForIt := func(p api.Process) bool { return p.Host == host.Name && !p.AsWanted }
@@ -112,46 +126,4 @@ func lostMonitor(status *api.Status) error {
 		}
 	}
 	return nil
-}
-
-func (s *session) emptyAll(ctx context.Context) error {
-	monitors := s.fleet.of(statedir.Monitor)
-	errs := make([]error, len(monitors))
-	var all sync.WaitGroup
-	for i, monitor := range monitors {
-		all.Go(func() { errs[i] = s.empty(ctx, monitor) })
-	}
-	all.Wait()
-	return errors.Join(errs...)
-}
-
-// empty returns when a monitor says that none of its processes is left.
-func (s *session) empty(ctx context.Context, monitor *child) error {
-	ask := func(request func(context.Context) error) error {
-		ctx, cancel := context.WithTimeout(ctx, hangLimit)
-		defer cancel()
-		return request(ctx)
-	}
-	stopAll := func(ctx context.Context) error { return client.StopAll(ctx, s.folder.dir, monitor.host) }
-	ping := func(ctx context.Context) error { return client.Ping(ctx, s.folder.dir, monitor.host) }
-	for monitor.failures.Store(0); ; {
-		monitor.signal(syscall.SIGCONT)
-		err := ask(stopAll)
-		if err == nil {
-			return nil
-		}
-		if errors.Is(err, context.DeadlineExceeded) && errors.Is(ask(ping), context.DeadlineExceeded) {
-			s.screen.note("%s hangs, so it is killed", monitor)
-			monitor.signal(syscall.SIGKILL)
-		}
-		if s.folder.removed() && s.folder.mend() != nil {
-			return fmt.Errorf("the state folder %s has been removed", s.folder.dir)
-		}
-		if wait.IsClosed(monitor.keeper.done) || monitor.failures.Load() >= maxFailures {
-			return fmt.Errorf("%s cannot start (its log is %s)", monitor, monitor.logPath())
-		}
-		if !wait.Sleep(ctx, client.Pace) {
-			return ctx.Err()
-		}
-	}
 }

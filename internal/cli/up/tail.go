@@ -8,8 +8,8 @@ import (
 
 const pieceSize = 64 << 10
 
-// tail is a place in a log that is rotated to PATH.1, PATH.2 and so on. It holds
-// no descriptor, since there may be thousands.
+// tail is a reading position in a log that is rotated to PATH.1, PATH.2 and so on.
+// It keeps no file open, since there may be thousands of logs.
 type tail struct {
 	path string
 	// file is nil before the first piece of a new log.
@@ -26,7 +26,9 @@ func tailFromEnd(path string) *tail {
 	return t
 }
 
-// next returns the next piece, or nothing at the end.
+// next returns the next piece, or nothing at the end. It looks for its file from the
+// newest name to the oldest. When it has read that file to the end, or cannot find
+// it, it goes on with the next newer one.
 func (t *tail) next() []byte {
 	var newer fs.FileInfo
 	for age := 0; ; age++ {
@@ -46,6 +48,8 @@ func (t *tail) next() []byte {
 	}
 }
 
+// readIfCurrent looks at the log that was rotated age times, and reads a piece if
+// that is the tail's file.
 func (t *tail) readIfCurrent(age int) (piece []byte, info fs.FileInfo, err error) {
 	path := t.path
 	if age > 0 {

@@ -1,5 +1,14 @@
-// Package up runs a whole cluster on one machine: it starts the monitors and
-// deciders as separate processes, keeps them running, and shows what happens.
+// Package up is `coppice up`: it runs a whole cluster on one machine. It starts the
+// monitors and deciders as separate processes, restarts them when they die, and
+// shows the events and the applications' output.
+//
+// The daemons and applications need nothing of this process. If it is killed they
+// run on, and the next run adopts the applications without restarting them. A slow
+// terminal holds up no supervision.
+//
+// Package cli calls Run, which wires these parts together: folder (the locked state
+// folder), fleet (the daemons), startup (puts the file in force), shutdown (the
+// ordered stop) and screen (the queue to the terminal).
 package up
 
 import (
@@ -18,7 +27,8 @@ import (
 )
 
 const (
-	// oomScore is that of the daemons.
+	// oomScore is the same as the daemons', so that the kernel kills applications
+	// first.
 	oomScore      = -900
 	maxProcessors = 4
 	// spareThreads leaves room for the system calls that block at one time.
@@ -39,7 +49,7 @@ type Options struct {
 	Show func(Line)
 }
 
-// session is one run.
+// session is one run of `coppice up`.
 type session struct {
 	folder *folder
 	def    *apptree.Definition
@@ -49,15 +59,11 @@ type session struct {
 	adopting bool
 	// founding says that the state folder held no cluster.
 	founding bool
-	// announced says that the user knows that the definition is being replaced.
-	announced bool
-	// haltedAt is the log entry by which the deciders had stopped everything.
-	haltedAt uint64
 	signals  chan os.Signal
 }
 
-// Run supervises until a signal comes, and then stops everything. If it ends
-// because a daemon cannot start at first, it leaves the applications running.
+// Run supervises until a signal comes, and then stops everything. If it ends because
+// a daemon fails at its first start, it leaves the applications running.
 func Run(o Options) error {
 	s := &session{def: o.Definition, signals: make(chan os.Signal, 8)}
 	signal.Notify(s.signals, syscall.SIGINT, syscall.SIGTERM)
@@ -66,7 +72,7 @@ func Run(o Options) error {
 	}
 	// A reader that goes away must not end the supervision.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
-	// This process must outlive whatever the applications use up.
+	// This process must survive when the applications use up the memory or the tasks.
 	spawn.AvoidOOMKiller(oomScore, false)
 	runtime.GOMAXPROCS(min(runtime.GOMAXPROCS(0), maxProcessors))
 	reserve.Threads(maxProcessors + spareThreads)
@@ -86,7 +92,7 @@ func Run(o Options) error {
 		return err
 	}
 	if listener != nil {
-		defer s.servePage(listener).stop()
+		defer servePage(listener, s.folder, s.screen).stop()
 	}
 	if err := s.supervise(); err != nil {
 		return err
@@ -95,7 +101,8 @@ func Run(o Options) error {
 	return nil
 }
 
-// prepare refuses what it must before it changes anything.
+// prepare sets up the state folder and the fleet. It makes its checks first, so that
+// a refusal leaves an earlier run's daemons as they are.
 func (s *session) prepare(o Options) error {
 	f := s.folder
 	leftovers, err := findLeftovers(f.dir)
@@ -105,7 +112,7 @@ func (s *session) prepare(o Options) error {
 	defer leftovers.close()
 	earlier := f.record.File
 	s.founding = !f.hasStores()
-	if err := f.plan(o); err != nil {
+	if err := f.settleDeciders(o); err != nil {
 		return err
 	}
 	if err := f.install(o.Definition); err != nil {
@@ -132,49 +139,30 @@ func (s *session) supervise() error {
 		return err
 	}
 	defer output.finish()
-	events := followEvents(s.folder.dir, s.screen, &s.haltedAt)
+	down := &shutdown{folder: s.folder, fleet: s.fleet, screen: s.screen, signals: s.signals}
+	events := followEvents(s.folder.dir, s.screen, &down.haltedAt)
 	defer events.stop()
 	defer start(func(ctx context.Context) {
 		keys.KeepRenewed(ctx, s.folder.keys(), func(err error) { s.screen.note("cannot renew the certificates: %v", err) })
 	}).stop()
 	defer start(s.fleet.trimLogs).stop()
-	defer start(s.keepFolder).stop()
+	defer start(func(ctx context.Context) { keepMended(ctx, s.folder, s.screen) }).stop()
 	defer s.fleet.stop(statedir.Decider, statedir.Monitor)
 
 	s.fleet.start(statedir.Decider)
-	steering := start(s.steer)
+	up := &startup{dir: s.folder.dir, def: s.def, fleet: s.fleet, screen: s.screen, adopting: s.adopting, founding: s.founding}
+	starting := start(up.run)
 	select {
 	case <-s.signals:
-		steering.stop()
-		return s.shutDown(events)
+		starting.stop()
+		return down.run(events)
 	case err := <-s.fleet.failed:
-		steering.stop()
+		starting.stop()
 		if s.adopting || s.fleet.started(statedir.Monitor) {
 			s.screen.note("any application that runs is left running, and the next `coppice up` adopts it")
 		}
 		return err
 	}
-}
-
-// task is a goroutine that can be stopped.
-type task struct {
-	cancel context.CancelFunc
-	done   chan struct{}
-}
-
-func start(work func(context.Context)) task {
-	ctx, cancel := context.WithCancel(context.Background())
-	t := task{cancel, make(chan struct{})}
-	go func() {
-		defer close(t.done)
-		work(ctx)
-	}()
-	return t
-}
-
-func (t task) stop() {
-	t.cancel()
-	<-t.done
 }
 
 func join(names []apptree.HostName) string {

@@ -19,7 +19,8 @@ import (
 // or once a watched folder has been replaced.
 const pollEvery = 250 * time.Millisecond
 
-// watcher tells which files in some folders have changed. Nil stands for any.
+// watcher reports which files in some folders have changed. A nil list means that
+// any may have.
 type watcher struct {
 	changes chan []string
 	task    task
