@@ -18,11 +18,16 @@ import (
 	"coppice/recovery"
 )
 
-// application is one run of `coppice apply`, and its report under --json.
-type application struct {
+// applyReport is a finished `coppice apply` under --json.
+type applyReport struct {
 	receipt
 	File    string   `json:"file"`
 	Changes []change `json:"changes"`
+}
+
+// applyRun is one run of `coppice apply`, which fills in its report as it goes.
+type applyRun struct {
+	applyReport
 
 	console *console
 	cluster *client.Client
@@ -47,10 +52,10 @@ func applyCommand(c *console) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		outliveReader()
+		surviveClosedPipe()
 		ctx, cancel := limit.limit(ctx)
 		defer cancel()
-		a := &application{console: c, cluster: cluster, def: def}
+		a := &applyRun{console: c, cluster: cluster, def: def}
 		a.ID, a.Verb, a.File = cmp.Or(recovery.CommandID(*id), client.NewID()), recovery.Define, args[0]
 		switch err := a.run(ctx, *replaces); {
 		case errors.Is(err, context.DeadlineExceeded) && a.Index == 0:
@@ -58,32 +63,34 @@ func applyCommand(c *console) *cobra.Command {
 		case err != nil:
 			return a.explain(err, limit)
 		}
-		return c.conclude(a, plain.Line(a.Outcome)+"\n")
+		return c.printResult(a.applyReport, plain.Line(a.Outcome)+"\n")
 	})
 }
 
-func (a *application) run(ctx context.Context, replaces string) error {
-	if err := a.look(ctx); err != nil {
+func (a *applyRun) run(ctx context.Context, replaces string) error {
+	if err := a.findChanges(ctx); err != nil {
 		return err
 	}
-	// Applying the definition in force is also the way back from one that is stuck.
+	// While another definition is being applied, the one in force is sent all the
+	// same: that is how an operator cancels an apply that is stuck.
 	if a.inForce.Source == a.def.Source && len(a.Changes) == 0 && !a.before.Applying {
-		a.Index, a.Status, a.Outcome = a.before.Index, forUsers(a.before), "the definition is unchanged"
+		a.Index, a.Status, a.Outcome = a.before.Index, statusForUsers(a.before), "the definition is unchanged"
 		return nil
 	}
 	for _, change := range a.Changes {
 		a.console.progress("%s", change)
 	}
 	command := recovery.Command{ID: a.ID, Verb: recovery.Define, Source: a.def.Source, Replaces: cmp.Or(replaces, a.inForce.Digest)}
-	story := &story{console: a.console, from: a.before.Index + 1}
-	if err := a.agree(ctx, command, story); err != nil {
+	events := &eventFollower{console: a.console, from: a.before.Index + 1}
+	if err := a.submit(ctx, command, events); err != nil {
 		return err
 	}
-	return story.follow(ctx, a.cluster, &a.receipt, "", a.untilInForce())
+	return events.follow(ctx, a.cluster, &a.receipt, "", a.untilInForce())
 }
 
-// look finds out what the file would change.
-func (a *application) look(ctx context.Context) (err error) {
+// findChanges compares the file with the definition in force. It waits a moment for
+// a quorum.
+func (a *applyRun) findChanges(ctx context.Context) (err error) {
 	for began := time.Now(); ; {
 		a.inForce, a.before, err = a.cluster.Config(ctx)
 		if err == nil && !a.before.Quorum {
@@ -104,24 +111,26 @@ func (a *application) look(ctx context.Context) (err error) {
 	return nil
 }
 
-// agree repeats the command until the vote and any change of deciders are
-// through. The deciders bound both, so it needs no limit while they are at it.
-func (a *application) agree(ctx context.Context, command recovery.Command, story *story) (err error) {
+// submit repeats the command until the hosts have voted and any deciders have been
+// added or removed. The deciders bound both steps, so submit has no limit of its own
+// while the status shows them at work.
+func (a *applyRun) submit(ctx context.Context, command recovery.Command, events *eventFollower) (err error) {
 	offered := false
 	for giveUp := time.Now().Add(client.QuorumWait); ; {
 		if a.Index, err = a.cluster.Offer(ctx, command); api.IsFailure(err, api.Undecided) {
 			if !offered {
-				offered, giveUp = true, time.Now().Add(lostLimit)
+				offered, giveUp = true, time.Now().Add(noQuorumLimit)
 			}
 		} else if !api.IsFailure(err, api.NoQuorum) && !errors.Is(err, client.ErrNothingAnswers) {
 			return err
 		}
 		if status, _ := a.cluster.Status(ctx, ""); offered && status != nil && status.Quorum {
-			_ = story.catchUp(ctx, a.cluster) // the next round tries again
+			_ = events.catchUp(ctx, a.cluster) // the next round tries again
 			if status.Applying {
-				giveUp = time.Now().Add(lostLimit)
+				giveUp = time.Now().Add(noQuorumLimit)
 			} else if status.Digest == a.def.Digest() && status.Digest != a.inForce.Digest {
-				// The change has removed this host's decider, and its monitor tells.
+				// The definition is in force although no decider confirmed it: it has
+				// removed this host's decider, and the status comes through the monitor.
 				a.Index = status.Index
 				return nil
 			}
@@ -138,8 +147,9 @@ func (a *application) agree(ctx context.Context, command recovery.Command, story
 	}
 }
 
-// untilInForce waits for the swap, and then for the processes that it touches.
-func (a *application) untilInForce() judge {
+// untilInForce waits until the new definition is in force, and then for the
+// processes that it affects.
+func (a *applyRun) untilInForce() doneCheck {
 	var stuck stuckStop
 	disturbed, named := disturbedSince(a.before), map[apptree.Name]bool{}
 	for _, c := range a.Changes {

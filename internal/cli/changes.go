@@ -11,23 +11,24 @@ import (
 	"coppice/recovery"
 )
 
-// alteration is how something differs between two definitions.
-type alteration string
+// changeKind is how something differs between two definitions.
+type changeKind string
 
 const (
-	added   alteration = "added"
-	removed alteration = "removed"
-	changed alteration = "changed"
+	added   changeKind = "added"
+	removed changeKind = "removed"
+	changed changeKind = "changed"
 )
 
 // aboutCluster is the subject of settings that belong to no name.
 const aboutCluster recovery.Subject = "cluster"
 
-// change names what differs, and never a value, which could be a secret.
+// change is one difference between two definitions. It never holds a value, which
+// could be a secret.
 type change struct {
 	Kind   recovery.Subject `json:"kind"`
 	Name   string           `json:"name"`
-	Change alteration       `json:"change"`
+	Change changeKind       `json:"change"`
 	// Restarts says that a running copy cannot go on as it is.
 	Restarts bool `json:"must_restart"`
 }
@@ -40,7 +41,8 @@ func (c change) String() string {
 	return text
 }
 
-// changesBetween takes the deciders as they are, which old may not list.
+// changesBetween lists the differences. It compares next's deciders with the actual
+// ones, which after a rescue are not those that old lists.
 func changesBetween(old, next *apptree.Definition, deciders []apptree.HostName, now *api.Status) []change {
 	runsOn := map[apptree.Name]apptree.HostName{}
 	for _, process := range now.Processes {
@@ -49,7 +51,7 @@ func changesBetween(old, next *apptree.Definition, deciders []apptree.HostName, 
 	processes := compare(recovery.AboutProcess, old.Processes, next.Processes)
 	for i, c := range processes {
 		name := apptree.Name(c.Name)
-		processes[i].Restarts = c.Change == changed && !goesOn(old.Processes[name], next.Processes[name], runsOn[name])
+		processes[i].Restarts = c.Change == changed && !keepsRunning(old.Processes[name], next.Processes[name], runsOn[name])
 	}
 	changes := append([]change{}, compare(aboutCluster, settingsOf(old), settingsOf(next))...)
 	if !reflect.DeepEqual(old.Alerts, next.Alerts) {
@@ -61,7 +63,7 @@ func changesBetween(old, next *apptree.Definition, deciders []apptree.HostName, 
 	return append(changes, processes...)
 }
 
-func goesOn(old, next *apptree.Process, host apptree.HostName) bool {
+func keepsRunning(old, next *apptree.Process, host apptree.HostName) bool {
 	return old.RunsLike(next) && old.Movable() == next.Movable() && (host == "" || slices.Contains(next.Hosts, host))
 }
 

@@ -50,7 +50,7 @@ func checkCommand(c *console) *cobra.Command {
 		Short: "Check a definition, and print its tree",
 		Args:  arguments(1, 1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			def, err := readFounding(args[0])
+			def, err := readFirstDefinition(args[0])
 			if err == nil {
 				err = def.CheckTimeouts()
 			}
@@ -72,9 +72,9 @@ func outlineOf(def *apptree.Definition) outline {
 	}
 	for _, n := range def.Nodes {
 		if p := n.Process; p != nil {
-			o.Processes = append(o.Processes, outlineProcess{outlineNode{n.Name, n.Critical, listed(p.Needs), listed(p.After)}, p.Kind, p.Hosts})
+			o.Processes = append(o.Processes, outlineProcess{outlineNode{n.Name, n.Critical, nonNil(p.Needs), nonNil(p.After)}, p.Kind, p.Hosts})
 		} else {
-			o.Apps = append(o.Apps, outlineApp{outlineNode{n.Name, n.Critical, listed(n.App.Needs), listed(n.App.After)}, n.App.Members, n.App.Order})
+			o.Apps = append(o.Apps, outlineApp{outlineNode{n.Name, n.Critical, nonNil(n.App.Needs), nonNil(n.App.After)}, n.App.Members, n.App.Order})
 		}
 	}
 	return o

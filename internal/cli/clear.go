@@ -11,6 +11,6 @@ func clearCommand(c *console) *cobra.Command {
 		use:     "clear NAME",
 		short:   "Forget its crashes, and try at once what is untrusted or backing off",
 		command: onNode(recovery.Clear),
-		judge:   untilRunning,
+		until:   untilRunning,
 	})
 }

@@ -1,5 +1,12 @@
-// Package cli is the command line of coppice. Each command has its own file,
-// and a line in the list of commands.
+// Package cli is the command line of coppice.
+//
+// Commands, flags, exit codes and JSON fields are a promise to users' scripts: they
+// may be added, and never removed or changed. testdata/surface.txt lists them. Under
+// --json, standard output has only JSON, errors included.
+//
+// cmd/coppice calls Main. To add a command, write a function like versionCommand and
+// list it in commands. A command that changes the cluster is an order: see
+// orderCommand.
 package cli
 
 import (
@@ -68,10 +75,11 @@ func run(ctx context.Context, args []string, out, errOut io.Writer) int {
 	root := rootCommand(c)
 	understood := false
 	root.PersistentPreRun = func(*cobra.Command, []string) { understood = true }
+	// Never pass nil, for which cobra would read os.Args.
 	root.SetArgs(append([]string{}, args...))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err != nil && !understood {
-		// Parsing may have ended before it came to the flag.
+		// The error is cobra's, and parsing may have ended before it came to --json.
 		c.json = asksForJSON(args)
 		err = usageError{fmt.Errorf("%s; see `%s --help`", oneLine(err), cmd.CommandPath())}
 	}
@@ -99,19 +107,21 @@ func rootCommand(c *console) *cobra.Command {
 	}
 	for _, command := range commands {
 		cmd := command(c)
-		// A wrapper may give every command its state folder.
+		// Accept --state everywhere, so that a wrapper script can pass it to every
+		// command.
 		if cmd.Flag("state") == nil && !cmd.DisableFlagParsing {
 			stateFlag(cmd)
 			cmd.Flag("state").Hidden = true
 		}
 		root.AddCommand(cmd)
 	}
-	addHelpers(root)
+	addCobraCommands(root)
 	return root
 }
 
-// addHelpers adds cobra's own commands, which would take a mistyped argument for success.
-func addHelpers(root *cobra.Command) {
+// addCobraCommands adds cobra's commands `help` and `completion`, and makes them
+// fail on a mistyped argument, which by default they do not.
+func addCobraCommands(root *cobra.Command) {
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()
 	for _, cmd := range root.Commands() {
@@ -133,7 +143,7 @@ func asksForJSON(args []string) (asks bool) {
 		case arg == "--":
 			return asks
 		case flag == "--json":
-			on, _ := strconv.ParseBool(value) // a bad value is what is then reported
+			on, _ := strconv.ParseBool(value) // cobra reports a bad value
 			asks = on || !hasValue
 		}
 	}

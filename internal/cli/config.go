@@ -28,10 +28,10 @@ func configCommand(c *console) *cobra.Command {
 			return err
 		}
 		text := config.Source
-		if show.Interprets(c.out) {
+		if show.IsTTY(c.out) {
 			var safe strings.Builder
 			for line := range strings.Lines(text) {
-				safe.WriteString(show.Indented(line) + "\n")
+				safe.WriteString(show.SafeLine(line) + "\n")
 			}
 			text = safe.String()
 		}

@@ -54,8 +54,10 @@ func readDefinition(path string) (*apptree.Definition, error) {
 	return def, nil
 }
 
-// readFounding also refuses what only an apply may pass through.
-func readFounding(path string) (*apptree.Definition, error) {
+// readFirstDefinition reads a definition with which a cluster can be founded. It
+// refuses an even number of deciders, which `coppice apply` accepts as a step
+// between two odd numbers.
+func readFirstDefinition(path string) (*apptree.Definition, error) {
 	def, err := readDefinition(path)
 	if err != nil {
 		return nil, err

@@ -35,8 +35,8 @@ func (c *console) print(value any, text string) error {
 	return err
 }
 
-// listed keeps an empty list from being null.
-func listed[T any](list []T) []T { return append([]T{}, list...) }
+// nonNil makes an empty list print as [] and not as null.
+func nonNil[T any](list []T) []T { return append([]T{}, list...) }
 
 // escapeControls spells out the characters that JSON allows as they are, but on
 // which a terminal acts.
@@ -56,24 +56,26 @@ func escapeControls(data []byte) []byte {
 	return safe.Bytes()
 }
 
-// warn keeps standard output free of what is not the command's result.
+// warn writes to standard error, so that standard output has only the command's
+// result.
 func (c *console) warn(format string, args ...any) {
 	fmt.Fprintf(c.errOut, "coppice: %s\n", plain.Line(fmt.Sprintf(format, args...)))
 }
 
-// progress is for people only.
+// progress prints a line, except under --json.
 func (c *console) progress(format string, args ...any) {
 	if !c.json {
 		fmt.Fprintln(c.out, plain.Line(fmt.Sprintf(format, args...)))
 	}
 }
 
-// outliveReader keeps a closed pipe from ending a command halfway, as
-// `coppice apply FILE | head -1` would before anything is applied.
-func outliveReader() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }
+// surviveClosedPipe keeps SIGPIPE from ending a command halfway. Without it,
+// `coppice apply FILE | head -1` would end before anything is applied.
+func surviveClosedPipe() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }
 
-// conclude prints the result of a command that is done whether anybody reads that or not.
-func (c *console) conclude(value any, text string) error {
+// printResult is print for a command that has changed something. A closed pipe is no
+// error then, since the command has succeeded whether or not anybody reads that.
+func (c *console) printResult(value any, text string) error {
 	if err := c.print(value, text); !errors.Is(err, syscall.EPIPE) {
 		return err
 	}

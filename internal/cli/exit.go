@@ -33,7 +33,8 @@ type usageError struct{ error }
 
 func (e usageError) Unwrap() error { return e.error }
 
-// exitCode ends a command that has printed all there is to say.
+// exitCode is the error of a command that has printed everything already, and only
+// needs to exit with this code.
 type exitCode int
 
 func (e exitCode) Error() string { return fmt.Sprintf("exit code %d", int(e)) }

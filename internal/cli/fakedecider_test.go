@@ -11,26 +11,16 @@ import (
 
 	"coppice/aggregate"
 	"coppice/internal/core/api"
-	"coppice/internal/net/rpc"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/fakedaemon"
 	"coppice/recovery"
 )
 
-// play serves as a decider, for moments that a real one passes through too quickly.
-func play(t *testing.T, answer func(api.Request) api.Response) {
+// fakeDecider serves in the state folder of a new working directory.
+func fakeDecider(t *testing.T, answer func(api.Request) api.Response) {
 	inFolder(t)
 	must(t, os.Mkdir("state", 0o700))
-	listener, err := statedir.Listen("unix", statedir.FilesOf("state", statedir.Decider, "h1").Socket())
-	must(t, err)
-	t.Cleanup(func() { listener.Close() })
-	go func() {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			go func() {
-				defer conn.Close()
-				_ = rpc.Serve(conn, 1<<20, answer) // the client hangs up at any moment
-			}()
-		}
-	}()
+	fakedaemon.Serve(t, statedir.FilesOf("state", statedir.Decider, "h1"), answer)
 }
 
 func webIsUp(change func(*api.Status)) api.Response {
@@ -53,7 +43,7 @@ func expect(t *testing.T, want int, line, phrase string) {
 
 func TestStatusOutlastsAnEntryThatChangesNothing(t *testing.T) {
 	var looks atomic.Int32
-	play(t, func(api.Request) api.Response {
+	fakeDecider(t, func(api.Request) api.Response {
 		return webIsUp(func(s *api.Status) { s.AsWanted = looks.Add(1) > 1 })
 	})
 	expect(t, 0, "status", ": as wanted")
@@ -61,7 +51,7 @@ func TestStatusOutlastsAnEntryThatChangesNothing(t *testing.T) {
 
 func TestWaitLooksOnceHoweverShortItsTimeout(t *testing.T) {
 	var halted atomic.Bool
-	play(t, func(api.Request) api.Response {
+	fakeDecider(t, func(api.Request) api.Response {
 		time.Sleep(20 * time.Millisecond) // longer than the timeouts
 		return webIsUp(func(s *api.Status) { s.Halted = halted.Load() })
 	})
@@ -72,7 +62,7 @@ func TestWaitLooksOnceHoweverShortItsTimeout(t *testing.T) {
 
 func TestWaitFindsANameThatWasJustDefined(t *testing.T) {
 	var looks atomic.Int32
-	play(t, func(api.Request) api.Response {
+	fakeDecider(t, func(api.Request) api.Response {
 		if looks.Add(1) == 1 {
 			return api.Response{Error: &api.Error{Failure: api.NoSuchName}}
 		}
@@ -87,7 +77,7 @@ func (closedPipe) Write([]byte) (int, error) { return 0, syscall.EPIPE }
 
 func TestFenceGoesByCodesAndNeedsNoReader(t *testing.T) {
 	var code atomic.Value
-	play(t, func(request api.Request) api.Response {
+	fakeDecider(t, func(request api.Request) api.Response {
 		switch {
 		case request.Op == api.OpStatus:
 			return webIsUp(nil)
@@ -109,7 +99,7 @@ func TestFenceGoesByCodesAndNeedsNoReader(t *testing.T) {
 
 func TestFenceOwnsUpToPinnedProcesses(t *testing.T) {
 	var movable atomic.Bool
-	play(t, func(request api.Request) api.Response {
+	fakeDecider(t, func(request api.Request) api.Response {
 		if request.Op != api.OpStatus {
 			return api.Response{Index: 1}
 		}
@@ -124,7 +114,7 @@ func TestFenceOwnsUpToPinnedProcesses(t *testing.T) {
 }
 
 func TestJSONHoldsNothingThatATerminalActsOn(t *testing.T) {
-	play(t, func(api.Request) api.Response {
+	fakeDecider(t, func(api.Request) api.Response {
 		return webIsUp(func(s *api.Status) { s.Processes[0].StatusText = "\x1b\x7f\u009b\u202eé" })
 	})
 	expect(t, 0, "status --json", `"\u001b\u007f\u009b\u202eé"`)

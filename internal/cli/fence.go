@@ -25,18 +25,18 @@ func fenceCommand(c *console) *cobra.Command {
 			}
 			return onHost(recovery.Fence)(args)
 		},
-		watch: untilFenced,
+		untilChanged: untilFenced,
 	})
 	cmd.Flags().BoolVar(&off, "off", false, "give your word that the host is off; if it is not, a process may run twice")
 	return cmd
 }
 
-// untilFenced goes by events, since a host that lives is re-admitted at once,
-// and the status then shows neither the fence nor its failure.
-func untilFenced(command recovery.Command, _ *api.Status, story *story) judge {
+// untilFenced watches the events as well as the status. A host that is alive is
+// re-admitted at once, and the status then shows neither the fence nor its failure.
+func untilFenced(command recovery.Command, _ *api.Status, events *eventFollower) doneCheck {
 	var outcome string
 	var failed error
-	story.hear = func(event api.Event) {
+	events.onEvent = func(event api.Event) {
 		switch {
 		case event.Kind != recovery.AboutHost || event.Name != string(command.Host) || outcome != "" || failed != nil:
 		case event.Code == recovery.HostFenced:
@@ -51,7 +51,7 @@ func untilFenced(command recovery.Command, _ *api.Status, story *story) judge {
 		case failed != nil:
 			return "", failed
 		case i >= 0 && status.Hosts[i].Lease == api.LeaseFenced:
-			return cmp.Or(outcome, fmt.Sprintf("host %s is fenced", command.Host)) + pinnedInDoubt(status, command.Host), nil
+			return cmp.Or(outcome, fmt.Sprintf("host %s is fenced", command.Host)) + pinnedCaveat(status, command.Host), nil
 		case outcome != "":
 			return outcome, nil
 		case i < 0:
@@ -63,8 +63,9 @@ func untilFenced(command recovery.Command, _ *api.Status, story *story) judge {
 	}
 }
 
-// pinnedInDoubt keeps "fenced" from being read as "nothing runs there".
-func pinnedInDoubt(status *api.Status, host apptree.HostName) string {
+// pinnedCaveat warns if pinned processes may still run on the host, since "fenced"
+// could be read as "nothing runs there".
+func pinnedCaveat(status *api.Status, host apptree.HostName) string {
 	if !slices.ContainsFunc(status.Processes, func(p api.Process) bool { return p.Host == host && !p.Movable && p.State == aggregate.Unknown }) {
 		return ""
 	}

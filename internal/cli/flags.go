@@ -10,7 +10,8 @@ import (
 	"coppice/internal/sys/statedir"
 )
 
-// nonEmpty is a flag that refuses what a shell makes of a variable that is not set.
+// nonEmpty is a string flag that refuses an empty value, which is usually a shell
+// variable that was not set.
 type nonEmpty string
 
 func (n *nonEmpty) Type() string   { return "string" }
@@ -24,9 +25,9 @@ func (n *nonEmpty) Set(value string) error {
 	return nil
 }
 
-func textFlag(cmd *cobra.Command, name, usual, usage string) *string {
-	cmd.Flags().Var((*nonEmpty)(&usual), name, usage)
-	return &usual
+func textFlag(cmd *cobra.Command, name, value, usage string) *string {
+	cmd.Flags().Var((*nonEmpty)(&value), name, usage)
+	return &value
 }
 
 func stateFlag(cmd *cobra.Command) *string {
@@ -41,7 +42,8 @@ func requestIDFlag(cmd *cobra.Command) *string {
 type timeout struct {
 	after time.Duration
 	set   bool
-	// mayBeZero is for a command that can do its job at one look.
+	// mayBeZero allows a timeout of zero, for a command that can do its job with one
+	// request.
 	mayBeZero bool
 }
 

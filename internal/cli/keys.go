@@ -45,7 +45,7 @@ func keysCommand(c *console) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		report := keysReport{*out, listed(changes.Created), listed(changes.Renewed), changes.Expires}
+		report := keysReport{*out, nonNil(changes.Created), nonNil(changes.Renewed), changes.Expires}
 		return c.print(report, describeKeys(plain.Line(*out), changes))
 	}
 	return cmd

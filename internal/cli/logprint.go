@@ -17,15 +17,16 @@ type logLine struct {
 	Text string           `json:"text"`
 }
 
-// logPrinter passes one process's bytes to a file or pipe as they are. In all
-// other cases it prints whole lines.
+// logPrinter prints output. For a single process and a file or pipe, it passes the
+// bytes on unchanged. Otherwise it prints whole lines, with prefixed naming the
+// process before each.
 type logPrinter struct {
 	*console
 	prefixed bool
 }
 
 func (p logPrinter) write(s *logSource, data []byte) error {
-	terminal := show.Interprets(p.out)
+	terminal := show.IsTTY(p.out)
 	if !p.json && !p.prefixed && !terminal {
 		_, err := p.out.Write(data)
 		return err
@@ -55,7 +56,7 @@ func (p logPrinter) flush(s *logSource) error {
 func (p logPrinter) line(s *logSource, line string, terminal bool) error {
 	text := line
 	if terminal {
-		text = show.Indented(text)
+		text = show.SafeLine(text)
 	}
 	if p.prefixed {
 		text = p.style.Prefix(string(s.Name)) + text

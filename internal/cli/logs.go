@@ -29,13 +29,15 @@ const (
 // logSource is the output of one process on one host.
 type logSource struct {
 	api.LogQuery
-	// unread says that it may hold more, and incarnation is the process's when
-	// that was last considered.
+	// unread says that there may be more to read. incarnation is the process's
+	// incarnation when unread was last updated.
 	unread      bool
 	incarnation uint64
-	// quiet says that only its end is being looked for.
-	quiet bool
-	// partial is the start of a line.
+	// skipToEnd says that the next read only finds the end of the log, and prints
+	// nothing. That is for a host on which the process does not run now, but may
+	// later.
+	skipToEnd bool
+	// partial is the start of a line whose newline has not come.
 	partial []byte
 }
 
@@ -104,7 +106,8 @@ func (r *logReader) locate(ctx context.Context) (*api.Status, error) {
 	return status, nil
 }
 
-// sourcesOf lists where a process may have printed, the host that counts last.
+// sourcesOf lists the hosts on which a process may have printed. The current one
+// comes last.
 func (r *logReader) sourcesOf(process api.Process) (sources []*logSource, current apptree.HostName) {
 	hosts, current := r.places[process.Name], process.Host
 	if r.host != "" {
@@ -117,7 +120,7 @@ func (r *logReader) sourcesOf(process api.Process) (sources []*logSource, curren
 		key := [2]string{string(process.Name), string(host)}
 		if r.sources[key] == nil {
 			s := &logSource{LogQuery: api.LogQuery{Name: process.Name, Host: host, Lines: r.lines}, unread: true, incarnation: process.Incarnation}
-			s.quiet = current != "" && host != current
+			s.skipToEnd = current != "" && host != current
 			r.sources[key] = s
 		}
 		sources = append(sources, r.sources[key])
@@ -125,12 +128,12 @@ func (r *logReader) sourcesOf(process api.Process) (sources []*logSource, curren
 	return sources, current
 }
 
-// show prints all that it can before it tells of what it cannot.
+// show prints what it can from every host, and then returns the first failure.
 func (r *logReader) show(ctx context.Context, status *api.Status) (failed error) {
 	for _, process := range status.Processes {
 		sources, _ := r.sourcesOf(process)
 		for _, s := range sources {
-			if _, tried := r.failedAt[s.Host]; s.quiet || tried {
+			if _, tried := r.failedAt[s.Host]; s.skipToEnd || tried {
 				continue
 			}
 			err := r.readToEnd(ctx, s)
@@ -153,7 +156,8 @@ func (r *logReader) readToEnd(ctx context.Context, s *logSource) error {
 		if err != nil {
 			return err
 		}
-		// What is printed meanwhile must not keep the command going.
+		// Stop after the requested number of lines, or a process that keeps printing
+		// would keep the command going.
 		if r.lines != allLines {
 			end := 0
 			for line := range bytes.Lines(data) {
@@ -173,14 +177,14 @@ func (r *logReader) readToEnd(ctx context.Context, s *logSource) error {
 
 func (r *logReader) read(ctx context.Context, s *logSource) ([]byte, error) {
 	query := s.LogQuery
-	if s.quiet {
+	if s.skipToEnd {
 		query.Lines = 0
 	}
 	piece, err := r.cluster.Log(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	s.Cursor, s.unread, s.quiet = piece.Cursor, piece.More, false
+	s.Cursor, s.unread, s.skipToEnd = piece.Cursor, piece.More, false
 	return piece.Data, nil
 }
 
@@ -200,8 +204,9 @@ func (r *logReader) follow(ctx context.Context, status *api.Status) (err error) 
 	}
 }
 
-// round reads each process's present host; and, after a restart, its others
-// first, so that a failover loses no line and keeps their order.
+// round reads what is new on each process's current host. After a restart it first
+// reads the process's other hosts, so that a failover loses no line and keeps their
+// order. busy says that more is waiting.
 func (r *logReader) round(ctx context.Context, status *api.Status) (busy bool, err error) {
 	lost := map[apptree.HostName]bool{}
 	for _, host := range status.Hosts {
@@ -211,8 +216,9 @@ func (r *logReader) round(ctx context.Context, status *api.Status) (busy bool, e
 		sources, current := r.sourcesOf(process)
 		for _, s := range sources {
 			if s.Host == current || current == "" {
-				// If its end was never found, its last lines are the best start.
-				s.unread, s.quiet = true, false
+				// If the end of this log was never found, start with its last lines and do
+				// not skip them.
+				s.unread, s.skipToEnd = true, false
 			}
 			s.unread, s.incarnation = s.unread || s.incarnation != process.Incarnation, process.Incarnation
 			switch {
@@ -250,9 +256,10 @@ func (r *logReader) readSome(ctx context.Context, s *logSource) (more bool, err 
 	return true, nil
 }
 
-// failed tells of a host once for each time that it is lost.
+// failed notes that a host cannot be read, and warns once until it has been read
+// again.
 func (r *logReader) failed(s *logSource, err error) {
-	if _, told := r.failedAt[s.Host]; !told && !s.quiet {
+	if _, told := r.failedAt[s.Host]; !told && !s.skipToEnd {
 		r.warn("%v; trying again", err)
 	}
 	r.failedAt[s.Host] = time.Now()

@@ -20,11 +20,11 @@ func moveCommand(c *console) *cobra.Command {
 		command: func(args []string) recovery.Command {
 			return recovery.Command{Verb: recovery.Move, Name: apptree.Name(args[0]), Host: apptree.HostName(args[1])}
 		},
-		watch: untilMoved,
+		untilChanged: untilMoved,
 	})
 }
 
-func untilMoved(command recovery.Command, before *api.Status, _ *story) judge {
+func untilMoved(command recovery.Command, before *api.Status, _ *eventFollower) doneCheck {
 	_, members := subtree(before, command.Name)
 	moving, disturbed := map[apptree.Name]bool{}, disturbedSince(before)
 	for _, process := range members {
@@ -51,14 +51,14 @@ func untilMoved(command recovery.Command, before *api.Status, _ *story) judge {
 
 func drainCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:     "drain HOST",
-		short:   "Move a host's movable processes away, and keep them away",
-		command: onHost(recovery.Drain),
-		watch:   untilDrained,
+		use:          "drain HOST",
+		short:        "Move a host's movable processes away, and keep them away",
+		command:      onHost(recovery.Drain),
+		untilChanged: untilDrained,
 	})
 }
 
-func untilDrained(command recovery.Command, before *api.Status, _ *story) judge {
+func untilDrained(command recovery.Command, before *api.Status, _ *eventFollower) doneCheck {
 	leaving, disturbed := map[apptree.Name]bool{}, disturbedSince(before)
 	outcome := fmt.Sprintf("host %s is drained", command.Host)
 	pinned := 0
@@ -80,7 +80,7 @@ func undrainCommand(c *console) *cobra.Command {
 		use:     "undrain HOST",
 		short:   "Let a drained host take movable processes again",
 		command: onHost(recovery.Undrain),
-		judge: func(command recovery.Command) judge {
+		until: func(command recovery.Command) doneCheck {
 			return atOnce(fmt.Sprintf("host %s takes movable processes again; none moves back by itself", command.Host))
 		},
 	})
@@ -92,7 +92,7 @@ func pauseCommand(c *console) *cobra.Command {
 		short:   "Neither start nor stop NAME, or anything, until resume",
 		args:    arguments(0, 1),
 		command: onNode(recovery.Pause),
-		judge: func(command recovery.Command) judge {
+		until: func(command recovery.Command) doneCheck {
 			return atOnce(fmt.Sprintf("%s is paused", cmp.Or(command.Name, "everything")))
 		},
 	})
@@ -100,15 +100,15 @@ func pauseCommand(c *console) *cobra.Command {
 
 func resumeCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:     "resume [NAME]",
-		short:   "End a pause, and recover what crashed during it",
-		args:    arguments(0, 1),
-		command: onNode(recovery.Resume),
-		watch:   untilResumed,
+		use:          "resume [NAME]",
+		short:        "End a pause, and recover what crashed during it",
+		args:         arguments(0, 1),
+		command:      onNode(recovery.Resume),
+		untilChanged: untilResumed,
 	})
 }
 
-func untilResumed(command recovery.Command, before *api.Status, _ *story) judge {
+func untilResumed(command recovery.Command, before *api.Status, _ *eventFollower) doneCheck {
 	paused, disturbed := map[apptree.Name]bool{}, disturbedSince(before)
 	for _, process := range before.Processes {
 		paused[process.Name] = process.Paused
@@ -117,6 +117,6 @@ func untilResumed(command recovery.Command, before *api.Status, _ *story) judge 
 	return untilSettled(outcome, func(p api.Process) bool { return paused[p.Name] || disturbed(p) })
 }
 
-func atOnce(outcome string) judge {
+func atOnce(outcome string) doneCheck {
 	return func(*api.Status) (string, error) { return outcome, nil }
 }

@@ -14,22 +14,24 @@ import (
 	"coppice/recovery"
 )
 
-// order is a command that goes into the log, and is then followed to its end.
+// order describes a command that changes the cluster. It is put into the log, and
+// then followed until it is done. Exactly one of until and untilChanged is set.
 type order struct {
 	use, short string
 	// args is nil for exactly one argument.
 	args    cobra.PositionalArgs
 	command func(args []string) recovery.Command
-	// judge makes what tells, from a status with a quorum that includes the
-	// command, whether that is done.
-	judge func(command recovery.Command) judge
-	// watch stands in for judge where the whole cluster must be compared with
-	// how it was before.
-	watch func(command recovery.Command, before *api.Status, story *story) judge
+	// until returns the check for the command's end. That check gets the status of the
+	// command's name, or of the whole cluster.
+	until func(command recovery.Command) doneCheck
+	// untilChanged is for a check that compares the whole cluster with how it was
+	// before the command, or that needs the events.
+	untilChanged func(command recovery.Command, before *api.Status, events *eventFollower) doneCheck
 }
 
-// judge returns the outcome in words, an error, or neither while it is too early.
-type judge func(status *api.Status) (outcome string, err error)
+// doneCheck looks at a status that has a quorum and includes the command. It returns
+// the outcome in words, or an error, or neither if the command is not done yet.
+type doneCheck func(status *api.Status) (outcome string, err error)
 
 // receipt is a finished order under --json.
 type receipt struct {
@@ -59,25 +61,25 @@ func (c *console) orderCommand(o order) *cobra.Command {
 	}
 	limit, id := timeoutFlag(cmd), requestIDFlag(cmd)
 	return withCluster(cmd, func(ctx context.Context, cluster *client.Client, args []string) error {
-		outliveReader()
+		surviveClosedPipe()
 		ctx, cancel := limit.limit(ctx)
 		defer cancel()
 		command := o.command(args)
 		command.ID = cmp.Or(recovery.CommandID(*id), client.NewID())
 		r := &receipt{ID: command.ID, Verb: command.Verb, Name: command.Name, Host: command.Host}
-		switch err := c.carryOut(ctx, cluster, o, command, r); {
+		switch err := c.runOrder(ctx, cluster, o, command, r); {
 		case errors.Is(err, context.DeadlineExceeded) && r.Index == 0:
 			return failure(timedOut, "after %s no decider has taken the command, so nothing was done", limit)
 		case err != nil:
 			return r.explain(err, limit)
 		}
-		return c.conclude(r, plain.Line(r.Outcome)+"\n")
+		return c.printResult(r, plain.Line(r.Outcome)+"\n")
 	})
 }
 
-func (c *console) carryOut(ctx context.Context, cluster *client.Client, o order, command recovery.Command, r *receipt) (err error) {
+func (c *console) runOrder(ctx context.Context, cluster *client.Client, o order, command recovery.Command, r *receipt) (err error) {
 	var before *api.Status
-	if o.watch != nil {
+	if o.untilChanged != nil {
 		if before, err = cluster.Status(ctx, ""); err != nil {
 			return err
 		}
@@ -85,14 +87,15 @@ func (c *console) carryOut(ctx context.Context, cluster *client.Client, o order,
 	if r.Index, err = cluster.Order(ctx, command); err != nil {
 		return err
 	}
-	s := &story{console: c, from: r.Index}
-	if o.watch != nil {
-		return s.follow(ctx, cluster, r, "", o.watch(command, before, s))
+	s := &eventFollower{console: c, from: r.Index}
+	if o.untilChanged != nil {
+		return s.follow(ctx, cluster, r, "", o.untilChanged(command, before, s))
 	}
-	return s.follow(ctx, cluster, r, command.Name, o.judge(command))
+	return s.follow(ctx, cluster, r, command.Name, o.until(command))
 }
 
-// explain says how far a command that was taken had come at its timeout.
+// explain turns the timeout of a command that is in the log into an error that says
+// how far it has come.
 func (r *receipt) explain(err error, limit *timeout) error {
 	switch {
 	case errors.Is(err, context.DeadlineExceeded) && r.Status != nil:

@@ -10,8 +10,9 @@ import (
 	"coppice/recovery"
 )
 
-// A host that is lost for less than this may only be restarting its monitor. A
-// movable process is given longer, since fencing ends its stop.
+// These say how long a stop may wait for a lost host before the command gives up. A
+// host that is lost only briefly may just be restarting its monitor. A movable
+// process gets longer, since fencing its host will complete the stop.
 const (
 	stuckAfter        = time.Second
 	movableStuckAfter = 10 * time.Second
@@ -39,26 +40,28 @@ func subtree(status *api.Status, name apptree.Name) (top api.Node, processes []a
 	return top, processes
 }
 
-// untilRunning judges a command after which its node should run.
-func untilRunning(command recovery.Command) judge {
+// untilRunning is the check for a command after which its application or process
+// should run.
+func untilRunning(command recovery.Command) doneCheck {
 	return func(status *api.Status) (string, error) {
 		top, processes := subtree(status, command.Name)
 		if status.Halted {
 			return "", failure(blocked, "everything is being shut down, so %s starts with the next `coppice up`", top.Name)
 		}
-		var culprit *api.Process
+		var cause *api.Process
 		settled := true
 		for _, process := range processes {
-			// What an operator stopped is no failure, nor for a clear is what waits for it.
+			// A process that an operator stopped is no failure. For `clear`, nor is one
+			// that waits for such a process.
 			excused := process.Held || process.AsWanted && command.Verb == recovery.Clear
-			if process.Blocked && !excused && (culprit == nil || process.State == aggregate.Untrusted) {
-				culprit = &process
+			if process.Blocked && !excused && (cause == nil || process.State == aggregate.Untrusted) {
+				cause = &process
 			}
 			settled = settled && (process.AsWanted || process.Blocked)
 		}
 		switch {
-		case culprit != nil && (settled || top.Blocked):
-			return "", failure(blocked, "%s", describe(culprit.Node))
+		case cause != nil && (settled || top.Blocked):
+			return "", failure(blocked, "%s", describe(cause.Node))
 		case top.AsWanted:
 			return describe(top), nil
 		}
@@ -66,8 +69,8 @@ func untilRunning(command recovery.Command) judge {
 	}
 }
 
-// untilStopped judges a stop.
-func untilStopped(command recovery.Command) judge {
+// untilStopped is the check for a stop.
+func untilStopped(command recovery.Command) doneCheck {
 	var stuck stuckStop
 	return func(status *api.Status) (string, error) {
 		top, processes := subtree(status, command.Name)
@@ -85,36 +88,36 @@ func untilStopped(command recovery.Command) judge {
 type stuckStop struct{ since time.Time }
 
 func (s *stuckStop) check(status *api.Status, processes []api.Process) error {
-	culprit := stuckOn(status, processes)
+	cause := stuckOn(status, processes)
 	switch {
-	case culprit == nil:
+	case cause == nil:
 		s.since = time.Time{}
 	case s.since.IsZero():
 		s.since = time.Now()
-	case time.Since(s.since) > movableStuckAfter, !culprit.Movable && time.Since(s.since) > stuckAfter:
+	case time.Since(s.since) > movableStuckAfter, !cause.Movable && time.Since(s.since) > stuckAfter:
 		return failure(blocked, "the stop of %s cannot be verified, because its host %s is unreachable; it goes on when the host is back",
-			culprit.Name, culprit.Host)
+			cause.Name, cause.Host)
 	}
 	return nil
 }
 
 // stuckOn returns a process on a lost host that is among these, or that one of
 // them waits for.
-func stuckOn(status *api.Status, processes []api.Process) (culprit *api.Process) {
+func stuckOn(status *api.Status, processes []api.Process) (cause *api.Process) {
 	lost := lostHosts(status)
 	for _, candidate := range status.Processes {
-		// A movable one is on its way to being fenced while its lease runs out.
+		// A movable process is not stuck while its host's lease is still running out.
 		host, isLost := lost[candidate.Host]
 		if !isLost || candidate.AsWanted || candidate.State == aggregate.Down || candidate.Movable && host.Lease != api.LeaseExpired {
 			continue
 		}
 		if slices.ContainsFunc(processes, func(p api.Process) bool {
 			return p.Name == candidate.Name || p.WaitsFor == candidate.Name
-		}) && (culprit == nil || !candidate.Movable) {
-			culprit = &candidate
+		}) && (cause == nil || !candidate.Movable) {
+			cause = &candidate
 		}
 	}
-	return culprit
+	return cause
 }
 
 func lostHosts(status *api.Status) map[apptree.HostName]api.Host {

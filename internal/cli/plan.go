@@ -15,13 +15,14 @@ import (
 	"coppice/internal/sys/plain"
 )
 
-// question is one run of `coppice plan`.
-type question struct {
+// planQuery is one run of `coppice plan`.
+type planQuery struct {
 	file    string
 	def     *apptree.Definition
 	suppose api.Supposition
 	offline bool
-	// remote says that a cluster was named, so that its silence is an error.
+	// remote says that --config named a cluster. If that does not answer, it is an
+	// error, and no reason to plan offline.
 	remote bool
 }
 
@@ -40,7 +41,7 @@ func planCommand(c *console) *cobra.Command {
 	lose := cmd.Flags().StringSlice("lose", nil, "suppose that `HOST` loses its power; repeatable")
 	offline := cmd.Flags().Bool("offline", false, "ask no cluster, and plan from FILE alone")
 	return withCluster(cmd, func(ctx context.Context, cluster *client.Client, args []string) (err error) {
-		q := question{offline: *offline, remote: cmd.Flags().Changed("config")}
+		q := planQuery{offline: *offline, remote: cmd.Flags().Changed("config")}
 		if cmd.Flags().Changed("crash") && len(*crash) == 0 || cmd.Flags().Changed("lose") && len(*lose) == 0 {
 			return usageError{errors.New("--crash or --lose is empty; give a name, or leave the flag out")}
 		}
@@ -65,7 +66,7 @@ func planCommand(c *console) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		text := fmt.Sprintf("%s\n%s\n\n%s", plain.Line(basis), plain.Line(q.supposing(answer.Live)), c.style.Plan(answer))
+		text := fmt.Sprintf("%s\n%s\n\n%s", plain.Line(basis), plain.Line(q.describeSupposition(answer.Live)), c.style.Plan(answer))
 		if err := c.print(answer, text); err != nil || answer.Refusal == "" && len(answer.Blocked) == 0 {
 			return err
 		}
@@ -74,28 +75,28 @@ func planCommand(c *console) *cobra.Command {
 }
 
 // ask returns the plan, and a line on what it starts from.
-func (q question) ask(ctx context.Context, cluster *client.Client) (answer *api.Plan, basis string, err error) {
+func (q planQuery) ask(ctx context.Context, cluster *client.Client) (answer *api.Plan, basis string, err error) {
 	basis = fmt.Sprintf("Offline plan, from %s alone.", q.file)
 	if !q.offline {
 		answer, err = q.askCluster(ctx, cluster)
-		silence, silent := errors.AsType[*client.NoAnswerError](err)
+		noAnswer, unanswered := errors.AsType[*client.NoAnswerError](err)
 		switch {
 		case err == nil && q.def != nil:
 			return answer, fmt.Sprintf("Live plan, from the running cluster as it is now (--offline plans from %s alone).", q.file), nil
 		case err == nil:
 			return answer, "Live plan, from the running cluster as it is now.", nil
-		case silent && q.def == nil:
+		case unanswered && q.def == nil:
 			return nil, "", fmt.Errorf("%w; or plan with no cluster: coppice plan FILE", err)
-		case !silent || q.remote:
+		case !unanswered || q.remote:
 			return nil, "", err
 		}
-		basis = fmt.Sprintf("Offline plan, from %s alone, because %s.", q.file, silence.Cause)
+		basis = fmt.Sprintf("Offline plan, from %s alone, because %s.", q.file, noAnswer.Cause)
 	}
 	answer, err = plan.Offline(ctx, q.def, q.suppose)
 	return answer, basis, err
 }
 
-func (q question) askCluster(ctx context.Context, cluster *client.Client) (*api.Plan, error) {
+func (q planQuery) askCluster(ctx context.Context, cluster *client.Client) (*api.Plan, error) {
 	request := api.Request{Op: api.OpPlan, Suppose: q.suppose}
 	if q.def != nil {
 		request.Op, request.Suppose.Source = api.OpPlanFile, q.def.Source
@@ -109,7 +110,8 @@ func (q question) askCluster(ctx context.Context, cluster *client.Client) (*api.
 	case api.IsFailure(err, api.Forbidden) && q.def != nil:
 		return nil, errPlanForbidden
 	case errors.Is(err, client.ErrNothingAnswers):
-		// There is a cluster, so an offline plan would answer another question.
+		// A cluster does run, so do not fall back on an offline plan, which would ignore
+		// its state.
 		return nil, failure(failed, "the cluster gave its status, but no plan: %v", err)
 	case err != nil:
 		return nil, err
@@ -125,8 +127,8 @@ func (q question) askCluster(ctx context.Context, cluster *client.Client) (*api.
 var errPlanForbidden = failure(api.Forbidden, "only an operator may compare a file with the running cluster; "+
 	"use a decider's host, or --config FILE --keys DIR with the operator's keys, or add --offline")
 
-// supposing says what the plan takes to happen.
-func (q question) supposing(live bool) string {
+// describeSupposition says in words what the plan assumes.
+func (q planQuery) describeSupposition(live bool) string {
 	var first string
 	var faults []string
 	for _, name := range q.suppose.Crash {

@@ -15,11 +15,11 @@ func readmitCommand(c *console) *cobra.Command {
 		use:     "readmit HOST",
 		short:   "Let a decider that has lost its store vote again",
 		command: onHost(recovery.Readmit),
-		judge:   untilVoting,
+		until:   untilVoting,
 	})
 }
 
-func untilVoting(command recovery.Command) judge {
+func untilVoting(command recovery.Command) doneCheck {
 	return func(status *api.Status) (string, error) {
 		for _, decider := range status.Deciders {
 			if decider.Name == command.Host && decider.State == aggregate.Up {

@@ -38,7 +38,7 @@ func rescueCommand(c *console) *cobra.Command {
 			return usageError{errors.New("if the other deciders come back after a rescue, there are two clusters, and every process may run twice; " +
 				"make sure that they are gone for good, and then add --others-are-gone")}
 		}
-		outliveReader()
+		surviveClosedPipe()
 		name := apptree.HostName(*host)
 		kept, err := daemon.Rescue(cmd.Context(), client.DeciderFolder(*state), name, func(wait time.Duration) {
 			c.progress("waiting %s, until every lease that the lost deciders granted is over", wait.Round(time.Millisecond))
@@ -46,7 +46,7 @@ func rescueCommand(c *console) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return c.conclude(rescueReport{name, kept}, fmt.Sprintf(
+		return c.printResult(rescueReport{name, kept}, fmt.Sprintf(
 			"the old store is kept as %s\n%s is now the only decider; start it, and then apply a definition with the deciders that you want\n",
 			plain.Line(kept), plain.Line(*host)))
 	}

@@ -11,6 +11,6 @@ func restartCommand(c *console) *cobra.Command {
 		use:     "restart NAME",
 		short:   "Stop it and what needs it, and start them again",
 		command: onNode(recovery.Restart),
-		judge:   untilRunning,
+		until:   untilRunning,
 	})
 }

@@ -8,8 +8,9 @@ import (
 	"coppice/internal/core/api"
 )
 
-// disturbedSince picks the processes that were up before a command, and have
-// been stopped or are about to be; and those that were blocked, and are on their way.
+// disturbedSince returns a test for the processes that a command has set in motion:
+// those that were up before it and have been or will be stopped, and those that were
+// blocked and no longer are.
 func disturbedSince(before *api.Status) func(api.Process) bool {
 	wasUp, wasBlocked := map[apptree.Name]uint64{}, map[apptree.Name]bool{}
 	for _, process := range before.Processes {
@@ -26,26 +27,26 @@ func disturbedSince(before *api.Status) func(api.Process) bool {
 }
 
 // untilSettled waits for the picked processes only, so that trouble elsewhere
-// neither holds a command up nor fails it. Nor does it wait while a chronic
-// crasher proves itself, which may take minutes.
-func untilSettled(outcome string, picks func(api.Process) bool) judge {
+// neither holds a command up nor fails it. Nor does it wait for one that is up but
+// must still prove itself after many crashes, which may take minutes.
+func untilSettled(outcome string, picks func(api.Process) bool) doneCheck {
 	var blockedSince time.Time
 	var stuck stuckStop
 	return func(status *api.Status) (string, error) {
 		var open []api.Process
-		var culprit *api.Process
+		var cause *api.Process
 		busy := false
 		for _, process := range status.Processes {
 			if process.AsWanted || process.Paused || process.Proving || !picks(process) {
 				continue
 			}
 			open, busy = append(open, process), busy || !process.Blocked
-			if culprit == nil || process.State == aggregate.Untrusted {
-				culprit = &process
+			if cause == nil || process.State == aggregate.Untrusted {
+				cause = &process
 			}
 		}
 		switch err := stuck.check(status, open); {
-		case culprit == nil:
+		case cause == nil:
 			return outcome, nil
 		case err != nil:
 			return "", failure(blocked, "%s, but %v", outcome, err)
@@ -54,7 +55,7 @@ func untilSettled(outcome string, picks func(api.Process) bool) judge {
 		case blockedSince.IsZero():
 			blockedSince = time.Now()
 		case time.Since(blockedSince) > stuckAfter:
-			return "", failure(blocked, "%s, but %s", outcome, describe(culprit.Node))
+			return "", failure(blocked, "%s, but %s", outcome, describe(cause.Node))
 		}
 		return "", nil
 	}

@@ -11,6 +11,6 @@ func startCommand(c *console) *cobra.Command {
 		use:     "start NAME",
 		short:   "Start an application or process, in order",
 		command: onNode(recovery.Start),
-		judge:   untilRunning,
+		until:   untilRunning,
 	})
 }

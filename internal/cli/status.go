@@ -46,31 +46,33 @@ func statusCommand(c *console) *cobra.Command {
 	})
 }
 
-// forUsers returns a status whose as_wanted agrees with the exit code.
-func forUsers(status *api.Status) *api.Status {
+// statusForUsers returns a copy whose as_wanted is Status.Fine, so that it agrees
+// with the exit code.
+func statusForUsers(status *api.Status) *api.Status {
 	shown := *status
 	shown.AsWanted = status.Fine()
 	return &shown
 }
 
 func (c *console) printStatus(status *api.Status) error {
-	return c.print(forUsers(status), c.style.Status(status, time.Now()))
+	return c.print(statusForUsers(status), c.style.Status(status, time.Now()))
 }
 
-// watchStatus redraws a terminal, and to anything else adds each status that differs.
+// watchStatus redraws the screen on a terminal. To a pipe or file, it appends each
+// status that differs from the one before.
 func (c *console) watchStatus(ctx context.Context, cluster *client.Client, name apptree.Name, status *api.Status) error {
-	redraw := !c.json && show.IsTerminal(c.out)
+	redraw := !c.json && show.CanRedraw(c.out)
 	var shown *api.Status
 	var drawn string
-	var silence error
+	var noAnswer error
 	for {
 		var err error
 		switch {
 		case redraw:
-			err = c.redraw(&drawn, status, silence)
+			err = c.redraw(&drawn, status, noAnswer)
 		case reflect.DeepEqual(status, shown):
-		case silence != nil:
-			c.report(silence)
+		case noAnswer != nil:
+			c.report(noAnswer)
 		default:
 			if err = c.printStatus(status); err == nil && !c.json {
 				err = c.print(nil, "\n")
@@ -80,21 +82,22 @@ func (c *console) watchStatus(ctx context.Context, cluster *client.Client, name 
 			return err
 		}
 		shown = status
-		if status, silence = cluster.NextStatus(ctx, name, status); errors.Is(silence, client.ErrNothingAnswers) {
+		if status, noAnswer = cluster.NextStatus(ctx, name, status); errors.Is(noAnswer, client.ErrNothingAnswers) {
 			wait.Sleep(ctx, retryDelay) // the next request sees the end of ctx
-		} else if silence != nil {
-			return silence
+		} else if noAnswer != nil {
+			return noAnswer
 		}
 	}
 }
 
-func (c *console) redraw(drawn *string, status *api.Status, silence error) error {
+func (c *console) redraw(drawn *string, status *api.Status, noAnswer error) error {
 	var screen string
-	if silence != nil {
-		screen = plain.Line(silence.Error()) + "\n"
+	if noAnswer != nil {
+		screen = plain.Line(noAnswer.Error()) + "\n"
 	} else {
 		screen = c.style.Status(status, time.Now())
 	}
+	// If the top of the status has scrolled away, repeat the headline at the bottom.
 	if show.Scrolls(c.out, screen) {
 		headline, _, _ := strings.Cut(screen, "\n")
 		screen += "\n" + headline + "\n"

@@ -11,6 +11,6 @@ func stopCommand(c *console) *cobra.Command {
 		use:     "stop NAME",
 		short:   "Stop it and what needs it, in reverse order, until the next start",
 		command: onNode(recovery.Stop),
-		judge:   untilStopped,
+		until:   untilStopped,
 	})
 }

@@ -71,8 +71,8 @@ func (s surface) commands() {
 	}
 }
 
-// daemons reads their help, and tries the flags that it leaves out: a running
-// `coppice up` gives those to the daemons of a later release.
+// daemons adds the flags in the daemons' help. It also tries the hidden ones, which
+// a running `coppice up` passes to the daemons of a later release.
 func (s surface) daemons(t *testing.T) {
 	for _, kind := range []statedir.Daemon{statedir.Monitor, statedir.Decider} {
 		help, err := os.Create(filepath.Join(t.TempDir(), "help"))
@@ -98,7 +98,7 @@ func (s surface) daemons(t *testing.T) {
 // check that commands print no other.
 func (s surface) outputs(t *testing.T) {
 	for name, value := range map[string]any{
-		"alert": alert.Alert{}, "apply": application{}, "check": outline{}, "config": configReport{}, "error": errorReport{},
+		"alert": alert.Alert{}, "apply": applyReport{}, "check": outline{}, "config": configReport{}, "error": errorReport{},
 		"event": api.Event{}, "import": importer.Result{}, "keys": keysReport{}, "leave": leaveReport{}, "logs": logLine{},
 		"order": receipt{}, "plan": api.Plan{}, "rescue": rescueReport{}, "status": api.Status{}, "up-note": noteLine{},
 		"up-output": outputLine{}, "version": version.Build{}, "why": api.Why{},

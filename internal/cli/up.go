@@ -27,7 +27,7 @@ func upCommand(c *console) *cobra.Command {
 		if cmd.Flags().Changed("deciders") && !slices.Contains([]int{1, 3, 5, 7}, *deciders) {
 			return usageError{fmt.Errorf("--deciders is %d; use 1, 3, 5 or 7, since an even number survives no more failures than the odd one below it", *deciders)}
 		}
-		def, err := readFounding(args[0])
+		def, err := readFirstDefinition(args[0])
 		if err != nil {
 			return err
 		}
@@ -36,7 +36,8 @@ func upCommand(c *console) *cobra.Command {
 	return cmd
 }
 
-// The lines under --json that are no events, and are told from them by their kind.
+// Under --json, output and notes are printed among the events. Their "kind" tells
+// them apart.
 type (
 	outputLine struct {
 		Kind string `json:"kind"`

@@ -17,9 +17,9 @@ import (
 	"coppice/internal/sys/plain"
 )
 
-// firstLook is how long the first answer may take however short the timeout is,
-// or a busy machine would pass for one on which nothing answers.
-const firstLook = 2 * time.Second
+// firstAnswerLimit is how long the first answer may take, however short the timeout
+// is. Otherwise a busy machine would look like one on which nothing answers.
+const firstAnswerLimit = 2 * time.Second
 
 func waitCommand(c *console) *cobra.Command {
 	cmd := &cobra.Command{
@@ -42,9 +42,10 @@ func waitCommand(c *console) *cobra.Command {
 	})
 }
 
-// awaitAsWanted returns the last that it learned within the limit.
+// awaitAsWanted polls until the status is as wanted or the limit is over, and
+// returns the last status or error.
 func awaitAsWanted(ctx context.Context, cluster *client.Client, name apptree.Name, limit *timeout) (*api.Status, error) {
-	first, cancelFirst := limit.atLeast(ctx, firstLook)
+	first, cancelFirst := limit.atLeast(ctx, firstAnswerLimit)
 	defer cancelFirst()
 	ctx, cancel := limit.limit(ctx)
 	defer cancel()
@@ -62,11 +63,13 @@ func awaitAsWanted(ctx context.Context, cluster *client.Client, name apptree.Nam
 	return status, err
 }
 
+// mayImprove reports whether further waiting could lead to a status that is as
+// wanted.
 func mayImprove(ctx context.Context, cluster *client.Client, name apptree.Name, status *api.Status, err error) bool {
-	silence, silent := errors.AsType[*client.NoAnswerError](err)
+	noAnswer, unanswered := errors.AsType[*client.NoAnswerError](err)
 	switch {
-	case silent:
-		return !silence.Permanent
+	case unanswered:
+		return !noAnswer.Permanent
 	case api.IsFailure(err, api.NoSuchName):
 		return mayAppear(ctx, cluster, name)
 	}

@@ -11,7 +11,7 @@ import (
 	"coppice/internal/net/client"
 )
 
-// explainLimit outlasts the time that a decider gives a plan.
+// explainLimit is longer than a decider's own limit for working out a plan.
 const explainLimit = 20 * time.Second
 
 func whyCommand(c *console) *cobra.Command {

@@ -38,7 +38,7 @@ func (s Style) Event(e api.Event, layout string) string {
 
 // Output returns a line that a process printed.
 func (s Style) Output(at time.Time, name, line string) string {
-	return s.stamp(at, TimeOfDay) + " " + s.Prefix(name) + Indented(line) + "\n"
+	return s.stamp(at, TimeOfDay) + " " + s.Prefix(name) + SafeLine(line) + "\n"
 }
 
 // Note returns a line of Coppice's own.

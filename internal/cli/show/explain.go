@@ -78,7 +78,7 @@ func (s Style) heading(title string) string { return "\n" + s.paint(cell{title, 
 
 // Why returns an explanation. Its times are local, and have a date unless they are of today.
 func (s Style) Why(why *api.Why, now time.Time) string {
-	out := s.standing(why.SubjectState, now) + "\n"
+	out := s.subject(why.SubjectState, now) + "\n"
 	for _, warning := range why.Warnings {
 		out += s.paint(cell{"warning: " + text(warning).text, yellow}) + "\n"
 	}
@@ -87,27 +87,27 @@ func (s Style) Why(why *api.Why, now time.Time) string {
 		out += s.heading("What it waits for")
 	}
 	for _, wait := range why.Waits {
-		out += fmt.Sprintf("  %s.\n    %s\n", text(wait.Because).text, s.standing(wait.SubjectState, now))
+		out += fmt.Sprintf("  %s.\n    %s\n", text(wait.Because).text, s.subject(wait.SubjectState, now))
 	}
 	return out + s.story("How that came about", why.RootCause, now) + s.section("What you can do", why.Advice)
 }
 
-func (s Style) standing(standing api.SubjectState, now time.Time) string {
-	line := text(standing.Name).text + " is " + s.paint(stateCell(standing.State))
-	if standing.Kind == recovery.AboutHost {
+func (s Style) subject(subject api.SubjectState, now time.Time) string {
+	line := text(subject.Name).text + " is " + s.paint(stateCell(subject.State))
+	if subject.Kind == recovery.AboutHost {
 		line = "Host " + line
-		if standing.State == aggregate.Crashed {
-			line = fmt.Sprintf("Host %s is %s", text(standing.Name).text, s.paint(cell{"not heard", red}))
+		if subject.State == aggregate.Crashed {
+			line = fmt.Sprintf("Host %s is %s", text(subject.Name).text, s.paint(cell{"not heard", red}))
 		}
 	}
-	if standing.Host != "" {
-		line += " on " + text(standing.Host).text
+	if subject.Host != "" {
+		line += " on " + text(subject.Host).text
 	}
-	if !standing.Since.IsZero() {
-		line += fmt.Sprintf(" (for %s)", age(now.Sub(standing.Since)))
+	if !subject.Since.IsZero() {
+		line += fmt.Sprintf(" (for %s)", age(now.Sub(subject.Since)))
 	}
-	if standing.Reason != "" {
-		line += ": " + text(standing.Reason).text
+	if subject.Reason != "" {
+		line += ": " + text(subject.Reason).text
 	}
 	return line
 }

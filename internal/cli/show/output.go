@@ -10,14 +10,16 @@ import (
 	"coppice/internal/sys/plain"
 )
 
-// Interprets reports whether w is a terminal, whatever TERM claims it can do.
-func Interprets(w io.Writer) bool {
+// IsTTY reports whether w is a terminal, and so may act on control characters
+// whatever TERM says.
+func IsTTY(w io.Writer) bool {
 	file, ok := w.(*os.File)
 	return ok && term.IsTerminal(int(file.Fd()))
 }
 
-// Indented makes a line harmless and keeps its tabs, which a stack trace needs.
-func Indented(line string) string {
+// SafeLine removes control characters from a line, except the tabs that indent a
+// stack trace.
+func SafeLine(line string) string {
 	parts := strings.Split(line, "\t")
 	for i, part := range parts {
 		parts[i] = plain.Line(part)

@@ -28,18 +28,18 @@ func (s Style) Status(status *api.Status, now time.Time) string {
 }
 
 func (s Style) headline(status *api.Status) string {
-	verdict := cell{"not as wanted", yellow}
+	summary := cell{"not as wanted", yellow}
 	switch {
 	case !status.Quorum:
-		verdict = cell{"no quorum", red}
+		summary = cell{"no quorum", red}
 	case status.Halted:
-		verdict = cell{"shut down by `coppice up`", yellow}
+		summary = cell{"shut down by `coppice up`", yellow}
 	case status.Applying:
-		verdict = cell{"changing to a new definition", yellow}
+		summary = cell{"changing to a new definition", yellow}
 	case status.AsWanted:
-		verdict = cell{"as wanted", green}
+		summary = cell{"as wanted", green}
 	}
-	return fmt.Sprintf("cluster %s: %s (entry %d, from %s)\n", text(status.Cluster).text, s.paint(verdict), status.Index, text(status.From).text)
+	return fmt.Sprintf("cluster %s: %s (entry %d, from %s)\n", text(status.Cluster).text, s.paint(summary), status.Index, text(status.From).text)
 }
 
 func (s Style) tree(status *api.Status, now time.Time) string {
@@ -69,30 +69,33 @@ func (s Style) tree(status *api.Status, now time.Time) string {
 			legend = criticalLegend
 		}
 		rows = append(rows, []cell{
-			label(branch, name, node.Critical), state, text(process.Host), number(process.PID), uptime, restarts, text(remark(node, process)),
+			label(branch, name, node.Critical), state, text(process.Host), number(process.PID), uptime, restarts, text(reasonWithStatusText(node, process)),
 		})
 	})
 	return s.table([]string{"NAME", "STATE", "HOST", "PID", "UPTIME", "RESTARTS", "REASON"}, rows) + legend
 }
 
-// remark adds to a reason what the process says of itself.
-func remark(node api.Node, process api.Process) string {
-	reason := marked(node.Reason, "paused", process.Paused)
+// reasonWithStatusText adds to the node's reason what the process reports about
+// itself.
+func reasonWithStatusText(node api.Node, process api.Process) string {
+	reason := withMark(node.Reason, "paused", process.Paused)
 	if process.StatusText != "" {
 		reason = strings.TrimPrefix(reason+`; says "`+process.StatusText+`"`, "; ")
 	}
 	return reason
 }
 
-// marked keeps a mark in sight when a more pressing reason has taken its place.
-func marked(reason, mark string, set bool) string {
+// withMark puts a mark such as "paused" before the reason if it is set. The reason
+// has it already, unless something more pressing has taken its place.
+func withMark(reason, mark string, set bool) string {
 	if !set || strings.Contains(reason, mark+";") {
 		return reason
 	}
 	return strings.TrimSuffix(mark+"; "+reason, "; ")
 }
 
-// daemons has a column for versions while they differ, as during an upgrade.
+// daemons returns the tables of hosts and deciders. They show versions only while
+// those differ, as during an upgrade.
 func (s Style) daemons(status *api.Status) string {
 	var hosts, deciders [][]cell
 	versions := map[string]bool{}
@@ -100,7 +103,7 @@ func (s Style) daemons(status *api.Status) string {
 		versions[h.Version] = true
 		hosts = append(hosts, []cell{
 			text(h.Name), stateCell(h.State), text(h.Version), number(h.MonitorPID), number(h.GuardPID),
-			text(h.Lease), text(h.Containment), text(marked(h.Reason, "drained", h.Drained)),
+			text(h.Lease), text(h.Containment), text(withMark(h.Reason, "drained", h.Drained)),
 		})
 	}
 	for _, d := range status.Deciders {

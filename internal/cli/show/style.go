@@ -1,5 +1,10 @@
-// Package show writes statuses and events for people. All text that comes from
-// a definition, a program or a daemon is made harmless for a terminal here.
+// Package show formats statuses, events, plans and explanations for people.
+//
+// All text that comes from a definition, a program or a daemon loses its control
+// characters here, so that it cannot act on a terminal or forge a line. Colour never
+// changes the layout.
+//
+// Package cli calls it for everything but --json.
 package show
 
 import (
@@ -19,12 +24,13 @@ import (
 // Style says how text is written. The zero value uses no colour.
 type Style struct{ Colour bool }
 
-// IsTerminal reports whether w understands escape sequences.
-func IsTerminal(w io.Writer) bool {
-	return Interprets(w) && os.Getenv("TERM") != "dumb"
+// CanRedraw reports whether w is a terminal that understands escape sequences.
+func CanRedraw(w io.Writer) bool {
+	return IsTTY(w) && os.Getenv("TERM") != "dumb"
 }
 
-// Scrolls reports whether the first line of a screen would leave the terminal w.
+// Scrolls reports whether w is a terminal on which the text is too tall to keep its
+// first line in sight.
 func Scrolls(w io.Writer, screen string) bool {
 	file, ok := w.(*os.File)
 	if !ok {
@@ -43,7 +49,7 @@ func Scrolls(w io.Writer, screen string) bool {
 
 // StyleFor uses colour on a terminal, unless NO_COLOR is set.
 func StyleFor(w io.Writer) Style {
-	return Style{Colour: IsTerminal(w) && os.Getenv("NO_COLOR") == ""}
+	return Style{Colour: CanRedraw(w) && os.Getenv("NO_COLOR") == ""}
 }
 
 type colour string
@@ -75,11 +81,12 @@ type cell struct {
 	colour colour
 }
 
+// text makes untrusted text safe to print.
 func text[T ~string](s T) cell { return cell{text: plain.Line(string(s))} }
 
 func stateCell(state aggregate.State) cell { return cell{state.String(), colourOf(state)} }
 
-// number leaves zero out, which stands for none.
+// number is empty for zero, which stands for none.
 func number[T int | uint64](n T) cell {
 	if n == 0 {
 		return cell{}

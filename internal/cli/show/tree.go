@@ -8,8 +8,8 @@ import (
 
 const criticalLegend = "* critical: its application restarts with it\n"
 
-// walk visits names and their members depth first, each with the lines that
-// lead to it.
+// walk visits names and their members depth first. branch is the line drawing that
+// goes before the name.
 func walk(names []apptree.Name, members func(apptree.Name) []apptree.Name, visit func(name apptree.Name, branch string)) {
 	var below func(parent apptree.Name, indent string)
 	below = func(parent apptree.Name, indent string) {
