@@ -34,6 +34,7 @@ var restartPause = backoff.Doubling{First: 50 * time.Millisecond, Max: 500 * tim
 // ends the whole run, but only before all daemons have served once, and never if the
 // cause is the host's lack of tasks, descriptors or memory.
 func (f *fleet) keepRunning(ctx context.Context, c *child) {
+	// told is the cause of failure that was last reported.
 	told := ""
 	for repeats := 0; ; repeats++ {
 		began, logOffset := time.Now(), logSize(c.logPath())
@@ -89,7 +90,7 @@ func startFailure(ended error, ran time.Duration, logPath string, logOffset int6
 	return withShortage(lastError(logPath, logOffset))
 }
 
-// pause is nothing for the first death, and grows with each that soon follows.
+// pause is zero after a first death, and grows with each death that soon follows.
 func pause(repeats int) time.Duration {
 	if repeats == 0 {
 		return 0

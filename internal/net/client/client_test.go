@@ -73,6 +73,9 @@ func TestUndecidedOrderIsRepeatedWithItsID(t *testing.T) {
 }
 
 func TestNoOrderGoesToADeciderWithoutQuorum(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it waits out QuorumWait")
+	}
 	dir := t.TempDir()
 	serve(t, dir, "a", func(request api.Request) api.Response {
 		if request.Op != api.OpStatus {
@@ -89,6 +92,9 @@ func TestNoOrderGoesToADeciderWithoutQuorum(t *testing.T) {
 }
 
 func TestRefusalNamesTheDecidersThatHaveAQuorum(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it waits out QuorumWait")
+	}
 	dir := t.TempDir()
 	serve(t, dir, "a", func(api.Request) api.Response { return statusAt(1, false) })
 	fakedaemon.Serve(t, statedir.FilesOf(dir, statedir.Monitor, "a"), func(api.Request) api.Response { return statusAt(2, true) })

@@ -129,6 +129,9 @@ func TestSilentConnectionIsDialledAgain(t *testing.T) {
 }
 
 func TestUnansweredAttemptsOverlap(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it waits for a short attempt to time out")
+	}
 	for name, answered := range map[string]int{"the cut heals": 2, "the link is slow": 0} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t)
@@ -137,7 +140,7 @@ func TestUnansweredAttemptsOverlap(t *testing.T) {
 			monitor.dial("h1", between.Addr().String())
 			attempts := []net.Conn{accept(t, between), accept(t, between), accept(t, between)}
 			if answered == 0 {
-				awaitClosed(t, attempts[1]) // the first outlasts the spare ones
+				awaitClosed(t, attempts[1]) // the first attempt is the long one, and outlasts the others
 			}
 			splice(attempts[answered], connect(t, decider.Addr()))
 			monitor.expect(Connected, decider)
