@@ -38,7 +38,10 @@ func (e Exit) String() string {
 	}
 }
 
-// exitOf asks each source in the order in which it stops being able to answer.
+// exitOf finds out how an ended process ended. It tries waitid, which answers for
+// an unreaped child; /proc, which answers for any zombie; and the pidfd, which
+// answers once the process is reaped. In this order, a reaping that happens
+// meanwhile cannot make all three miss.
 func exitOf(pidfd int, id Identity) Exit {
 	if exit, _ := childExit(pidfd, unix.WNOWAIT); exit.Known {
 		return exit
@@ -60,7 +63,8 @@ type childInfo struct {
 	pid, _, status int32
 }
 
-// childExit also reports whether the process was an unreaped child of the caller's.
+// childExit calls waitid without blocking. It also reports whether the process was
+// an unreaped child of the caller's.
 func childExit(pidfd, options int) (exit Exit, isChild bool) {
 	const exited = 1 // CLD_EXITED
 	var info unix.Siginfo
@@ -77,7 +81,8 @@ func childExit(pidfd, options int) (exit Exit, isChild bool) {
 }
 
 func zombieExit(id Identity) Exit {
-	// To whoever may not read this link, every status shows as a successful 0.
+	// /proc shows an exit status of 0 to a reader who may not trace the process.
+	// Reading this link needs the same permission, and fails openly without it.
 	if _, err := os.Readlink("/proc/" + strconv.Itoa(id.PID) + "/ns/pid"); err != nil {
 		return Exit{}
 	}

@@ -51,7 +51,10 @@ func BootID() string {
 // knownBoot is set by the first read that succeeds.
 var knownBoot atomic.Pointer[string]
 
-// Identities are stored, so a change to this form would look like a reboot.
+// bootID joins the kernel's boot id, the inode of the pid namespace and the start
+// time of pid 1. Never change that form: identities are stored, so a change would
+// look like a reboot. gopsutil's host.HostID is no substitute, since it prefers
+// ids that stay the same across boots.
 func bootID() (string, error) {
 	if known := knownBoot.Load(); known != nil {
 		return *known, nil
@@ -69,8 +72,8 @@ func bootID() (string, error) {
 	if err := unix.Stat("/proc/self/ns/pid", &namespace); exhausted(err) {
 		return "", err
 	}
-	// A namespace's inode number is reused, so the start of its init counts
-	// too. Whatever /proc hides from this user stays zero at every start.
+	// A namespace's inode number is reused, so the start time of its pid 1 counts
+	// too. A part that /proc hides from this user is zero, and is so at every start.
 	first, err := readStat(1)
 	if exhausted(err) {
 		return "", err

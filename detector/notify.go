@@ -14,7 +14,7 @@ import (
 // maxNotice is the longest datagram that systemd itself accepts.
 const maxNotice = 4096
 
-// Sender is who sent a notice, by the kernel's word. Anyone who can reach a
+// Sender is who sent a notice, as the kernel reports it. Anyone who can reach a
 // socket can send to it, so it is for the caller to decide whom to believe.
 type Sender struct {
 	// PID is 0 for a sender outside this pid namespace.
@@ -103,7 +103,7 @@ func (s *NotifySocket) Peek() (notice Notice, from Sender, err error) { return s
 
 // Pending reports whether a datagram waits to be received.
 func (s *NotifySocket) Pending() (pending bool) {
-	_ = s.conn.Control(func(fd uintptr) { pending = readable(fd) }) // closed: none
+	_ = s.conn.Control(func(fd uintptr) { pending = readable(fd) }) // if it is closed, none does
 	return pending
 }
 
@@ -137,7 +137,8 @@ func receive(fd, flags int) (Notice, Sender, error) {
 }
 
 // Flush returns once a Receive has gone past all datagrams sent so far, or when
-// patience has run out. It sends the socket a barrier of its own.
+// patience has run out. To find out, it sends the socket a BARRIER=1 with a pipe,
+// and waits for Receive to close that.
 func (s *NotifySocket) Flush(patience time.Duration) {
 	passed, barrier, err := os.Pipe()
 	if err != nil {

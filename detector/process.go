@@ -12,16 +12,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Process is a hold on one process, child or not. It never comes to mean
-// another process, whatever happens to the pid. It is safe for concurrent use,
-// and holds a descriptor until Close.
+// Process is an open handle (a pidfd) on one process, child or not. It never comes
+// to mean another process, whatever happens to the pid. It is safe for concurrent
+// use, and holds a descriptor until Close.
 type Process struct {
 	id    Identity
 	pidfd *os.File
 	conn  syscall.RawConn
 }
 
-// Open takes hold of a process, which may be a zombie. It returns ErrGone if
+// Open returns a handle on a process, which may be a zombie. It returns ErrGone if
 // the pid is free, or now belongs to another process.
 func Open(id Identity) (*Process, error) {
 	boot, err := bootID()
@@ -34,13 +34,14 @@ func Open(id Identity) (*Process, error) {
 	fd, err := unix.PidfdOpen(id.PID, 0)
 	switch {
 	case errors.Is(err, unix.ESRCH), errors.Is(err, unix.ENOENT), errors.Is(err, unix.EINVAL):
-		return nil, ErrGone // the last two mean that the number is a thread's now
+		return nil, ErrGone // the last two mean that a thread has the pid now
 	case errors.Is(err, unix.ENOSYS):
 		return nil, errors.New("this kernel has no pidfds; use Linux 5.4 or newer")
 	case err != nil:
 		return nil, fmt.Errorf("open process %d: %w", id.PID, err)
 	}
-	// Checked after the open, a match proves that the pidfd is of this process.
+	// Compare identities only after the open. Had the pid been reused before it, the
+	// pidfd would be another process's, and this would show that.
 	now, err := Identify(id.PID)
 	if err == nil && now != id {
 		err = ErrGone
@@ -90,7 +91,7 @@ func (p *Process) SyscallConn() (syscall.RawConn, error) { return p.conn, nil }
 
 // Ended reports whether the process has ended already.
 func (p *Process) Ended() (ended bool) {
-	_ = p.conn.Control(func(fd uintptr) { ended = readable(fd) }) // closed: unknown
+	_ = p.conn.Control(func(fd uintptr) { ended = readable(fd) }) // if it is closed, that is unknown
 	return ended
 }
 
@@ -106,7 +107,7 @@ func readable(fd uintptr) bool {
 	}
 }
 
-// selectOne stands in for poll, which a limit of zero open files forbids.
+// selectOne replaces poll(2), which fails while the limit on open files is zero.
 func selectOne(fd uintptr) (int, error) {
 	sets := make([]unix.FdSet, fd/unix.FD_SETSIZE+1) // the kernel reads them as one
 	sets[fd/unix.FD_SETSIZE].Set(int(fd % unix.FD_SETSIZE))
@@ -116,10 +117,10 @@ func selectOne(fd uintptr) (int, error) {
 // Signal sends a signal to the process. It returns ErrGone once that is reaped.
 func (p *Process) Signal(sig syscall.Signal) error { return p.signal(sig, 0) }
 
-// reaping keeps Reap from freeing a pid while that is used as a number.
+// reaping keeps Reap from freeing a pid while SignalGroup passes it to kill(2).
 var reaping sync.RWMutex
 
-// SignalGroup sends a signal to the process group that the process founded, so
+// SignalGroup sends a signal to the process group that the process leads, so
 // that no concurrent fork escapes it. It returns ErrGone if there is no such group.
 // Before Linux 6.9 it fails unless the process is an unreaped child of the
 // caller's, and nothing but Reap may collect that child meanwhile.
@@ -130,7 +131,7 @@ func (p *Process) SignalGroup(sig syscall.Signal) error {
 	}
 	reaping.RLock()
 	defer reaping.RUnlock()
-	_ = p.conn.Control(func(fd uintptr) { // closed: the first error stands
+	_ = p.conn.Control(func(fd uintptr) { // if it is closed, return the first error
 		if _, isChild := childExit(int(fd), unix.WNOWAIT); isChild {
 			err = p.explain(unix.Kill(-p.id.PID, sig))
 		}
@@ -160,8 +161,8 @@ func (p *Process) explain(err error) error {
 func (p *Process) Reap() {
 	reaping.Lock()
 	defer reaping.Unlock()
-	_ = p.conn.Control(func(fd uintptr) { _, _ = childExit(int(fd), 0) }) // closed: nothing to reap by
+	_ = p.conn.Control(func(fd uintptr) { _, _ = childExit(int(fd), 0) }) // if it is closed, it can reap nothing
 }
 
-// Close lets go of the process, and leaves it running.
+// Close releases the handle, and leaves the process running.
 func (p *Process) Close() error { return p.pidfd.Close() }

@@ -10,7 +10,8 @@ import (
 	"slices"
 	"syscall"
 	"testing"
-	"time"
+
+	"coppice/internal/testing/await"
 )
 
 func must(t *testing.T, err error) {
@@ -110,12 +111,12 @@ func TestUsageIgnoresHostProc(t *testing.T) {
 	command, p := start(t, "echo $$; while :; do :; done")
 	entry, err := Inspect(p.id.PID)
 	must(t, err)
-	var usage Usage
-	for deadline := time.Now().Add(30 * time.Second); usage.CPU == 0 && time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-		usage, err = Measure(t.Context(), []Entry{entry})
+	usage := await.Value(t, "it has used some CPU", func() Usage {
+		usage, err := Measure(t.Context(), []Entry{entry})
 		must(t, err)
-	}
-	if share := ProportionalMemory(t.Context(), []Entry{entry}); usage.CPU == 0 || share == 0 || share >= usage.Resident {
+		return usage
+	}, func(usage Usage) bool { return usage.CPU > 0 })
+	if share := ProportionalMemory(t.Context(), []Entry{entry}); share == 0 || share >= usage.Resident {
 		t.Errorf("got %+v, and a share of %d bytes", usage, share)
 	}
 	must(t, p.Signal(syscall.SIGKILL))

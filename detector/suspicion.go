@@ -27,7 +27,8 @@ type watched[K cmp.Ordered] struct {
 	heard    time.Duration
 	deadline time.Duration
 	mistakes int
-	// timedOut is true while nothing but silence speaks against a peer that was up.
+	// timedOut says that the peer was up and is suspected only for its silence.
+	// Hearing it again then proves the timeout too short.
 	timedOut bool
 	// index is the place in the heap, for a peer that is not suspected.
 	index int
@@ -69,7 +70,7 @@ func (s *Suspicion[K]) Forget(peer K) {
 	delete(s.changed, peer)
 }
 
-// Heard notes a sign of life. It does nothing for a peer that is not watched.
+// Heard records a message from the peer. It does nothing for a peer that is not watched.
 func (s *Suspicion[K]) Heard(now time.Duration, peer K) {
 	p := s.peers[peer]
 	if p == nil {
@@ -96,8 +97,8 @@ func (s *Suspicion[K]) Lost(peer K) {
 	}
 }
 
-// Stalled says that this daemon did not run for d, which then counts against
-// nobody. Call it before any other method is given a time after the stall.
+// Stalled says that the caller itself did not run for d, which then does not count
+// as any peer's silence. Call it before any other method is given a time after the stall.
 func (s *Suspicion[K]) Stalled(d time.Duration) {
 	for _, p := range s.trusted {
 		p.heard += max(d, 0)

@@ -2,19 +2,21 @@ package detector
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"strconv"
 	"time"
 
+	"github.com/shirou/gopsutil/v4/process"
 	"golang.org/x/sys/unix"
 )
 
 // Entry is one row of the process table.
 type Entry struct {
 	Identity
-	// Parent, Group and Session are the pids of its parent and of the founders of
+	// Parent, Group and Session are the pids of its parent and of the leaders of
 	// its process group and session, or 0 for one outside this pid namespace.
 	Parent, Group, Session int
 	// Zombie is true once every thread has ended and until the parent reaps it.
@@ -39,61 +41,61 @@ func Inspect(pid int) (Entry, error) {
 	return entry, nil
 }
 
-// maxListings bounds Table on a host whose processes never stop ending.
+// maxListings bounds Table on a host where short-lived processes never stop coming.
 const maxListings = 16
 
-// Table returns every process that this user can see. A process that ends
-// during the scan may have forked first, so Table lists again until all the
-// newcomers of a listing were still alive, 16 times at most.
+// Table returns every process that this user can see. A process that ends during
+// the scan may have forked a child that the listing missed. So Table lists again,
+// 16 times at most, until every process that is new in a listing is still alive.
 func Table() ([]Entry, error) {
 	var table []Entry
-	seen := map[int]bool{}
+	seen := map[int32]bool{}
+	ctx := inOwnProc(context.Background())
 	for range maxListings {
-		pids, err := listPIDs()
+		pids, err := process.PidsWithContext(ctx)
 		if err != nil {
 			return nil, fmt.Errorf("list processes: %w", err)
 		}
-		settled := true
+		complete := true
 		for _, pid := range pids {
 			if seen[pid] {
 				continue
 			}
 			seen[pid] = true
-			entry, err := Inspect(pid)
+			entry, err := Inspect(int(pid))
 			switch {
 			case err == nil:
 				table = append(table, entry)
-				settled = settled && !entry.Zombie
+				complete = complete && !entry.Zombie
 			case errors.Is(err, ErrGone):
-				settled = false
+				complete = false
 			case !errors.Is(err, os.ErrPermission):
 				return nil, err
 			}
 		}
-		if settled {
+		if complete {
 			break
 		}
 	}
 	return table, nil
 }
 
-func listPIDs() ([]int, error) {
-	proc, err := os.Open("/proc")
-	if err != nil {
-		return nil, err
-	}
-	defer proc.Close()
-	names, err := proc.Readdirnames(0)
-	pids := make([]int, 0, len(names))
-	for _, name := range names {
-		if pid, err := strconv.Atoi(name); err == nil {
-			pids = append(pids, pid)
-		}
-	}
-	return pids, err
-}
-
-// readStat avoids os.ReadFile, whose extra system calls double the cost of Table.
+// readStat reads a process's entry, all but Boot, with one read of /proc/PID/stat.
+// Listing and measuring go through gopsutil (v4.26.10), but this does not:
+//
+//   - gopsutil has no session, process group, exit status or CPU time of reaped
+//     children.
+//   - Its only start time, CreateTime, is on the wall clock. When the clock is
+//     stepped by an hour it moves by an hour, so a stored Identity would stop
+//     matching its process (TestGopsutilCreateTimeMovesWithTheWallClock).
+//   - It reads /proc again for each field, so the fields of one entry could be
+//     those of two processes that had the same pid.
+//   - The four fields that it has take about 10 times as long as this whole
+//     entry, and 225 allocations against 5 (BenchmarkEntry). The guard may have
+//     to read an entry for every process on the host between a lease's end and
+//     its kill.
+//
+// It also avoids os.ReadFile, whose extra system calls double the cost of Table.
 func readStat(pid int) (Entry, error) {
 	path := "/proc/" + strconv.Itoa(pid) + "/stat"
 	var buf [2048]byte
