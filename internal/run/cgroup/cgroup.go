@@ -1,4 +1,11 @@
-// Package cgroup keeps processes in groups of the cgroup v2 hierarchy.
+// Package cgroup creates, lists, freezes, kills and removes groups of the cgroup v2
+// hierarchy.
+//
+// A group that does not exist counts as empty, so listing or removing one can be
+// repeated after a crash. Any other failure to read a group is an error.
+//
+// The drivers make a group for each job, and package contain finds and kills the
+// job's processes through it.
 package cgroup
 
 import (
@@ -17,18 +24,18 @@ import (
 // Group is the folder of a cgroup. One that does not exist counts as empty.
 type Group string
 
-// turns has a token for each call into the kernel that is under way. All of them
-// queue for one lock there, and each holds a thread meanwhile, so a crowd of jobs
-// that end together would use up the daemon's reserve of threads.
-var turns = make(chan struct{}, 3)
+// slots limits the calls into the cgroup file system that are under way. They all
+// queue for one lock in the kernel, and each occupies a thread meanwhile. Without
+// a limit, many jobs that end together would use up the daemon's reserved threads.
+var slots = make(chan struct{}, 3)
 
-func takeTurn() (done func()) {
-	turns <- struct{}{}
-	return func() { <-turns }
+func takeSlot() (done func()) {
+	slots <- struct{}{}
+	return func() { <-slots }
 }
 
 func (g Group) read(name string) ([]byte, error) {
-	defer takeTurn()()
+	defer takeSlot()()
 	return os.ReadFile(g.file(name))
 }
 
@@ -40,7 +47,7 @@ func (g Group) file(name string) string { return filepath.Join(string(g), name) 
 // Create makes the group, and its parent if need be, and opens it for a fork.
 // It must be new: a child born into a group that was once killed dies at once.
 func (g Group) Create() (*os.File, error) {
-	defer takeTurn()()
+	defer takeSlot()()
 	if err := os.Mkdir(filepath.Dir(string(g)), 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, err
 	}
@@ -52,7 +59,7 @@ func (g Group) Create() (*os.File, error) {
 
 // Children returns the groups directly inside g.
 func (g Group) Children() ([]Group, error) {
-	defer takeTurn()()
+	defer takeSlot()()
 	entries, err := os.ReadDir(string(g))
 	var children []Group
 	for _, entry := range entries {
@@ -106,7 +113,7 @@ func (g Group) Freeze() error { return g.write("cgroup.freeze", "1") }
 func (g Group) Thaw() error { return g.write("cgroup.freeze", "0") }
 
 func (g Group) write(name, value string) error {
-	defer takeTurn()()
+	defer takeSlot()()
 	file, err := os.OpenFile(g.file(name), os.O_WRONLY, 0)
 	if err != nil {
 		return err
@@ -130,7 +137,7 @@ func (g Group) Remove() error {
 
 // RemoveLeaf deletes g if it holds neither processes nor groups.
 func (g Group) RemoveLeaf() error {
-	defer takeTurn()()
+	defer takeSlot()()
 	if err := unlessGone(unix.Rmdir(string(g))); err != nil {
 		return fmt.Errorf("remove cgroup %s: %w", g, err)
 	}

@@ -6,9 +6,10 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"coppice/internal/sys/spawn"
 )
 
 // Of returns the group that a process is in.
@@ -33,7 +34,9 @@ func Of(pid int) (Group, error) {
 
 var unescapeMount = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
 
-// candidates returns the group's folder under each mount that contains it.
+// candidates returns the group's folder under each mount that contains it, given the
+// texts of /proc/PID/cgroup and /proc/self/mountinfo. gopsutil does not tell a
+// process's cgroup.
 func candidates(membership, mounts string) []Group {
 	_, path, found := strings.Cut("\n"+membership, "\n0::")
 	if !found {
@@ -81,16 +84,8 @@ func tryFork(g Group) error {
 		return err
 	}
 	defer folder.Close()
-	// Only a child that was born and ran gets as far as failing this exec.
-	pid, err := syscall.ForkExec("/dev/null/none", []string{"none"}, &syscall.ProcAttr{
-		Sys: &syscall.SysProcAttr{UseCgroupFD: true, CgroupFD: int(folder.Fd())},
-	})
-	if errors.Is(err, unix.ENOTDIR) {
-		return nil
+	if err := spawn.TryFork(folder); err != nil {
+		return fmt.Errorf("fork into cgroup %s: %w", g, err)
 	}
-	if err == nil {
-		_, _ = unix.Wait4(pid, nil, 0, nil) // only to reap it
-		err = errors.New("the child was killed at birth")
-	}
-	return fmt.Errorf("fork into cgroup %s: %w", g, err)
+	return nil
 }

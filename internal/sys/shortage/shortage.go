@@ -1,10 +1,20 @@
 // Package shortage tells the failures that come of a host having run out of
-// something from those that say something about a process.
+// something (tasks, descriptors, memory, ports) from those that are a process's own.
+//
+// A process must not be restarted, moved or given up on for its host's shortage. But
+// a shortage is reported only on evidence: what cannot be read or tried counts as none.
+//
+// The drivers ask before they blame a process for a failure, and the daemons and
+// `coppice up` ask to explain their own. The evidence is one of:
+//
+//   - an error: [Behind], or [Quoted] if only its text is left;
+//   - what a program has printed: [InOutput], or [Mentioned] for Coppice's own;
+//   - a trial: [WhyNoDescriptors], [WhyNoTasks] and [OfRoom];
+//   - the kernel's counters before and after: [Count].
 package shortage
 
 import (
 	"errors"
-	"strings"
 	"syscall"
 
 	"coppice/internal/sys/spawn"
@@ -46,46 +56,6 @@ func Behind(err error) Lack {
 	for _, known := range byErrno {
 		if errors.Is(err, known.errno) {
 			return known.lack
-		}
-	}
-	return ""
-}
-
-// Quoted is Behind for an error of which only the text has come from another process.
-func Quoted(text string) Lack {
-	for _, known := range byErrno {
-		if strings.Contains(text, ": "+known.errno.Error()) {
-			return known.lack
-		}
-	}
-	return ""
-}
-
-// complaints are how shells and runtimes say that the host has refused them. Words
-// that could as well tell of a server's own leak, as "too many open files", are not here.
-var complaints = []struct {
-	words string
-	lack  Lack
-}{
-	{": cannot fork", Tasks},                          // dash
-	{": can't fork", Tasks},                           // BusyBox
-	{"fork: retry: ", Tasks},                          // bash
-	{"fork: resource temporarily unavailable", Tasks}, // bash, and perror
-	{"fork system call failed", Tasks},                // coreutils
-	{"failed to create new os thread", Tasks},         // Go
-	{"pthread_create failed", Tasks},                  // Go with cgo, Java
-	{"can't start new thread", Tasks},                 // Python
-	{"thread failed to start", Tasks},                 // curl
-	{"too many open files in system", Descriptors},
-	{"temporary failure in name resolution", NameServer},
-}
-
-// InOutput returns the lack of which a program's output complains, or "".
-func InOutput(output string) Lack {
-	output = strings.ToLower(output)
-	for _, complaint := range complaints {
-		if strings.Contains(output, complaint.words) {
-			return complaint.lack
 		}
 	}
 	return ""

@@ -10,8 +10,9 @@ import (
 
 const cgroupMount = "/sys/fs/cgroup"
 
-// Tally is the kernel's count of what it has refused so far. Two of them tell
-// whether a program that failed in between, perhaps without a word, met a shortage.
+// Tally is the kernel's count of refused forks and OOM kills so far. Comparing two
+// tells whether a program that failed in between, perhaps silently, met a shortage.
+// gopsutil has neither counter.
 type Tally struct {
 	refusedForks, oomKills counter
 }
@@ -42,7 +43,8 @@ func (t Tally) OOMKillsSince(earlier Tally) bool { return t.oomKills.above(earli
 func refusedForks(mount, membership string) (total counter) {
 	root, own := pidsGroup(mount, membership)
 	// Older kernels count a refusal in the group that forks, and newer ones in the
-	// group whose limit it is. Above our own, pids.events would count our neighbours'.
+	// group whose limit was hit, so add up our group and those above it. Above our own,
+	// read pids.events.local: pids.events would include the refusals of other groups.
 	events := "pids.events"
 	for group := filepath.Join(root, own); strings.HasPrefix(group, root); group = filepath.Dir(group) {
 		if refused := readCounter(filepath.Join(group, events), "max "); refused.known {

@@ -32,7 +32,7 @@ func (e *ExitError) Error() string {
 
 // Wait reaps the child when it has ended, and returns nil or an *ExitError. Call it once.
 func (c *Child) Wait() (result error) {
-	_ = syscall.SetNonblock(c.Pidfd, true) // or the poller would not take it; then the loop below polls
+	_ = syscall.SetNonblock(c.Pidfd, true) // Go's poller needs this; without the poller, the loop below polls
 	pidfd := os.NewFile(uintptr(c.Pidfd), "pidfd")
 	defer pidfd.Close()
 	ended := func(uintptr) (done bool) {
@@ -71,14 +71,15 @@ func (c *Child) Kill() {
 	}
 }
 
-// abandon kills a child whose exec has failed or hangs, and reaps it whenever it dies.
+// abandon kills a child whose exec has failed or hangs. It waits briefly for the
+// child to die, and otherwise leaves a goroutine to reap it whenever it does.
 func (c *Child) abandon(path string) {
 	c.Kill()
 	ctx, reaped := context.WithTimeout(context.Background(), grace)
 	abandoned.add(path, 1)
 	go func() {
 		defer reaped()
-		_ = c.Wait() // the cause is known
+		_ = c.Wait() // the caller has reported why it failed
 		abandoned.add(path, -1)
 	}()
 	<-ctx.Done()

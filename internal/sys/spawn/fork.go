@@ -15,23 +15,23 @@ type cloneArgs struct {
 	flags, pidfd, _, _, exitSignal, _, _, _, _, _, cgroup uint64
 }
 
-// fork makes a child that follows the script.
+// fork makes a child that runs the script.
 func (s *script) fork(cgroup *os.File) (*Child, error) {
 	pidfd := new(int32)
 	flags := uintptr(syscall.CLONE_PIDFD) | uintptr(syscall.SIGCHLD)
-	clone := step{call: syscall.SYS_CLONE, args: [4]uintptr{flags, 0, refer(s, pidfd)}}
+	clone := step{call: syscall.SYS_CLONE, args: [4]uintptr{flags, 0, addressOf(s, pidfd)}}
 	if runtime.GOARCH == "s390x" {
 		clone.args[0], clone.args[1] = 0, flags
 	}
-	// Only where it is needed, since some sandboxes forbid clone3.
+	// Use clone3 only for a cgroup, since some sandboxes forbid it.
 	if cgroup != nil {
 		args := &cloneArgs{
-			flags: syscall.CLONE_PIDFD | syscall.CLONE_INTO_CGROUP, pidfd: uint64(refer(s, pidfd)),
+			flags: syscall.CLONE_PIDFD | syscall.CLONE_INTO_CGROUP, pidfd: uint64(addressOf(s, pidfd)),
 			exitSignal: uint64(syscall.SIGCHLD), cgroup: uint64(cgroup.Fd()),
 		}
-		clone = step{call: sysClone3, args: [4]uintptr{refer(s, args), unsafe.Sizeof(*args)}}
+		clone = step{call: sysClone3, args: [4]uintptr{addressOf(s, args), unsafe.Sizeof(*args)}}
 	}
-	pid, errno := forkAndFollow(&clone, s)
+	pid, errno := forkAndRunScript(&clone, s)
 	runtime.KeepAlive(s)
 	runtime.KeepAlive(cgroup)
 	if errno != 0 {
@@ -40,13 +40,13 @@ func (s *script) fork(cgroup *os.File) (*Child, error) {
 	return &Child{PID: int(pid), Pidfd: int(*pidfd)}, nil
 }
 
-// forkAndFollow returns only in the parent. With signals blocked and no check of
-// the stack, nothing in it can enter Go's scheduler, which the child has not got.
+// forkAndRunScript returns only in the parent. The child has no Go scheduler, so
+// nothing here may enter it: signals are blocked, and the stack is never checked.
 //
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func forkAndFollow(clone *step, s *script) (pid uintptr, errno syscall.Errno) {
+func forkAndRunScript(clone *step, s *script) (pid uintptr, errno syscall.Errno) {
 	all, before := ^uint64(0), uint64(0)
 	_, _, _ = syscall.RawSyscall6(syscall.SYS_RT_SIGPROCMASK, setSignalMask, uintptr(unsafe.Pointer(&all)), uintptr(unsafe.Pointer(&before)), signalSetSize, 0, 0)
 	pid, _, errno = syscall.RawSyscall6(clone.call, clone.args[0], clone.args[1], clone.args[2], 0, 0, 0)

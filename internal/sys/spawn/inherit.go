@@ -31,7 +31,8 @@ func AvoidOOMKiller(score int, managed bool) {
 		ordinary = max(0, inherited)
 	}
 	childOOMScore.Store(&ordinary)
-	// Without CAP_SYS_RESOURCE there is a floor, which the kernel does not tell.
+	// Without CAP_SYS_RESOURCE there is a lowest allowed score, which the kernel does
+	// not tell. Try the wanted score first, and then find that one by binary search.
 	for low, high := score, inherited; low < high; {
 		next := low + (high-low)/2
 		if low == score {

@@ -33,13 +33,14 @@ type step struct {
 // allocate. The parent therefore works out every call beforehand.
 type script struct {
 	steps []step
-	// report is the descriptor to which a failure is written. It is known by another
-	// number, moved, from step movedAt on.
+	// report is the descriptor to which a failure is written. From step movedAt on,
+	// it has the number moved instead.
 	report, moved uintptr
 	movedAt       int
-	// referred keeps alive what the steps refer to by number.
-	referred []unsafe.Pointer
-	files    []*os.File
+	// pinned and files keep the garbage collector from freeing or closing what the
+	// steps know only by address or descriptor number.
+	pinned []unsafe.Pointer
+	files  []*os.File
 }
 
 func newScript(p Program, files []*os.File, report *os.File) (*script, error) {
@@ -50,32 +51,35 @@ func newScript(p Program, files []*os.File, report *os.File) (*script, error) {
 	} else {
 		s.must(syscall.SYS_SETPGID, 0, uintptr(p.Group))
 	}
-	s.undoPrivileges()
+	s.restoreInherited()
 	s.resetSignals()
 	if p.Dir != "" {
 		dir, err := syscall.BytePtrFromString(p.Dir)
 		if err != nil {
 			return nil, err
 		}
-		s.must(syscall.SYS_CHDIR, refer(s, dir))
+		s.must(syscall.SYS_CHDIR, addressOf(s, dir))
 	}
 	return s, s.exec(p)
 }
 
+// must adds a system call whose failure ends the child.
 func (s *script) must(call uintptr, args ...uintptr) {
 	next := step{call: call}
 	copy(next.args[:], args)
 	s.steps = append(s.steps, next)
 }
 
+// try adds a system call whose failure is ignored.
 func (s *script) try(call uintptr, args ...uintptr) {
 	s.must(call, args...)
 	s.steps[len(s.steps)-1].optional = true
 }
 
-// refer returns the address of a value, which this moves to the heap, where it stays put.
-func refer[T any](s *script, value *T) uintptr {
-	s.referred = append(s.referred, unsafe.Pointer(value))
+// addressOf returns an address that stays valid for the script. Storing the pointer
+// moves the value from the stack, which Go may relocate, to the heap.
+func addressOf[T any](s *script, value *T) uintptr {
+	s.pinned = append(s.pinned, unsafe.Pointer(value))
 	return uintptr(unsafe.Pointer(value))
 }
 
@@ -90,18 +94,18 @@ func (s *script) placeFiles(files []*os.File, report *os.File) {
 	}
 	count := uintptr(len(sources))
 	s.report, s.moved = sources[count-1], count-1
-	// Each goes by way of a number that is neither a source nor a target.
-	var stopovers []uintptr
-	for fd := count; len(stopovers) < len(sources); fd++ {
+	// Copy each to a temporary number first, since one file's target may be another's source.
+	var temporaries []uintptr
+	for fd := count; len(temporaries) < len(sources); fd++ {
 		if !slices.Contains(sources, fd) {
-			s.must(syscall.SYS_DUP3, sources[len(stopovers)], fd, syscall.O_CLOEXEC)
-			stopovers = append(stopovers, fd)
+			s.must(syscall.SYS_DUP3, sources[len(temporaries)], fd, syscall.O_CLOEXEC)
+			temporaries = append(temporaries, fd)
 		}
 	}
-	s.must(syscall.SYS_DUP3, stopovers[s.moved], s.moved, syscall.O_CLOEXEC)
+	s.must(syscall.SYS_DUP3, temporaries[s.moved], s.moved, syscall.O_CLOEXEC)
 	s.movedAt = len(s.steps)
 	for target := range s.moved {
-		s.must(syscall.SYS_DUP3, stopovers[target], target, 0)
+		s.must(syscall.SYS_DUP3, temporaries[target], target, 0)
 	}
 	if hasCloseRange() {
 		s.must(sysCloseRange, count, math.MaxInt32)
@@ -110,10 +114,10 @@ func (s *script) placeFiles(files []*os.File, report *os.File) {
 	open, _ := os.ReadDir("/proc/self/fd") // the exec closes what this misses
 	for _, entry := range open {
 		if fd, _ := strconv.Atoi(entry.Name()); uintptr(fd) >= count {
-			stopovers = append(stopovers, uintptr(fd))
+			temporaries = append(temporaries, uintptr(fd))
 		}
 	}
-	for _, fd := range stopovers {
+	for _, fd := range temporaries {
 		s.try(syscall.SYS_CLOSE, fd)
 	}
 }
@@ -124,24 +128,26 @@ var hasCloseRange = sync.OnceValue(func() bool {
 	return errno == 0
 })
 
-// undoPrivileges gives the child what the daemon was itself started with.
-func (s *script) undoPrivileges() {
+// restoreInherited gives the child the OOM score and the limit on open files that
+// the daemon was itself started with.
+func (s *script) restoreInherited() {
 	if score := childOOMScore.Load(); score != nil {
 		path, text := []byte(oomScoreFile+"\x00"), []byte(strconv.Itoa(*score))
-		// An open takes the lowest free number.
+		// The script cannot pass on the result of the open, but can predict it: an open
+		// takes the lowest free number.
 		fd := s.moved + 1
 		s.try(syscall.SYS_CLOSE, fd)
-		s.try(syscall.SYS_OPENAT, currentFolder, refer(s, &path[0]), syscall.O_WRONLY|syscall.O_CLOEXEC)
-		s.try(syscall.SYS_WRITE, fd, refer(s, &text[0]), uintptr(len(text)))
+		s.try(syscall.SYS_OPENAT, currentFolder, addressOf(s, &path[0]), syscall.O_WRONLY|syscall.O_CLOEXEC)
+		s.try(syscall.SYS_WRITE, fd, addressOf(s, &text[0]), uintptr(len(text)))
 	}
 	if limit, raised := ordinaryFileLimit(); raised {
-		s.try(syscall.SYS_PRLIMIT64, 0, syscall.RLIMIT_NOFILE, refer(s, &limit))
+		s.try(syscall.SYS_PRLIMIT64, 0, syscall.RLIMIT_NOFILE, addressOf(s, &limit))
 	}
 }
 
 // resetSignals takes Go's handlers away, and then lets in the signals that fork has blocked.
 func (s *script) resetSignals() {
-	zero := refer(s, new([8]uint64)) // both the default action and the empty set
+	zero := addressOf(s, new([8]uint64)) // both the default action and the empty set
 	for signal := uintptr(1); signal <= signalCount; signal++ {
 		s.try(syscall.SYS_RT_SIGACTION, signal, zero, 0, signalSetSize)
 	}
@@ -164,6 +170,6 @@ func (s *script) exec(p Program) error {
 	if err != nil {
 		return err
 	}
-	s.must(syscall.SYS_EXECVE, refer(s, path), refer(s, &args[0]), refer(s, &env[0]))
+	s.must(syscall.SYS_EXECVE, addressOf(s, path), addressOf(s, &args[0]), addressOf(s, &env[0]))
 	return nil
 }

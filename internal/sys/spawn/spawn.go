@@ -1,10 +1,18 @@
 // Package spawn is how a daemon starts a program. Use it in place of os/exec.
 //
-// Go's own way is a vfork: the calling thread stands still until the child has
-// done its exec, and the next garbage collection makes all other threads wait for
-// that one. So a program on a disk that hangs would freeze the daemon. This
-// package makes a full fork, after which the parent depends on nothing that the
-// child does, and it waits for children without holding a thread.
+// No child can freeze its parent. Go's own way is a vfork: the calling thread
+// stands still until the child has done its exec, and the next garbage collection
+// makes all other threads wait for that one. So a program on a disk that hangs
+// would freeze the daemon. This package makes a full fork, after which the parent
+// depends on nothing that the child does, and it waits for children without
+// occupying a thread.
+//
+// Everything in the daemons that forks calls it:
+//
+//   - [Program.Run] runs a helper program (a fence agent, an alert command, getent,
+//     journalctl) to its end, and kills its process group at a time limit.
+//   - [Program.Start] starts a child that is to live on: a daemon or a gate.
+//   - [TryFork] finds out whether a fork is possible.
 //
 // Every gate initialises this package, so keep its imports few.
 package spawn
@@ -37,7 +45,7 @@ type Program struct {
 	// process group. With neither, it leads a new group.
 	Session bool
 	Group   int
-	// Cgroup, if set, is the open folder of the cgroup to be born in.
+	// Cgroup, if set, is the open folder of the cgroup in which the child starts.
 	Cgroup *os.File
 }
 
@@ -98,7 +106,8 @@ func (p Program) fork(report *os.File) (*Child, error) {
 	return s.fork(p.Cgroup)
 }
 
-// awaitExec reads the pipe that an exec closes, and to which a child that fails writes why.
+// awaitExec learns the outcome of the exec from the report pipe. A successful exec
+// closes the pipe, and a child that fails writes its errno there.
 func awaitExec(ctx context.Context, report *os.File) error {
 	defer context.AfterFunc(ctx, func() { _ = report.SetReadDeadline(time.Unix(1, 0)) })() // it may be closed by then
 	var errno [4]byte
@@ -116,19 +125,19 @@ func awaitExec(ctx context.Context, report *os.File) error {
 	}
 }
 
-// maxAbandoned keeps the children of one program that not even SIGKILL ends from
-// using up the host's tasks.
+// maxAbandoned bounds the children of one program whose exec hangs so badly that not
+// even SIGKILL ends them. Each retry would otherwise use up one of the host's tasks.
 const maxAbandoned = 32
 
 // abandoned counts, by program, the children that were killed and are still there.
-var abandoned tally
+var abandoned countByPath
 
-type tally struct {
+type countByPath struct {
 	mu     sync.Mutex
 	counts map[string]int
 }
 
-func (t *tally) add(path string, change int) int {
+func (t *countByPath) add(path string, change int) int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.counts == nil {

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"coppice/internal/testing/await"
 )
 
 // TestMain lets this binary be a daemon that prints its own OOM score, and then
@@ -110,10 +112,11 @@ func TestHungExecHoldsUpNeitherTheCollectorNorTheParentsFiles(t *testing.T) {
 		started <- err
 	}()
 	// A lease that somebody waits for is shown as what it must become.
-	for kind := unix.F_WRLCK; kind == unix.F_WRLCK; time.Sleep(time.Millisecond) {
-		kind, err = unix.FcntlInt(leased.Fd(), unix.F_GETLEASE, 0)
+	await.Until(t, "the exec waits for the lease", func() bool {
+		kind, err := unix.FcntlInt(leased.Fd(), unix.F_GETLEASE, 0)
 		must(t, err)
-	}
+		return kind != unix.F_WRLCK
+	})
 	runtime.GC()
 	writer.Close()
 	if _, err := io.ReadAll(reader); err != nil || len(started) > 0 {
