@@ -1,27 +1,31 @@
 package contain
 
 import (
-	"bytes"
-	"os"
-	"strconv"
+	"context"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/shirou/gopsutil/v4/common"
+	"github.com/shirou/gopsutil/v4/process"
+
 	"coppice/internal/sys/shortage"
 )
 
-// environPatience bounds the read of an environment, which waits for a lock that
-// a process keeps for as long as it hangs on a disk. That may be any stranger.
-const environPatience = 2 * time.Second
+// environTimeout bounds the read of an environment. The read needs the process's
+// memory lock, which a process that hangs on a disk may hold indefinitely. A search
+// reads unrelated processes too, so any of those could otherwise block it.
+const environTimeout = 2 * time.Second
 
-// maxReads bounds the threads that reads take from the reserve while they hang.
+// maxReads bounds the reads under way. Each that hangs occupies one of the threads
+// that the daemon has reserved.
 const maxReads = 4
 
 var (
 	// reads has a token for each read that has not returned.
 	reads = make(chan struct{}, maxReads)
-	// hungReads holds the paths whose read was given up and has not returned, and hung counts them.
+	// hungReads holds the pids whose read was given up and has not returned, and hung counts them.
 	hungReads sync.Map
 	hung      atomic.Int32
 )
@@ -33,19 +37,21 @@ func Variable(pid int, name string) string {
 	return value
 }
 
-// variable fails only for a shortage, which says nothing of the process.
+// variable returns an error only for a shortage on the host. Then the process may
+// well have the variable, and the caller must not conclude that it has none.
 func variable(pid int, name string) (string, error) {
-	environ, err := readWithin("/proc/"+strconv.Itoa(pid)+"/environ", environPatience)
-	for entry := range bytes.SplitSeq(environ, []byte{0}) {
-		if value, ok := bytes.CutPrefix(entry, []byte(name+"=")); ok {
-			return string(value), nil
+	environ, err := readEnviron("/proc", pid, environTimeout)
+	for _, entry := range environ {
+		if value, ok := strings.CutPrefix(entry, name+"="); ok {
+			return value, nil
 		}
 	}
 	return "", err
 }
 
-// ifShortage keeps the failures to read /proc that are the host's. With the others,
-// the process has ended or is another user's, or the kernel has no such file.
+// ifShortage returns an error from reading /proc only if a shortage on the host
+// caused it. Any other means that the process has ended or is another user's, or
+// that the kernel has no such file.
 func ifShortage(err error) error {
 	if shortage.Behind(err) == "" {
 		return nil
@@ -53,36 +59,40 @@ func ifShortage(err error) error {
 	return err
 }
 
-// readWithin returns nil for a file that hangs, and at once while it still does.
-func readWithin(path string, patience time.Duration) ([]byte, error) {
-	if _, hangs := hungReads.Load(path); hangs || hung.Load() >= maxReads {
+// readEnviron returns a process's environment, or nil if reading it takes longer
+// than the timeout. While that read still hangs, later calls return nil at once.
+func readEnviron(procFolder string, pid int, timeout time.Duration) ([]string, error) {
+	if _, hangs := hungReads.Load(pid); hangs || hung.Load() >= maxReads {
 		return nil, nil
 	}
 	type result struct {
-		data []byte
-		err  error
+		environ []string
+		err     error
 	}
 	read := make(chan result, 1)
 	go func() {
 		reads <- struct{}{}
-		data, err := os.ReadFile(path)
+		// Without this, gopsutil follows HOST_PROC, which may be another pid namespace's.
+		ctx := context.WithValue(context.Background(), common.EnvKey, common.EnvMap{common.HostProcEnvKey: procFolder})
+		environ, err := (&process.Process{Pid: int32(pid)}).EnvironWithContext(ctx)
 		<-reads
-		read <- result{data, ifShortage(err)}
+		read <- result{environ, ifShortage(err)}
 	}()
-	// After a stall of this process, the first wait ends before the read has had its time.
+	// Wait in two halves. If this whole process is stalled for longer than the timeout,
+	// the first half ends at once afterwards, and the second gives the read its time.
 	for range 2 {
 		select {
 		case got := <-read:
-			return got.data, got.err
-		case <-time.After(patience / 2):
+			return got.environ, got.err
+		case <-time.After(timeout / 2):
 		}
 	}
-	hungReads.Store(path, true)
+	hungReads.Store(pid, true)
 	hung.Add(1)
 	go func() {
 		<-read
 		hung.Add(-1)
-		hungReads.Delete(path)
+		hungReads.Delete(pid)
 	}()
 	return nil, nil
 }

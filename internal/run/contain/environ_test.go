@@ -1,24 +1,29 @@
 package contain
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"coppice/internal/testing/await"
 )
 
 func TestFileThatHangsIsWaitedForOnce(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "environ")
-	if err := syscall.Mkfifo(path, 0o600); err != nil {
+	proc := t.TempDir()
+	path := filepath.Join(proc, "0", "environ")
+	if err := errors.Join(os.Mkdir(filepath.Dir(path), 0o700), syscall.Mkfifo(path, 0o600)); err != nil {
 		t.Fatal(err)
 	}
 	read := func(patience time.Duration) string {
-		data, err := readWithin(path, patience)
+		environ, err := readEnviron(proc, 0, patience)
 		if err != nil {
 			t.Fatal(err)
 		}
-		return string(data)
+		return strings.Join(environ, " ")
 	}
 	if read(time.Millisecond) != "" || read(time.Hour) != "" {
 		t.Error("it read something")
@@ -31,9 +36,5 @@ func TestFileThatHangsIsWaitedForOnce(t *testing.T) {
 	if os.Remove(path) != nil || os.WriteFile(path, []byte("A=b"), 0o600) != nil {
 		t.Fatal("cannot replace the file")
 	}
-	for deadline := time.Now().Add(30 * time.Second); read(time.Hour) != "A=b"; time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatal("it is not read again after its read has returned")
-		}
-	}
+	await.Until(t, "it is read again after its read has returned", func() bool { return read(time.Hour) == "A=b" })
 }

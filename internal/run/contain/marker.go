@@ -1,5 +1,3 @@
-// Package contain finds, signals and ends all the processes of a job, and no
-// others: by cgroup where the job has one, and by ancestry and marks where not.
 package contain
 
 import (
@@ -13,7 +11,7 @@ import (
 // MarkerVariable is the environment variable that holds a job's marker.
 const MarkerVariable = "COPPICE_MARKER"
 
-// Owner stands for whoever starts jobs, across its restarts.
+// Owner identifies the monitor that starts jobs. It stays the same across its restarts.
 type Owner uint64
 
 // OwnerOf derives an owner from a name that no other has on this host.
@@ -24,7 +22,7 @@ func OwnerOf(name string) Owner {
 
 func (o Owner) String() string { return fmt.Sprintf("%016x", uint64(o)) }
 
-// Marker returns the marker of one of the owner's jobs.
+// Marker returns the text by which the processes of one of the owner's jobs are recognised.
 func (o Owner) Marker(serial uint32) string { return fmt.Sprintf("%s-%08x", o, serial) }
 
 // Owns reports whether marker is one of the owner's.

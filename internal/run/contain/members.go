@@ -15,18 +15,20 @@ import (
 // Set is the processes of one job. It is safe for concurrent use.
 type Set struct {
 	leader atomic.Pointer[detector.Identity]
-	// since is the start of the first process. No member is older.
+	// since is the start time of the first process, in ticks. No member is older.
 	since  uint64
 	group  cgroup.Group
 	marker string
 
 	mu sync.Mutex
-	// known holds the members found by ancestry, which ends with their parents.
-	// With a cgroup, it need hold only those that are outside it.
+	// known holds the members that were found by ancestry. They must be remembered,
+	// because once a parent dies nothing else connects its children to the job.
+	// With a cgroup, only the members outside it need be here.
 	known map[detector.Identity]bool
-	// lostTrail says that a shortage has hidden the children of a member in the
-	// cgroup. Its death may have cut the only path to those that are outside.
-	lostTrail bool
+	// needsScan says that a shortage kept a search from listing some member's
+	// children. If that member has died since, its children outside the cgroup can
+	// be found only by their marker, which takes a scan of the process table.
+	needsScan bool
 }
 
 // Of returns the set that a handle describes.
@@ -44,7 +46,7 @@ func (s *Set) main() detector.Identity { return *s.leader.Load() }
 // Members returns the processes that are alive.
 func (s *Set) Members() ([]detector.Entry, error) { return s.membersIn(scan) }
 
-// membersIn asks for the table only if the job has no cgroup, or its trail was lost.
+// membersIn calls table only if the job has no cgroup, or if needsScan is set.
 func (s *Set) membersIn(table func() (*snapshot, error)) ([]detector.Entry, error) {
 	find := func() ([]detector.Entry, error) { return s.inTree(table) }
 	if s.group != "" {
@@ -61,10 +63,11 @@ func (s *Set) membersIn(table func() (*snapshot, error)) ([]detector.Entry, erro
 		err = errors.Join(err, unlessGone(mainErr))
 	}
 	members = slices.DeleteFunc(members, func(e detector.Entry) bool { return e.Zombie })
-	// A set without a marker is a unit's, and that ends where systemd says.
+	// A set without a marker is a systemd unit's. What leaves a unit's cgroup is no
+	// longer part of the unit.
 	if s.group != "" && s.marker != "" {
-		strays, strayErr := s.strays(members, table)
-		members, err = append(members, strays...), errors.Join(err, strayErr)
+		escaped, escapedErr := s.escaped(members, table)
+		members, err = append(members, escaped...), errors.Join(err, escapedErr)
 	}
 	return members, err
 }
@@ -75,7 +78,8 @@ func (s *Set) Empty() bool {
 	return err == nil && len(members) == 0 && !s.populated()
 }
 
-// populated also counts members that are half gone, or in another pid namespace.
+// populated reports whether the cgroup may still hold a process. Unlike Members, it
+// also sees those that are exiting, and those in another pid namespace.
 func (s *Set) populated() bool {
 	if s.group == "" {
 		return false
@@ -97,7 +101,8 @@ func (s *Set) inCgroup() ([]detector.Entry, error) {
 		}
 		err = errors.Join(err, unlessGone(inspectErr))
 	}
-	// A pid that went to a stranger before it was inspected is not listed again.
+	// List again: a member may have ended, and its pid been reused, before it was
+	// inspected. Such a pid is missing from the second list.
 	pids, listErr := s.group.PIDs()
 	var members []detector.Entry
 	for _, pid := range pids {
@@ -109,6 +114,7 @@ func (s *Set) inCgroup() ([]detector.Entry, error) {
 	return members, errors.Join(err, listErr)
 }
 
+// inTree finds the members of a job that has no cgroup.
 func (s *Set) inTree(scan func() (*snapshot, error)) ([]detector.Entry, error) {
 	if main := s.main(); main.Boot != "" && main.Boot != detector.BootID() {
 		return nil, nil
@@ -122,7 +128,7 @@ func (s *Set) inTree(scan func() (*snapshot, error)) ([]detector.Entry, error) {
 	return s.inTable(table)
 }
 
-// inTable finds the members by ancestry and marks. The lock is held.
+// inTable finds the members by ancestry and marker. The caller holds s.mu.
 func (s *Set) inTable(table *snapshot) ([]detector.Entry, error) {
 	main, limit := s.main(), LimitMark(s.marker)
 	var err error

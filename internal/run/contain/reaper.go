@@ -25,9 +25,9 @@ var reaper struct {
 	done  chan struct{}
 }
 
-// ReapOrphans makes this process the parent of its orphaned descendants, and
-// reaps them until release is called. It leaves alone the children that this
-// process started itself through os/exec, or holds a pidfd of.
+// ReapOrphans makes this process the parent of its orphaned descendants, and reaps
+// them until release is called. It leaves alone any child of which this process
+// holds a pidfd, since whoever opened that wants the exit status.
 func ReapOrphans() (release func(), err error) {
 	reaper.mu.Lock()
 	defer reaper.mu.Unlock()
@@ -74,7 +74,8 @@ func reapUntil(stop <-chan struct{}, done chan<- struct{}) {
 	}
 }
 
-// reapOnce reports whether it left a zombie that may yet turn out to be an orphan.
+// reapOnce reaps the zombie children that nobody waits for. It reports whether to
+// try again later: it has failed, or has left a zombie whose pidfd may yet be closed.
 func reapOnce() (undecided bool) {
 	var info unix.Siginfo
 	if unix.Waitid(unix.P_ALL, 0, &info, unix.WEXITED|unix.WNOHANG|unix.WNOWAIT, nil) != nil || info.Signo == 0 {
@@ -84,7 +85,7 @@ func reapOnce() (undecided bool) {
 	if err != nil {
 		return true
 	}
-	held, err := heldPIDs()
+	awaited, err := awaitedPIDs()
 	if err != nil {
 		return true
 	}
@@ -92,7 +93,7 @@ func reapOnce() (undecided bool) {
 		if !child.Zombie {
 			continue
 		}
-		if held[child.PID] {
+		if awaited[child.PID] {
 			undecided = true
 		} else if p, err := detector.Open(child.Identity); err == nil {
 			p.Reap()
@@ -102,14 +103,15 @@ func reapOnce() (undecided bool) {
 	return undecided
 }
 
-// heldPIDs returns the processes that this one has a pidfd of. os/exec gets one
-// with each fork, and keeps it until Wait or Release.
-func heldPIDs() (map[int]bool, error) {
+// awaitedPIDs returns the processes that this one has a pidfd of. Both spawn and
+// os/exec get one with each fork, and keep it until the child is waited for.
+// gopsutil lists descriptors, but does not tell which process a pidfd stands for.
+func awaitedPIDs() (map[int]bool, error) {
 	fds, err := os.ReadDir("/proc/self/fd")
 	if err != nil {
 		return nil, err
 	}
-	held := map[int]bool{}
+	awaited := map[int]bool{}
 	for _, fd := range fds {
 		if target, _ := os.Readlink("/proc/self/fd/" + fd.Name()); !strings.Contains(target, "pidfd") {
 			continue
@@ -121,8 +123,8 @@ func heldPIDs() (map[int]bool, error) {
 		_, rest, _ := strings.Cut(string(info), "\nPid:\t")
 		number, _, _ := strings.Cut(rest, "\n")
 		if pid, err := strconv.Atoi(number); err == nil {
-			held[pid] = true
+			awaited[pid] = true
 		}
 	}
-	return held, nil
+	return awaited, nil
 }

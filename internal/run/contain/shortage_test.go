@@ -56,19 +56,19 @@ func TestUnreadEnvironmentDoesNotMakeASetEmpty(t *testing.T) {
 	}
 }
 
-func TestStrayThatAShortageHidIsFoundWithoutItsParent(t *testing.T) {
-	stray, handle := startMarked(t)
+func TestEscapedProcessThatAShortageHidIsFoundWithoutItsParent(t *testing.T) {
+	escaped, handle := startMarked(t)
 	parent, err := detector.Inspect(os.Getpid())
 	if err != nil {
 		t.Fatal(err)
 	}
 	set := Of(handle)
-	withoutDescriptors(t, func() { _, err = set.strays([]detector.Entry{parent}, scan) })
+	withoutDescriptors(t, func() { _, err = set.escaped([]detector.Entry{parent}, scan) })
 	if !errors.Is(err, syscall.EMFILE) {
 		t.Errorf("the search without descriptors gave the error %v", err)
 	}
-	found, err := set.strays(nil, scan)
-	if err != nil || !slices.ContainsFunc(found, func(e detector.Entry) bool { return e.Identity == stray.Identity }) {
+	found, err := set.escaped(nil, scan)
+	if err != nil || !slices.ContainsFunc(found, func(e detector.Entry) bool { return e.Identity == escaped.Identity }) {
 		t.Errorf("the next search found %v, with the error %v", found, err)
 	}
 }

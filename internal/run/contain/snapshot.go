@@ -15,7 +15,7 @@ type snapshot struct {
 	sessions map[int][]detector.Entry
 	err      error
 
-	// skipsEnvironments has marker find none.
+	// skipsEnvironments makes marker return "" without reading anything.
 	skipsEnvironments bool
 
 	mu      sync.Mutex
@@ -29,7 +29,8 @@ var scans struct {
 	next    func() *snapshot
 }
 
-// scan returns a snapshot that was begun after the call.
+// scan returns a snapshot that was begun after the call. All who call while one scan
+// runs share the next.
 func scan() (*snapshot, error) {
 	scans.mu.Lock()
 	if scans.next == nil {
@@ -83,8 +84,9 @@ func (s *snapshot) marker(entry detector.Entry) (string, error) {
 	return read()
 }
 
-// family returns roots, their descendants, and the sessions that any of those
-// lead. A session number alone proves nothing, because it is a reusable pid.
+// family returns roots, their descendants, and the sessions that any of those lead.
+// A session counts only while its leader is found, because its number is a pid and
+// may have been reused.
 func (s *snapshot) family(roots []detector.Entry) []detector.Entry {
 	var family []detector.Entry
 	seen := map[int]bool{}

@@ -1,5 +1,8 @@
-// Package envfile reads files of NAME=value lines. Its errors never quote a
-// file, whose values are secrets.
+// Package envfile reads the files of NAME=value lines that `env_file` names.
+//
+// Its errors give a path and a line number but never quote the file, whose values
+// are often secrets. The drivers call it when they start a process, and
+// `coppice import` for the environment of a Procfile.
 package envfile
 
 import (

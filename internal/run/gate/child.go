@@ -11,7 +11,7 @@ import (
 
 const (
 	argvName = "coppice-gate"
-	lineFD   = 3
+	socketFD = 3
 
 	exitUnreleased = 125
 	exitFailed     = 127
@@ -19,8 +19,9 @@ const (
 
 var staying bool
 
-// init runs on the first thread, so the signal mask set here is the one that
-// the exec passes on.
+// init is the main function of a gate, and does nothing in any other process. It
+// runs on the first thread, so the signal mask set here is the one that the exec
+// passes on.
 func init() {
 	if len(os.Args) != 2 || os.Args[0] != argvName {
 		return
@@ -31,31 +32,34 @@ func init() {
 	}
 	if len(plan.Command) == 0 && !plan.Rehearsal {
 		staying = true
-		markResident(plan.ResidentLimit)
-		say(string(saysGoing))
+		setLimitMark(plan.ResidentLimit)
+		tellParent(string(replyProceeding))
 		return
 	}
-	reason := become(plan).Error()
+	reason := execPlan(plan).Error()
 	_, _ = os.Stderr.WriteString("coppice: " + reason + "\n") // the parent is told as well
-	say(string(saysFailed) + reason)
+	tellParent(string(replyFailed) + reason)
 	syscall.Exit(exitFailed)
 }
 
-// Staying reports whether this process is a released gate that does no exec.
+// Staying reports whether this process is a gate that was released with an empty
+// plan. Such a gate does no exec, and goes on into this program's main function.
 func Staying() bool { return staying }
 
 // Ready tells the parent of a gate that stays, if it lives, that the gate is ready.
-func Ready() { say(string(saysReady)) }
+func Ready() { tellParent(string(replyReady)) }
 
-func say(words string) {
-	_ = syscall.Sendto(lineFD, []byte(words), syscall.MSG_NOSIGNAL, nil) // a released job outlives its parent
+func tellParent(words string) {
+	_ = syscall.Sendto(socketFD, []byte(words), syscall.MSG_NOSIGNAL, nil) // the parent may have died, and a released job goes on without it
 }
 
+// awaitPlan reports false if the parent closes the socket, or dies, before it has
+// sent a whole plan.
 func awaitPlan() (Plan, bool) {
 	var wire strings.Builder
 	buf := make([]byte, 4096)
 	for !strings.HasSuffix(wire.String(), endMark) {
-		n, err := syscall.Read(lineFD, buf)
+		n, err := syscall.Read(socketFD, buf)
 		if errors.Is(err, syscall.EINTR) {
 			continue
 		}
@@ -68,14 +72,15 @@ func awaitPlan() (Plan, bool) {
 	return plan, err == nil
 }
 
-// become returns only if it fails.
-func become(plan Plan) error {
-	markResident(plan.ResidentLimit)
+// execPlan sets the process up as the plan says, and does the exec. It returns
+// only if it fails.
+func execPlan(plan Plan) error {
+	setLimitMark(plan.ResidentLimit)
 	closeOnExec()
 	if plan.Umask != nil {
 		syscall.Umask(*plan.Umask)
 	}
-	if err := raiseCeilings(plan.Limits); err != nil {
+	if err := raiseHardLimits(plan.Limits); err != nil {
 		return err
 	}
 	if err := changeUser(plan.User); err != nil {
@@ -85,7 +90,7 @@ func become(plan Plan) error {
 		return errors.New("cannot enter the folder " + plan.Dir + ": " + err.Error() + "; create it, let the user in, or change `dir`")
 	}
 	if plan.Rehearsal {
-		return rehearse(plan)
+		return checkExec(plan)
 	}
 	path, err := findProgram(plan.Command[0], plan.Env)
 	if err != nil {
@@ -103,7 +108,7 @@ func execute(path string, plan Plan) error {
 	env, _ := syscall.SlicePtrFromStrings(plan.Env)
 	// Go raised the limit on open files, and only an Exec, even a failed one, puts it back.
 	_ = syscall.Exec("", nil, nil)
-	say(string(saysGoing))
+	tellParent(string(replyProceeding))
 	if err := setLimits(plan.Limits); err != nil {
 		return err
 	}
@@ -113,8 +118,8 @@ func execute(path string, plan Plan) error {
 	return explainExec(path, errno)
 }
 
-// rehearse returns only if the exec would fail.
-func rehearse(plan Plan) error {
+// checkExec exits with 0 if the exec would work, and otherwise returns why not.
+func checkExec(plan Plan) error {
 	if len(plan.Command) > 0 {
 		path, err := findProgram(plan.Command[0], plan.Env)
 		if err != nil {
@@ -124,7 +129,7 @@ func rehearse(plan Plan) error {
 			return explainExec(path, err)
 		}
 	}
-	say(string(saysGoing))
+	tellParent(string(replyProceeding))
 	syscall.Exit(0)
 	return nil
 }
@@ -139,7 +144,8 @@ func changeUser(user *Credentials) error {
 	if err := syscall.Setgid(user.GID); err != nil {
 		return err
 	}
-	// Only a change from root drops the capabilities that an exec would pass on.
+	// Setuid drops ambient capabilities only in a change from root. Clear them, or a
+	// monitor that is not root would pass its own on to the command.
 	const ambient, clearAll = 47, 4 // PR_CAP_AMBIENT, PR_CAP_AMBIENT_CLEAR_ALL
 	if _, _, errno := syscall.RawSyscall6(syscall.SYS_PRCTL, ambient, clearAll, 0, 0, 0, 0); errno != 0 && errno != syscall.EINVAL {
 		return errno
@@ -147,32 +153,35 @@ func changeUser(user *Credentials) error {
 	return syscall.Setuid(user.UID)
 }
 
-func markResident(mark uint64) {
+// setLimitMark stores the job's marker in the soft RLIMIT_RSS, unless somebody has
+// set a real limit there. See contain.LimitMark.
+func setLimitMark(mark uint64) {
 	const resident = 5 // RLIMIT_RSS
 	var limit syscall.Rlimit
 	if mark != 0 && syscall.Getrlimit(resident, &limit) == nil && limit.Cur >= 1<<62 {
 		limit.Cur = mark
-		_ = syscall.Setrlimit(resident, &limit) // the job has other marks
+		_ = syscall.Setrlimit(resident, &limit) // the marker is in the environment too
 	}
 }
 
-// closeOnExec covers the line, and what the parent itself inherited.
+// closeOnExec keeps the socket, and any descriptor that the parent has itself
+// inherited, from reaching the command.
 func closeOnExec() {
 	const closeRange, rangeOnExec = 436, 4
-	syscall.CloseOnExec(lineFD)
-	if _, _, errno := syscall.RawSyscall(closeRange, lineFD, 1<<31-1, rangeOnExec); errno == 0 {
+	syscall.CloseOnExec(socketFD)
+	if _, _, errno := syscall.RawSyscall(closeRange, socketFD, 1<<31-1, rangeOnExec); errno == 0 {
 		return
 	}
 	entries, _ := os.ReadDir("/proc/self/fd") // for kernels before 5.11
 	for _, entry := range entries {
-		if fd, _ := strconv.Atoi(entry.Name()); fd > lineFD {
+		if fd, _ := strconv.Atoi(entry.Name()); fd > socketFD {
 			syscall.CloseOnExec(fd)
 		}
 	}
 }
 
 // resetSignals undoes what an exec would keep: ignored and blocked signals.
-// It goes behind the Go runtime's back, so nothing but the exec may follow.
+// It removes the Go runtime's handlers, so nothing but the exec may follow.
 func resetSignals() {
 	const signals, setSize, setMask = 64, 8, 2
 	var zero [8]uint64 // both the default action and the empty set

@@ -13,9 +13,9 @@ type Limit struct {
 	Soft, Hard uint64
 }
 
-// raiseCeilings does the part of setLimits that needs the monitor's privileges.
-// The rest waits until the exec, since a low limit could end the gate itself.
-func raiseCeilings(limits []Limit) error {
+// raiseHardLimits does the part of setLimits that needs the monitor's privileges.
+// The rest waits until just before the exec, since a low limit could end the gate itself.
+func raiseHardLimits(limits []Limit) error {
 	for _, limit := range limits {
 		var now syscall.Rlimit
 		if syscall.Getrlimit(limit.Resource, &now) == nil && limit.Hard > now.Max {

@@ -1,9 +1,3 @@
-// Package gate starts a process in two steps. A gate is this same binary, forked
-// and held before its exec, so that its identity can be recorded before any of
-// the user's code runs. A held gate exits when its parent does.
-//
-// The gate acts from this package's init. Keep the imports few: every package
-// that they pull in is initialised first, at each start of each process.
 package gate
 
 import (
@@ -12,7 +6,7 @@ import (
 	"strings"
 )
 
-// Plan says what a gate becomes on its release.
+// Plan says what a gate runs when it is released, and how.
 type Plan struct {
 	Command []string
 	Env     []string
@@ -24,7 +18,8 @@ type Plan struct {
 	// Umask is nil to keep the parent's.
 	Umask  *int
 	Limits []Limit
-	// Rehearsal makes the gate exit where it would exec. It needs no Command.
+	// Rehearsal makes a dry run: the gate does everything up to the exec, checks
+	// that the program could be run, and exits. It needs no Command.
 	Rehearsal bool
 }
 
@@ -34,10 +29,11 @@ type Credentials struct {
 	Groups   []int
 }
 
-// A plan travels as tagged, NUL-terminated fields, which keeps every other byte
-// as it is. The end mark tells a whole plan from one cut short by a crash.
+// A plan is encoded as tagged, NUL-terminated fields, so no other byte needs
+// escaping. The end mark tells a whole plan from one cut short by a crash.
 //
-// A gate is always of its parent's release, but the plan of an agent is stored.
+// A gate always runs the same version of Coppice as its parent. But the plan of a
+// resource agent is also stored, and may be read after an upgrade or a downgrade.
 // So a plan begins with its version, and a reader refuses a tag that it does not know.
 const (
 	version = "\x00v1\x00"
@@ -53,11 +49,11 @@ const (
 	endMark      = "\x00.\x00"
 )
 
-// What a gate tells its parent.
+// The replies of a gate to its parent, one byte each.
 const (
-	saysGoing  = 'g'
-	saysReady  = 'r'
-	saysFailed = '!' // the reason follows
+	replyProceeding = 'g'
+	replyReady      = 'r'
+	replyFailed     = '!' // the reason follows
 )
 
 // Encode returns a form of the plan that Decode reads.

@@ -11,18 +11,18 @@ import (
 )
 
 const (
-	// A stream pauses when its log is this far behind, so that a burst is not
-	// lost to a healthy disk. It pauses for patience at most, and after that
-	// not at all for a while: a slow disk must not slow the job.
+	// A stream stops reading when its log is highWater bytes behind, so that a burst
+	// is not dropped while the disk is healthy. But a slow disk must not slow the
+	// job. So after a pause that has lasted maxPause, there is none for noPauseFor.
 	highWater  = 256 << 10
-	patience   = 500 * time.Millisecond
-	impatience = 30 * time.Second
+	maxPause   = 500 * time.Millisecond
+	noPauseFor = 30 * time.Second
 
 	// Beyond these, output is dropped.
 	maxBacklog      = highWater + 2*MaxPipe
 	maxTotalBacklog = 64 << 20
 
-	// writers bounds the threads and descriptors that a hung disk can hold.
+	// writers bounds the threads and descriptors that a hung disk can occupy.
 	writers = 8
 )
 
@@ -71,13 +71,15 @@ type Log struct {
 	overflow int
 	writing  bool
 	// taken is closed when the writer takes what is pending.
-	taken  chan struct{}
+	taken chan struct{}
+	// gaveUp is when a pause last reached maxPause.
 	gaveUp time.Time
 
 	// lost counts dropped bytes that the file does not mention yet. Only the writer uses it.
 	lost int
 }
 
+// add queues data, or counts it as dropped. It never waits for the disk.
 func (l *Log) add(data []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -96,9 +98,10 @@ func (l *Log) add(data []byte) {
 	}
 }
 
+// awaitRoom pauses the calling stream while the log is far behind; see highWater.
 func (l *Log) awaitRoom() {
 	l.mu.Lock()
-	if len(l.pending) < highWater || time.Since(l.gaveUp) < impatience {
+	if len(l.pending) < highWater || time.Since(l.gaveUp) < noPauseFor {
 		l.mu.Unlock()
 		return
 	}
@@ -109,7 +112,7 @@ func (l *Log) awaitRoom() {
 	l.mu.Unlock()
 	select {
 	case <-taken:
-	case <-time.After(patience):
+	case <-time.After(maxPause):
 		l.mu.Lock()
 		l.gaveUp = time.Now()
 		l.mu.Unlock()
@@ -138,25 +141,26 @@ func (l *Log) writeBatch() bool {
 		return false
 	}
 	defer l.set.backlog.Add(-int64(len(batch)))
-	known := l.lost > 0
-	err := l.admitLoss()
+	warned := l.lost > 0
+	err := l.writeLossNote()
 	if err == nil {
 		err = l.append(batch)
 	}
 	if err != nil {
 		l.lost += len(batch)
-		if !known {
+		if !warned {
 			l.set.logger.Warn("dropping output that cannot be written; free space, or correct `log`", zap.Error(err))
 		}
 	}
 	l.lost += overflow
 	if err == nil {
-		_ = l.admitLoss() // the next batch tries again
+		_ = l.writeLossNote() // the next batch tries again
 	}
 	return true
 }
 
-func (l *Log) admitLoss() error {
+// writeLossNote tells the reader of the log how much was dropped at this place.
+func (l *Log) writeLossNote() error {
 	if l.lost == 0 {
 		return nil
 	}

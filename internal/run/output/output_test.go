@@ -8,9 +8,10 @@ import (
 	"runtime"
 	"strings"
 	"testing"
-	"time"
 
 	"go.uber.org/zap"
+
+	"coppice/internal/testing/await"
 )
 
 func must(t *testing.T, err error) {
@@ -35,15 +36,11 @@ func settled(t *testing.T, log *Log) []byte {
 
 func awaitIdle(t *testing.T, log *Log) {
 	t.Helper()
-	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+	await.Until(t, "the writer has finished", func() bool {
 		log.mu.Lock()
-		writing := log.writing
-		log.mu.Unlock()
-		if !writing {
-			return
-		}
-	}
-	t.Fatal("the writer never finished")
+		defer log.mu.Unlock()
+		return !log.writing
+	})
 }
 
 func pump(t *testing.T, log *Log, data []byte) (tail string, cut bool) {
@@ -118,21 +115,14 @@ func TestOutputAfterASilenceArrives(t *testing.T) {
 	must(t, err)
 	defer end.Close()
 	defer stream.Close()
-	await := func(what string, done func() bool) {
-		for began := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
-			if time.Since(began) > time.Minute {
-				t.Fatalf("gave up waiting for %s", what)
-			}
-		}
-	}
 	for _, want := range []string{"x", "xx"} {
-		await("the stream to give up its goroutine", func() bool {
+		await.Until(t, "the stream has given up its goroutine", func() bool {
 			stacks := make([]byte, 1<<20)
 			return !bytes.Contains(stacks[:runtime.Stack(stacks, true)], []byte("(*Stream).follow"))
 		})
 		_, err := end.WriteString("x")
 		must(t, err)
-		await(want, func() bool {
+		await.Until(t, "the log holds "+want, func() bool {
 			got, _ := os.ReadFile(log.target.Load().Path)
 			return string(got) == want
 		})

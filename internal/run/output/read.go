@@ -34,7 +34,7 @@ type part struct {
 // Position it begins tailLines before the end, or at the very start if that is
 // negative. A reader whose file was rotated away goes on with the oldest one.
 func Read(to Target, from Position, tailLines, limit int) ([]byte, Position, error) {
-	parts, err := openSteady(to)
+	parts, err := openConsistent(to)
 	defer closeAll(parts)
 	if err != nil {
 		return nil, from, err
@@ -67,7 +67,8 @@ func Read(to Target, from Position, tailLines, limit int) ([]byte, Position, err
 	}
 }
 
-// checkCreatable tells a log that is empty from one whose output is being dropped.
+// checkCreatable explains a log that has no file. It returns nil if the job has just
+// printed nothing, and an error if the file cannot be created.
 func checkCreatable(path string) error {
 	for dir := filepath.Dir(path); ; dir = filepath.Dir(dir) {
 		switch err := unix.Access(dir, unix.W_OK); {
@@ -112,9 +113,9 @@ func findTail(parts []part, lines int) (at int, offset int64, err error) {
 	return 0, 0, nil
 }
 
-// openSteady opens a log's files until two looks agree, since a rotation in
-// between can hide one. The sizes are those of the second look.
-func openSteady(to Target) ([]part, error) {
+// openConsistent opens a log's files until two attempts in a row find the same ones,
+// since a rotation during an attempt can hide a file. The sizes are the last attempt's.
+func openConsistent(to Target) ([]part, error) {
 	const tries = 20
 	earlier, err := openParts(to)
 	for try := 0; err == nil; try++ {
@@ -135,7 +136,7 @@ func openSteady(to Target) ([]part, error) {
 func openParts(to Target) ([]part, error) {
 	var parts []part
 	for age := to.Files - 1; age >= 0; age-- {
-		p, err := openPart(to.aged(age))
+		p, err := openPart(to.pathOfAge(age))
 		if err == nil {
 			parts = append(parts, p)
 		} else if !errors.Is(err, fs.ErrNotExist) {

@@ -1,5 +1,3 @@
-// Package output carries what jobs print into rotated log files, and remembers
-// the last of it.
 package output
 
 import (
@@ -20,8 +18,8 @@ const (
 	readSize = 64 << 10
 	// MaxPipe is the most that an ordinary user may make a pipe hold.
 	MaxPipe = 1 << 20
-	// silence is how long a stream keeps its goroutine after its last output.
-	silence = time.Second
+	// idleAfter is how long a stream keeps its goroutine after its last output.
+	idleAfter = time.Second
 )
 
 // buffers spares each idle stream a buffer of its own.
@@ -74,7 +72,8 @@ func Reopen(path string, log *Log) (*Stream, error) {
 	return drain(pipe, log), nil
 }
 
-// Capture returns a stream, and the end to write to. Without a log it keeps only its tail.
+// Capture returns a stream, and the end to write to. Without a log it keeps only
+// its head and tail.
 func Capture(log *Log) (*Stream, *os.File, error) {
 	pipe, end, err := os.Pipe()
 	if err != nil {
@@ -90,7 +89,7 @@ func drain(pipe *os.File, log *Log) *Stream {
 	return s
 }
 
-// park leaves a silent stream without a goroutine.
+// park waits for the next output without a goroutine, and then starts follow.
 func (s *Stream) park() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -106,7 +105,7 @@ func (s *Stream) park() {
 // follow drains the pipe until it ends or falls silent.
 func (s *Stream) follow() {
 	for n := 1; n > 0; {
-		_ = s.pipe.SetReadDeadline(time.Now().Add(silence)) // fails only when closed, and then so does reading
+		_ = s.pipe.SetReadDeadline(time.Now().Add(idleAfter)) // fails only when closed, and then so does reading
 		if err := s.conn.Read(func(fd uintptr) bool { n = s.readOnce(fd); return n >= 0 }); err != nil {
 			if errors.Is(err, os.ErrDeadlineExceeded) {
 				s.park()
@@ -143,15 +142,16 @@ func (s *Stream) readOnce(fd uintptr) int {
 	return n
 }
 
-// Grow lets the pipe hold more, for the time when nothing drains it.
+// Grow lets the pipe hold more, so that the job can go on writing while nothing drains it.
 func (s *Stream) Grow(size int) {
 	// If the kernel refuses, the default size still works.
 	_ = s.conn.Control(func(fd uintptr) { _, _ = unix.FcntlInt(fd, unix.F_SETPIPE_SZ, size) })
 }
 
-// catchUp reads what is in the pipe now, and no more than that could be.
+// catchUp reads what is in the pipe now. It stops after MaxPipe bytes, so that a job
+// that keeps writing cannot keep it going.
 func (s *Stream) catchUp() {
-	_ = s.conn.Control(func(fd uintptr) { // closed: nothing more to read
+	_ = s.conn.Control(func(fd uintptr) { // if it is closed, there is nothing more to read
 		for total := 0; total < MaxPipe; {
 			n := s.readOnce(fd)
 			if n <= 0 {

@@ -20,14 +20,15 @@ type Target struct {
 	Files int
 }
 
-func (t Target) aged(age int) string {
+func (t Target) pathOfAge(age int) string {
 	if age == 0 {
 		return t.Path
 	}
 	return fmt.Sprintf("%s.%d", t.Path, age)
 }
 
-// append rotates between lines, unless a line is longer than a file.
+// append writes data, and rotates the files when the current one is full. It splits
+// a line only if that is longer than a whole file.
 func (t Target) append(data []byte) error {
 	for len(data) > 0 {
 		var size int64
@@ -79,7 +80,7 @@ func (t Target) rotate() error {
 		return os.Remove(t.Path)
 	}
 	for age := t.Files - 1; age > 0; age-- {
-		if err := os.Rename(t.aged(age-1), t.aged(age)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := os.Rename(t.pathOfAge(age-1), t.pathOfAge(age)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

@@ -9,28 +9,31 @@ import (
 	"coppice/detector"
 )
 
-// crowd is the number of sets from which one scan of the table is quicker than a look at each.
-const crowd = 64
+// manySets is the number of sets from which one scan of the process table is
+// quicker than a search of each.
+const manySets = 64
 
-// SendKillAll kills what a quick search finds of all these sets. It reads no
-// environment, since that can hang, and so it proves nothing; see KillAll.
+// SendKillAll sends SIGKILL to what a quick search finds of all these sets. It
+// reads no environment, since that can hang. So it may miss members, and only
+// KillAll can tell that a set is empty.
 func SendKillAll(sets []*Set) {
 	table := sync.OnceValues(func() (*snapshot, error) {
 		s := readSnapshot()
 		s.skipsEnvironments = true
 		return s, s.err
 	})
-	// The caller may not be able to wait for all the searches. Once it has killed a
-	// main process, nothing else would lead to its children outside the cgroup.
-	if len(sets) >= crowd {
+	// The caller may run out of time and kill the main processes itself before the
+	// loop below reaches them. Their children outside the cgroup could then no longer
+	// be traced, so record those first.
+	if len(sets) >= manySets {
 		if all, err := table(); err == nil {
 			for _, s := range sets {
-				s.noteFamily(all)
+				s.rememberFamily(all)
 			}
 		}
 	}
 	for _, s := range sets {
-		_ = s.killOnce(table) // KillAll meets the same trouble
+		_ = s.killOnce(table) // KillAll will report the same error
 	}
 }
 
@@ -46,6 +49,8 @@ func KillAll(sets []*Set) []error {
 	return results
 }
 
+// killOnce searches once and kills what it finds. It returns nil only if the set
+// was empty before that.
 func (s *Set) killOnce(table func() (*snapshot, error)) error {
 	members, err := s.membersIn(table)
 	if err == nil && len(members) == 0 && !s.populated() {
@@ -64,8 +69,8 @@ func (s *Set) killOnce(table func() (*snapshot, error)) error {
 	return err
 }
 
-// noteFamily remembers the descendants of the main process.
-func (s *Set) noteFamily(table *snapshot) {
+// rememberFamily remembers the descendants of the main process.
+func (s *Set) rememberFamily(table *snapshot) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	main := s.main()

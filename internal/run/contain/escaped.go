@@ -11,10 +11,10 @@ import (
 	"coppice/detector"
 )
 
-// strays returns the living descendants of members that are not members
-// themselves. On a host with systemd, su and runuser -l move what they start
-// out of the job's cgroup, into that of a login session.
-func (s *Set) strays(members []detector.Entry, scan func() (*snapshot, error)) ([]detector.Entry, error) {
+// escaped returns the living descendants of members that are outside the job's
+// cgroup. On a host with systemd, su and runuser -l move what they start into the
+// cgroup of a login session.
+func (s *Set) escaped(members []detector.Entry, scan func() (*snapshot, error)) ([]detector.Entry, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	family := slices.Clone(members)
@@ -22,7 +22,7 @@ func (s *Set) strays(members []detector.Entry, scan func() (*snapshot, error)) (
 	for _, member := range members {
 		seen[member.PID] = true
 	}
-	err := s.regainTrail(scan)
+	err := s.scanIfNeeded(scan)
 	for id := range s.known {
 		entry, inspectErr := detector.Inspect(id.PID)
 		switch {
@@ -37,7 +37,7 @@ func (s *Set) strays(members []detector.Entry, scan func() (*snapshot, error)) (
 	for i := 0; i < len(family); i++ {
 		children, childErr := childrenOf(family[i].Identity, seen)
 		if childErr != nil {
-			s.lostTrail, err = true, cmp.Or(err, childErr)
+			s.needsScan, err = true, cmp.Or(err, childErr)
 		}
 		for _, child := range children {
 			seen[child.PID], s.known[child.Identity], family = true, true, append(family, child)
@@ -46,45 +46,51 @@ func (s *Set) strays(members []detector.Entry, scan func() (*snapshot, error)) (
 	return family[len(members):], err
 }
 
-// regainTrail looks for the marks of those that childrenOf has missed. The lock is held.
-func (s *Set) regainTrail(scan func() (*snapshot, error)) error {
-	if !s.lostTrail {
+// scanIfNeeded adds to s.known, by their marker, the members that childrenOf has
+// missed. The caller holds s.mu.
+func (s *Set) scanIfNeeded(scan func() (*snapshot, error)) error {
+	if !s.needsScan {
 		return nil
 	}
 	table, err := scan()
 	if err == nil {
 		_, err = s.inTable(table)
-		s.lostTrail = err != nil || table.skipsEnvironments
+		s.needsScan = err != nil || table.skipsEnvironments
 	}
 	return err
 }
 
-// childrenOf returns the living children of a process, apart from those seen.
-// Unlike a scan of the table, it costs nothing for the processes of others.
-func childrenOf(parent detector.Identity, seen map[int]bool) (children []detector.Entry, short error) {
+// childrenOf returns the living children of a process, apart from those seen. It
+// returns an error only for a shortage on the host.
+//
+// Its cost does not depend on how many other processes the host has. gopsutil's
+// Children reads the entry of every one of them, which took 80 times as long on a
+// host with only 90 (BenchmarkChildren), and it hides the errors of those reads.
+func childrenOf(parent detector.Identity, seen map[int]bool) (children []detector.Entry, lack error) {
 	folder := "/proc/" + strconv.Itoa(parent.PID) + "/task/"
 	threads, err := os.ReadDir(folder)
-	short = ifShortage(err)
+	lack = ifShortage(err)
 	for _, thread := range threads {
 		list, err := os.ReadFile(folder + thread.Name() + "/children")
-		short = cmp.Or(short, ifShortage(err))
+		lack = cmp.Or(lack, ifShortage(err))
 		for field := range strings.FieldsSeq(string(list)) {
 			pid, _ := strconv.Atoi(field)
 			if seen[pid] || pid == os.Getpid() {
 				continue
 			}
 			child, err := detector.Inspect(pid)
-			if short = cmp.Or(short, ifShortage(err)); err == nil && child.Parent == parent.PID && !child.Zombie {
+			if lack = cmp.Or(lack, ifShortage(err)); err == nil && child.Parent == parent.PID && !child.Zombie {
 				children = append(children, child)
 			}
 		}
 	}
 	if len(children) == 0 {
-		return nil, short
+		return nil, lack
 	}
-	// Checked last, a match proves that these are not the children of a stranger.
+	// Check the parent's identity last. Had its pid been reused at any time before,
+	// these would be another process's children.
 	if now, err := detector.Identify(parent.PID); err != nil || now != parent {
-		return nil, cmp.Or(short, ifShortage(err))
+		return nil, cmp.Or(lack, ifShortage(err))
 	}
-	return children, short
+	return children, lack
 }

@@ -8,14 +8,18 @@ import (
 	"time"
 
 	"coppice/detector"
+	"coppice/internal/sys/backoff"
+	"coppice/internal/sys/wait"
 )
 
-// maxPause is the longest time between two looks at a set that is not empty.
+// maxPause is the longest time between two searches of a set that is not empty.
 const maxPause = time.Second
+
+var searchPauses = backoff.Doubling{First: 500 * time.Microsecond, Max: maxPause}
 
 // Terminate sends sig once to each member, and SIGCONT so that stopped ones see it.
 func (s *Set) Terminate(sig syscall.Signal) error {
-	s.thaw() // a Kill may have died halfway
+	s.thaw() // a monitor that died during Kill may have left the cgroup frozen
 	members, err := s.Members()
 	main := s.main()
 	grouped := signalGroup(main, sig, syscall.SIGCONT)
@@ -27,9 +31,10 @@ func (s *Set) Terminate(sig syscall.Signal) error {
 	return err
 }
 
-// SendKill sends SIGKILL to as much as can be reached without a search.
+// SendKill sends SIGKILL to the cgroup, the main process and its process group.
+// It does not search for other members, and verifies nothing.
 func (s *Set) SendKill() {
-	// Kill finds whatever these miss.
+	// Errors do not matter here: Kill finds whatever these miss.
 	if s.group != "" {
 		_ = s.group.Kill()
 	}
@@ -43,7 +48,7 @@ func (s *Set) SendKill() {
 func (s *Set) Kill(ctx context.Context) error {
 	s.halt()
 	defer s.thaw()
-	defer signalGroup(s.main(), syscall.SIGKILL) // nothing may be left stopped, found or not
+	defer signalGroup(s.main(), syscall.SIGKILL) // what halt has stopped must die, even if no search finds it
 	return s.await(ctx, func(members []detector.Entry) (err error) {
 		s.SendKill()
 		for _, member := range members {
@@ -53,8 +58,9 @@ func (s *Set) Kill(ctx context.Context) error {
 	})
 }
 
-// halt keeps the members from working and forking, while their children can still
-// be traced to them. Without cgroup.kill, a kill could else be outrun by forks.
+// halt stops the members, or kills them if their cgroup cannot be frozen. Stopped
+// processes cannot fork faster than they are killed, and unlike dead ones they
+// still lead a search to their children.
 func (s *Set) halt() {
 	signalGroup(s.main(), syscall.SIGSTOP)
 	if s.group != "" && s.group.Freeze() != nil {
@@ -64,7 +70,7 @@ func (s *Set) halt() {
 
 func (s *Set) thaw() {
 	if s.group != "" {
-		_ = s.group.Thaw() // it may be gone
+		_ = s.group.Thaw() // the cgroup may be gone
 	}
 }
 
@@ -75,7 +81,7 @@ func (s *Set) AwaitEmpty(ctx context.Context) error {
 
 // await calls act with the members, again and again until there are none.
 func (s *Set) await(ctx context.Context, act func([]detector.Entry) error) error {
-	for pause := 500 * time.Microsecond; ; pause = min(2*pause, maxPause) {
+	for pause := searchPauses.First; ; pause = searchPauses.Next(pause) {
 		members, err := s.Members()
 		if err == nil && len(members) == 0 && !s.populated() {
 			return nil
@@ -85,13 +91,10 @@ func (s *Set) await(ctx context.Context, act func([]detector.Entry) error) error
 			return errors.Join(fmt.Errorf("not verified empty, %d processes seen: %w", len(members), ctx.Err()), err)
 		}
 		if awaitExits(ctx, members) {
-			pause = 250 * time.Microsecond
+			pause = 0 // start again from the shortest
 			continue
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-		}
+		wait.Sleep(ctx, pause)
 	}
 }
 
@@ -136,6 +139,7 @@ func signalGroup(leader detector.Identity, signals ...syscall.Signal) bool {
 	return true
 }
 
+// signal sends the signals in order. A process that is gone is no error.
 func signal(id detector.Identity, signals ...syscall.Signal) error {
 	p, err := detector.Open(id)
 	if err != nil {
