@@ -37,7 +37,7 @@ func TestFailuresOfASilentOrMissingAgentNameTheCause(t *testing.T) {
 func TestSecretsAreHiddenHoweverShortAndWhereverTheyStand(t *testing.T) {
 	transcript := newTranscript(params{"password": "7"})
 	_, _ = transcript.Write([]byte("7 is wrong"))
-	if got := transcript.lastWords(); got != "*** is wrong" {
+	if got := transcript.redacted(); got != "*** is wrong" {
 		t.Errorf("got %q", got)
 	}
 }

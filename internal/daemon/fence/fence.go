@@ -1,4 +1,10 @@
 // Package fence cuts a host's power through a standard fence agent.
+//
+// A success lets the host's processes be started elsewhere, so it is reported only
+// when the agent has exited with 0 from the action off or reboot. No agent outlives
+// the call to switch off a host that has since returned, and no error shows a secret.
+//
+// The decider's daemon calls Run when its core asks for a host to be fenced.
 package fence
 
 import (
@@ -18,8 +24,8 @@ import (
 // agentDir is where distributions install agents. It is often not on PATH.
 const agentDir = "/usr/sbin"
 
-// Run asks the agent to switch the host off or reboot it. Nil is the agent's
-// word that it has. An error is one line, free of secrets. Nothing in the agent's
+// Run asks the agent to switch the host off or reboot it. Nil means that the
+// agent reports success. An error is one line, free of secrets. Nothing in the agent's
 // process group outlives the call, or the calling process.
 func Run(ctx context.Context, host apptree.HostName, f apptree.Fence) error {
 	if err := run(ctx, host, f); err != nil {
@@ -57,7 +63,7 @@ func run(ctx context.Context, host apptree.HostName, f apptree.Fence) error {
 	if ctx.Err() != nil && !errors.Is(err, spawn.ErrHangs) {
 		err = context.Cause(ctx)
 	}
-	if said := output.lastWords(); said != "" {
+	if said := output.redacted(); said != "" {
 		return fmt.Errorf("%w: %s", err, said)
 	}
 	return err
@@ -76,7 +82,7 @@ func findAgent(name string) (string, error) {
 
 // agentInput returns the key=value lines that an agent reads.
 func agentInput(host apptree.HostName, f apptree.Fence) (string, error) {
-	// Other actions exit 0 too, and prove nothing.
+	// Other actions, such as status, also exit with 0, but leave the host running.
 	if f.Action != apptree.FenceOff && f.Action != apptree.FenceReboot {
 		return "", fmt.Errorf("the action is %q: use %q or %q", f.Action, apptree.FenceOff, apptree.FenceReboot)
 	}
@@ -104,7 +110,7 @@ func agentInput(host apptree.HostName, f apptree.Fence) (string, error) {
 	return input.String(), nil
 }
 
-// needsPlug says that nothing names the victim yet: most agents ignore nodename.
+// needsPlug reports that no parameter says which host to fence: most agents ignore nodename.
 // With port_as_ip, a plug would replace the address of the fence device.
 func needsPlug(params map[string]string) bool {
 	for _, key := range []string{"plug", "port", "port_as_ip", "port-as-ip"} {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"coppice/apptree"
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/nscluster"
 )
 
@@ -152,7 +153,7 @@ func TestSecretsAreHidden(t *testing.T) {
 		for _, b := range []byte(output + strings.Repeat(" ", padding)) {
 			_, _ = transcript.Write([]byte{b})
 		}
-		got := transcript.lastWords()
+		got := transcript.redacted()
 		if strings.ContainsAny(got, "QZJXW") || padding+len(output) == shownBytes && got != `192.0.2.9 *** '***' *** *** 1` {
 			t.Errorf("with padding %d: %q", padding, got)
 		}
@@ -243,10 +244,10 @@ func TestAgentWhoseExecHangsTimesOutAndFreezesNothing(t *testing.T) {
 	go func() {
 		ended <- Run(t.Context(), "h1", apptree.Fence{Agent: path, Action: apptree.FenceOff, Timeout: time.Second})
 	}()
-	for len(ended) == 0 {
+	await.Until(t, "the call returns", func() bool {
 		runtime.GC()
-		time.Sleep(10 * time.Millisecond)
-	}
+		return len(ended) > 0
+	})
 	if err := <-ended; err == nil || !strings.Contains(err.Error(), "its exec hangs") {
 		t.Errorf("it gives %v", err)
 	}

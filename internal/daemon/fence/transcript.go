@@ -29,7 +29,7 @@ func spellings(value string) []string {
 	return []string{value, bare, strings.ReplaceAll(bare, `'`, `'"'"'`), escaped, strings.ReplaceAll(escaped, `'`, `\'`)}
 }
 
-// transcript keeps the end of an agent's output.
+// transcript keeps the end of an agent's output, and hides the secrets in it.
 type transcript struct {
 	secrets [][]byte
 	tail    []byte
@@ -56,8 +56,8 @@ func (t *transcript) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// lastWords returns the end of the output as one line without secrets.
-func (t *transcript) lastWords() string {
+// redacted returns the end of the output as one line without secrets.
+func (t *transcript) redacted() string {
 	// Marking before replacing also covers secrets that overlap.
 	hidden := make([]bool, len(t.tail))
 	for _, secret := range t.secrets {

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
@@ -19,6 +18,7 @@ import (
 	"coppice/internal/daemon/revive"
 	"coppice/internal/net/keys"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/await"
 )
 
 const asMonitor = "monitor-in"
@@ -97,15 +97,6 @@ func (s site) pid(name string) (pid int) {
 	return pid
 }
 
-func (s site) await(what string, holds func() bool) {
-	s.Helper()
-	for began := time.Now(); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Since(began) > 45*time.Second {
-			s.Fatalf("timed out waiting until %s", what)
-		}
-	}
-}
-
 // newSite runs a decider, and at the end kills what the monitors have left.
 func newSite(t *testing.T) site {
 	s := site{t, t.TempDir()}
@@ -121,7 +112,7 @@ func newSite(t *testing.T) site {
 	ended := make(chan error)
 	go func() { ended <- daemon.RunDecider(t.Context(), o, zap.NewNop()) }()
 	t.Cleanup(func() {
-		s.await("monitor and guard are gone", func() (gone bool) {
+		await.Until(t, "monitor and guard are gone", func() (gone bool) {
 			gone = true
 			for _, kind := range []statedir.Daemon{statedir.Guard, statedir.Monitor} {
 				if pid, held := statedir.Holder(statedir.FilesOf(o.State, kind, "h1").Lock()); held && pid > 1 {
@@ -147,13 +138,13 @@ func TestMonitorComesBackFromPanicsAndUpgrades(t *testing.T) {
 	s.must(os.Symlink(self, binary))
 	_, err = (&revive.Command{Path: binary, Args: []string{binary, asMonitor, s.dir}}).Start()
 	s.must(err)
-	s.await("web runs", func() bool { return s.pid("starts") != 0 && s.pid("monitor") != 0 })
+	await.Until(t, "web runs", func() bool { return s.pid("starts") != 0 && s.pid("monitor") != 0 })
 	web := s.pid("starts")
 	crash := func() {
 		old := s.pid("monitor")
 		// As after a panic in a helper goroutine, nothing deferred runs.
 		s.must(syscall.Kill(old, syscall.SIGQUIT))
-		s.await("another monitor runs", func() bool { pid := s.pid("monitor"); return pid != old && pid != 0 })
+		await.Until(t, "another monitor runs", func() bool { pid := s.pid("monitor"); return pid != old && pid != 0 })
 	}
 
 	s.must(os.WriteFile(s.dir+"/panic", nil, 0o600))

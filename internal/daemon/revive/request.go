@@ -15,23 +15,23 @@ import (
 )
 
 const (
-	// mendEvery is how soon a record is written again that is missing.
-	mendEvery = time.Second
-	// keptCopies is more than can be written between two looks of a Watch.
+	// rewriteEvery is how soon a missing record is written again.
+	rewriteEvery = time.Second
+	// keptCopies is more records than can be written between two reads by a Watch.
 	keptCopies = 8
 )
 
-// request is a standing wish of this process to be started again.
+// request keeps this process's record in place, from Request until Withdraw.
 type request struct {
 	path string
 	data []byte
 	stop context.CancelFunc
-	// copies holds the records as last written, whatever has become of their names.
-	// A Watch may hold any of them open.
+	// copies are the latest records written, kept open even if they have been removed.
+	// A Watch may have any of them open, so Withdraw must be able to empty them all.
 	copies []*os.File
 }
 
-// requests holds those that stand. Its lock also covers their files.
+// requests holds those that have not been withdrawn. Its lock also covers their files.
 var requests = struct {
 	sync.Mutex
 	of map[statedir.Files]*request
@@ -61,39 +61,41 @@ func Request(files statedir.Files) error {
 		requests.of[files] = r
 		go r.keep(ctx)
 	}
-	return r.mend()
+	return r.writeIfMissing()
 }
 
 func (r *request) keep(ctx context.Context) {
-	for wait.Sleep(ctx, mendEvery) {
+	for wait.Sleep(ctx, rewriteEvery) {
 		requests.Lock()
 		if ctx.Err() == nil {
-			_ = r.mend() // the folder may be back by the next time
+			_ = r.writeIfMissing() // the folder may be back by the next time
 		}
 		requests.Unlock()
 	}
 }
 
-func (r *request) mend() error {
+// writeIfMissing does not use package atomicfile, which closes the file and waits for
+// the disk. This file must stay open, and is of no use after a reboot.
+func (r *request) writeIfMissing() error {
 	if len(r.copies) > 0 && isAt(r.copies[len(r.copies)-1], r.path) {
 		return nil
 	}
-	draft, err := os.OpenFile(r.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC|syscall.O_NOFOLLOW, 0o600)
+	temp, err := os.OpenFile(r.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC|syscall.O_NOFOLLOW, 0o600)
 	if err != nil {
 		return err
 	}
-	if _, err = draft.Write(r.data); err == nil {
-		err = os.Rename(draft.Name(), r.path)
+	if _, err = temp.Write(r.data); err == nil {
+		err = os.Rename(temp.Name(), r.path)
 	}
 	if err != nil {
-		return errors.Join(err, draft.Close())
+		return errors.Join(err, temp.Close())
 	}
-	r.copies = append(r.copies, draft)
+	r.copies = append(r.copies, temp)
 	r.emptyAllBut(keptCopies)
 	return nil
 }
 
-// emptyAllBut tells a Watch that holds one of the older copies that it counts no more.
+// emptyAllBut truncates the older copies, which withdraws them for a Watch that has one open.
 func (r *request) emptyAllBut(newest int) {
 	for ; len(r.copies) > newest; r.copies = r.copies[1:] {
 		_ = r.copies[0].Truncate(0) // nothing more can be done on a disk that refuses this

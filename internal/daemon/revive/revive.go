@@ -1,5 +1,13 @@
-// Package revive starts one of Coppice's own daemons again where no service
-// manager does.
+// Package revive restarts Coppice's own daemons where no service manager does.
+//
+// A daemon that dies is restarted with the command that started it, and one that was
+// stopped on purpose is not. A command read from a file is run only if this same user
+// wrote the file during this boot.
+//
+// A decider calls [Request], which keeps a record of its process and command in the
+// state folder, and [Withdraw] before it stops on purpose. The monitor on its host
+// calls [Watch], which restarts a decider that has died and left its record. The
+// guard restarts the monitor with a [Command] that the monitor has sent it.
 package revive
 
 import (
@@ -26,7 +34,7 @@ type Command struct {
 }
 
 // Self returns the command of this process. Its path is the one on disk, so that
-// a daemon comes back upgraded.
+// a restart picks up an upgrade.
 func Self() (*Command, error) {
 	path, err := os.Executable()
 	if err != nil {
@@ -39,8 +47,8 @@ func Self() (*Command, error) {
 	return &Command{Path: asInvoked(os.Args[0], path), Args: os.Args, Dir: dir}, nil
 }
 
-// asInvoked keeps the links on the way to a binary, since an upgrade may point
-// one at a new release and delete the old.
+// asInvoked returns the path by which the binary was started, with its symbolic links
+// unresolved, since an upgrade may point a link at a new release and delete the old one.
 func asInvoked(name, binary string) string {
 	path, err := exec.LookPath(name)
 	if err == nil {
@@ -56,15 +64,15 @@ func asInvoked(name, binary string) string {
 // Managed reports whether systemd started this very process, and so restarts it.
 func Managed() bool { return os.Getenv("SYSTEMD_EXEC_PID") == strconv.Itoa(os.Getpid()) }
 
-// execPatience is how long an exec may hang. The next attempt may find another file there.
-const execPatience = 3 * time.Second
+// execTimeout is how long an exec may hang. The next attempt may find another file there.
+const execTimeout = 3 * time.Second
 
 // Start runs the command in its own session, logging where this process does.
 // The channel is closed when it has ended.
 func (c *Command) Start() (<-chan struct{}, error) {
 	child, err := start(c.Path, c.Args, c.Dir)
 	if errors.Is(err, os.ErrNotExist) || errors.Is(err, os.ErrPermission) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ESTALE) {
-		// It may be the folder that is gone.
+		// The working folder may be what is gone, so try without it.
 		child, err = start(c.Path, c.absoluteArgs(), "/")
 	}
 	if err != nil {
@@ -73,13 +81,13 @@ func (c *Command) Start() (<-chan struct{}, error) {
 	ended := make(chan struct{})
 	go func() {
 		defer close(ended)
-		_ = child.Wait() // it says for itself why it ended
+		_ = child.Wait() // its own log says why it ended
 	}()
 	return ended, nil
 }
 
 func start(path string, args []string, dir string) (*spawn.Child, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), execPatience)
+	ctx, cancel := context.WithTimeout(context.Background(), execTimeout)
 	defer cancel()
 	return spawn.Program{Path: path, Args: args, Dir: dir, Files: []*os.File{2: os.Stderr}, Session: true}.Start(ctx)
 }
@@ -108,7 +116,7 @@ func (c *Command) absoluteArgs() []string {
 
 // Pause returns how long to wait before the nth attempt in a row, from zero. Even
 // the first leaves a moment for whoever killed the daemon to start it themselves.
-// It stays short, so that a daemon is back soon after the cause is mended.
+// It stays short, so that a daemon is back soon after the cause is fixed.
 func Pause(attempt int) time.Duration {
 	return backoff.Doubling{First: 100 * time.Millisecond, Max: 2 * time.Second}.Nth(attempt)
 }

@@ -19,6 +19,7 @@ import (
 
 	"coppice/detector"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/await"
 )
 
 func must(t *testing.T, err error) {
@@ -135,14 +136,10 @@ func TestWatchRestartsWhatHasDied(t *testing.T) {
 	defer cancel()
 	must(t, daemon.Process.Kill())
 	_ = daemon.Wait() // it was killed
-	for began := time.Now(); ; time.Sleep(5 * time.Millisecond) {
-		if _, err := os.Stat(files.Revival()); err != nil {
-			break
-		}
-		if time.Since(began) > 30*time.Second {
-			t.Fatal("it was not started, and started again when that did not last")
-		}
-	}
+	await.Until(t, "it is started, and started again when that did not last", func() bool {
+		_, err := os.Stat(files.Revival())
+		return err != nil
+	})
 	if _, err := os.Stat(filepath.Join(dir, "first")); err != nil {
 		t.Errorf("it did not run in its folder: %v", err)
 	}
@@ -151,7 +148,7 @@ func TestWatchRestartsWhatHasDied(t *testing.T) {
 func TestRemovalIsNoWithdrawal(t *testing.T) {
 	files := newFiles(t)
 	w := &watcher{files: files}
-	defer w.hold(nil)
+	defer w.keepOpen(nil)
 	must(t, Request(files))
 	_, err := w.read()
 	must(t, err)
@@ -169,20 +166,17 @@ func TestRemovedRecordIsWrittenAgain(t *testing.T) {
 	files := newFiles(t)
 	must(t, Request(files))
 	must(t, os.Remove(files.Revival()))
-	for began := time.Now(); ; time.Sleep(5 * time.Millisecond) {
-		if _, err := os.Stat(files.Revival()); err == nil {
-			return
-		} else if time.Since(began) > 30*time.Second {
-			t.Fatal(err)
-		}
-	}
+	await.NoError(t, "the record is back", func() error {
+		_, err := os.Stat(files.Revival())
+		return err
+	})
 }
 
 // A daemon of the first release only removes its record when it stops.
 func TestRemovalWithdrawsAnOlderRecord(t *testing.T) {
 	files := newFiles(t)
 	w := &watcher{files: files}
-	defer w.hold(nil)
+	defer w.keepOpen(nil)
 	writeRecord(t, files, record{Version: 1, Process: detector.Identity{Boot: detector.BootID(), PID: 2}})
 	_, err := w.read()
 	must(t, errors.Join(err, os.Remove(files.Revival())))

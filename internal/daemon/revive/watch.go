@@ -23,13 +23,14 @@ const recordVersion = 1
 
 var errNewer = errors.New("a later release wrote it; upgrade and restart this monitor")
 
-// record is a running daemon's wish to be started again.
+// record is the file by which a running daemon asks to be restarted if it dies.
 type record struct {
 	Version int
 	Process detector.Identity
 	Command Command
 	// EmptiedToWithdraw says that the daemon empties the file before a deliberate
-	// stop. So for whoever holds it open, the wish outlasts a removal by accident.
+	// stop. So a record that is removed but not emptied was removed by accident, and
+	// still counts for a Watch that has it open.
 	EmptiedToWithdraw bool `json:",omitempty"`
 }
 
@@ -37,7 +38,8 @@ func openRecord(files statedir.Files) (*os.File, error) {
 	return os.OpenFile(files.Revival(), os.O_RDONLY|syscall.O_NOFOLLOW|syscall.O_NONBLOCK, 0)
 }
 
-// readRecord takes only a record of this boot that our own user wrote: we run what it says.
+// readRecord accepts only a record of this boot that our own user wrote, because
+// its command will be run.
 func readRecord(file *os.File) (r record, err error) {
 	var stat syscall.Stat_t
 	if err := syscall.Fstat(int(file.Fd()), &stat); err != nil {
@@ -56,10 +58,10 @@ func readRecord(file *os.File) (r record, err error) {
 	return r, err
 }
 
-// lookAgain is the time between two looks for a record, and refreshAfter that
-// between two looks at the record of a daemon that lives.
+// pollEvery is how often a missing record is looked for, and refreshAfter how often
+// the record of a living daemon is read again.
 const (
-	lookAgain    = 500 * time.Millisecond
+	pollEvery    = 500 * time.Millisecond
 	refreshAfter = 3 * time.Second
 )
 
@@ -70,11 +72,11 @@ type watcher struct {
 	file *os.File
 }
 
-// Watch restarts the daemon with these files whenever it dies while it has
-// a Request standing, until ctx ends. It never gives up.
+// Watch restarts the daemon with these files whenever it dies without having
+// withdrawn its Request, until ctx ends. It never gives up.
 func Watch(ctx context.Context, files statedir.Files, log *zap.Logger) {
 	w := &watcher{files: files}
-	defer w.hold(nil)
+	defer w.keepOpen(nil)
 	for attempt, warned := 0, false; ctx.Err() == nil; {
 		r, err := w.read()
 		newer := errors.Is(err, errNewer)
@@ -82,7 +84,7 @@ func Watch(ctx context.Context, files statedir.Files, log *zap.Logger) {
 			log.Warn("the decider will not be restarted if it dies", zap.Error(err))
 		}
 		if warned = newer; err != nil {
-			wait.Sleep(ctx, lookAgain)
+			wait.Sleep(ctx, pollEvery)
 			continue
 		}
 		if !diesSoon(ctx, r.Process) {
@@ -94,7 +96,7 @@ func Watch(ctx context.Context, files statedir.Files, log *zap.Logger) {
 		wait.Sleep(ctx, Pause(attempt))
 		attempt++
 		latest, err := w.read()
-		if _, held := statedir.Holder(files.Lock()); held || err != nil || latest.Process != r.Process || ctx.Err() != nil {
+		if _, locked := statedir.Holder(files.Lock()); locked || err != nil || latest.Process != r.Process || ctx.Err() != nil {
 			continue
 		}
 		log.Warn("the decider has died; starting it again", zap.Int("pid", r.Process.PID))
@@ -106,11 +108,11 @@ func Watch(ctx context.Context, files statedir.Files, log *zap.Logger) {
 	}
 }
 
-// read returns the record that stands, even if its file has lost its name.
+// read returns the current record, even if its file was removed by accident.
 func (w *watcher) read() (record, error) {
 	file, err := openRecord(w.files)
 	if err == nil {
-		w.hold(file)
+		w.keepOpen(file)
 		return readRecord(file)
 	}
 	if w.file != nil {
@@ -121,7 +123,7 @@ func (w *watcher) read() (record, error) {
 	return record{}, err
 }
 
-func (w *watcher) hold(file *os.File) {
+func (w *watcher) keepOpen(file *os.File) {
 	if w.file != nil {
 		w.file.Close()
 	}
@@ -130,16 +132,16 @@ func (w *watcher) hold(file *os.File) {
 
 // awaitSuccessor returns when an attempt has ended, or has put its own record in place of old.
 func (w *watcher) awaitSuccessor(ctx context.Context, old record, ended <-chan struct{}) {
-	looks := backoff.Doubling{First: Pause(0), Max: lookAgain}
-	for pause := looks.First; wait.Sleep(ctx, pause) && !wait.IsClosed(ended); pause = looks.Next(pause) {
+	polls := backoff.Doubling{First: Pause(0), Max: pollEvery}
+	for pause := polls.First; wait.Sleep(ctx, pause) && !wait.IsClosed(ended); pause = polls.Next(pause) {
 		if latest, err := w.read(); err != nil || latest.Process != old.Process {
 			return
 		}
 	}
 }
 
-// diesSoon waits until it is time to look at the record again. It reports false
-// if the process lives, and also if the host has no descriptor with which to tell.
+// diesSoon waits up to refreshAfter for the process to end, and reports whether it has.
+// It also reports false if it cannot tell, as when the host is out of descriptors.
 func diesSoon(ctx context.Context, id detector.Identity) bool {
 	ctx, cancel := context.WithTimeout(ctx, refreshAfter)
 	defer cancel()
@@ -151,6 +153,6 @@ func diesSoon(ctx context.Context, id detector.Identity) bool {
 	if err == nil || errors.Is(err, detector.ErrGone) {
 		return true
 	}
-	wait.Sleep(ctx, lookAgain)
+	wait.Sleep(ctx, pollEvery)
 	return false
 }

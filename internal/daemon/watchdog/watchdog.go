@@ -1,5 +1,9 @@
-// Package watchdog feeds a Linux watchdog device, which resets the host once
-// feeding stops.
+// Package watchdog feeds a Linux watchdog device, which resets the host once feeding
+// stops.
+//
+// Other hosts rely on that reset when they take over this host's processes. So Open
+// accepts a device only if it resets the host within the timeout, even when the
+// feeding process is killed. The guard opens and feeds it.
 package watchdog
 
 import (
@@ -18,7 +22,7 @@ var ErrNoWayOut = errors.New("the driver has nowayout set, so the host resets un
 var errTooShort = errors.New("a device counts whole seconds: give a timeout of 1s or more")
 
 const (
-	food       = '.'
+	keepAlive  = '.'
 	magicClose = 'V'
 )
 
@@ -81,13 +85,13 @@ func open(path string, timeout time.Duration) (*Device, error) {
 	if isDevice {
 		return arm(path, file, timeout)
 	}
-	if err := file.write(food); err != nil {
+	if err := file.write(keepAlive); err != nil {
 		return nil, errors.Join(err, file.close())
 	}
 	return &Device{path: path, driver: file, timeout: timeout}, nil
 }
 
-// arm takes over a device that opening has set running.
+// arm configures a device, which opening has already started.
 func arm(path string, dr driver, timeout time.Duration) (*Device, error) {
 	// Until the driver tells its timeout, only the shortest is safe to assume.
 	d := &Device{path: path, real: true, driver: dr, timeout: time.Second}
@@ -131,7 +135,7 @@ func (d *Device) configure(timeout time.Duration) error {
 	case setErr != nil && actual < timeout.Truncate(time.Second):
 		return fmt.Errorf("it cannot wait %s (%w) and would reset the host early: set the watchdog's timeout to %s", timeout, setErr, actual)
 	}
-	return d.driver.write(food)
+	return d.driver.write(keepAlive)
 }
 
 // SetTimeout changes the timeout and feeds the device, which stays armed even if it refuses.
@@ -140,7 +144,7 @@ func (d *Device) SetTimeout(timeout time.Duration) (err error) {
 	case d.driver == nil:
 		err = fs.ErrClosed
 	case !d.real:
-		d.timeout, err = timeout, d.driver.write(food)
+		d.timeout, err = timeout, d.driver.write(keepAlive)
 	case timeout < time.Second:
 		err = errTooShort
 	default:
@@ -165,7 +169,7 @@ func (d *Device) Real() bool { return d.real }
 func (d *Device) Feed() error {
 	err := fs.ErrClosed
 	if d.driver != nil {
-		err = d.driver.write(food)
+		err = d.driver.write(keepAlive)
 	}
 	if err != nil {
 		return fmt.Errorf("feed watchdog %s: %w", d.path, err)
@@ -187,7 +191,8 @@ func (d *Device) disarm() error {
 	if dr == nil {
 		return nil
 	}
-	// A close never says that the device runs on. Drivers without stop heed the magic close.
+	// A close does not report that the device is still running, so try to stop it first.
+	// A driver that has no stop still obeys the magic close character.
 	if dr.noWayOut() || errors.Is(dr.stop(), unix.EBUSY) {
 		return ErrNoWayOut
 	}

@@ -15,13 +15,14 @@ import (
 // Timer fires at a time on the clock of Now. Go's own timers stand still during
 // a suspend, and would be late by its whole length.
 type Timer struct {
-	// C may also tell of an earlier setting, so its reader must look at the clock.
+	// C may also fire for an earlier Set, so its reader must check the clock.
 	C    <-chan struct{}
 	file *os.File
 	conn syscall.RawConn
 }
 
-// NewTimer returns a timer that is not set. It needs nothing more of the host later.
+// NewTimer returns a timer that is not set. Once made, it needs no further
+// descriptor or thread.
 func NewTimer() (*Timer, error) {
 	fd, err := unix.TimerfdCreate(unix.CLOCK_BOOTTIME, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC)
 	if err != nil {

@@ -10,8 +10,8 @@ import (
 	"coppice/internal/sys/wait"
 )
 
-// changePace spaces out the news of changes. Each costs the listener a Look, and
-// a host that starts containers makes hundreds in a second.
+// changePace is the least time between two notifications. Each makes the listener
+// call Look, and a host that starts containers has hundreds of changes in a second.
 const changePace = 40 * time.Millisecond
 
 // subscribe returns a socket on which the kernel tells of links and addresses.

@@ -70,7 +70,8 @@ func (k *Kernel) Look() (*View, error) {
 }
 
 // outdated reports whether a link that the view's answers depended on may have
-// changed. It sees a carrier at once, and asks about no other link.
+// changed. It asks the kernel about just those links, and so sees a lost carrier
+// before Changed does.
 func (k *Kernel) outdated(v *View) bool {
 	for index, known := range v.consulted {
 		now, err := list(k, func() *nl.NetlinkRequest { return linkRequest(index, 0) }, unix.RTM_NEWLINK, parseLink)

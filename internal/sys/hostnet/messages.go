@@ -36,7 +36,8 @@ func parseAttributes(data []byte) (attributes, error) {
 	return all, err
 }
 
-// nested takes what it cannot read for absent. Nothing nested makes a lack by its absence.
+// nested treats attributes that it cannot parse as absent. That is safe, because the
+// absence of a nested attribute never causes a lack.
 func (a attributes) nested(kind uint16) attributes {
 	inner, _ := parseAttributes(a[kind].Value)
 	return inner

@@ -1,8 +1,12 @@
 // Package hostnet finds out whether the host's network can serve a process: its
-// interface is there, is up and has a carrier, and its address has a subnet.
+// interface is there, is up and has a carrier, and its address has a subnet. What is
+// missing is called a lack, and is a clause such as "interface eth0 is down".
 //
-// A View answers for one moment. A Watcher keeps answering, and evens out links
-// that flicker or flap.
+// It only reads, and a failure to read the network is never taken for a lack.
+//
+// A [View] answers for one moment; the driver for addresses uses one to choose an
+// interface. A [Watcher] keeps answering, and smooths over links that go down briefly
+// or flap; the monitor uses one to report which processes its host cannot run.
 package hostnet
 
 import (
@@ -49,24 +53,26 @@ type View struct {
 	Addresses []Address
 
 	links []Link
-	// consulted holds the links that answers so far have depended on, by index.
+	// consulted holds the links that answers so far have depended on, by index. A
+	// Watcher polls only these.
 	consulted map[int]Link
 }
 
 // Lack says what keeps the need from being met, as a clause about the host. It is
-// empty if nothing does. An address that is on the host is judged where it is.
+// empty if nothing does. An address that is already on the host is judged by
+// the interface that has it.
 func (v *View) Lack(need Need) string {
 	at := slices.IndexFunc(v.Addresses, func(a Address) bool { return a.Virtual && a.Prefix == need.Address })
 	if at < 0 {
 		return v.LackAtStart(need)
 	}
-	held := v.Addresses[at]
-	link, found := v.Link(held.Link)
+	present := v.Addresses[at]
+	link, found := v.Link(present.Link)
 	if !found || need.Interface != "" && need.Interface != link.Name {
 		return v.LackAtStart(need)
 	}
 	lack := v.Fault(link)
-	if lack == "" && held.routeless && !v.OnSubnet(link, need.Address) {
+	if lack == "" && present.routeless && !v.OnSubnet(link, need.Address) {
 		return fmt.Sprintf("interface %s has lost its address on the subnet of %s", link.Name, need.Address)
 	}
 	return lack
@@ -130,7 +136,7 @@ func (v *View) Fault(link Link) string {
 	return ""
 }
 
-// maxStack is how many links Linux lets stand on each other.
+// maxStack is how many links Linux allows to be stacked on each other.
 const maxStack = 8
 
 // connected looks beneath a VLAN, bond or bridge too. Such a link learns up to a

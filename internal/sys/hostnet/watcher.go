@@ -13,10 +13,11 @@ import (
 )
 
 const (
-	// pollEvery bounds how late a lost carrier is seen, since the kernel may sit on
-	// the news for a second. With flicker and headStart, it leaves half a second for a move.
+	// pollEvery bounds how late a lost carrier is seen, since the kernel may delay its
+	// own notification by a second. With minOutage and standbyLead, a lack is reported
+	// within half a second.
 	pollEvery = 100 * time.Millisecond
-	// pollClosely is the pace while a change is seen that does not count yet.
+	// pollClosely replaces pollEvery while a change has been seen but does not count yet.
 	pollClosely = 25 * time.Millisecond
 )
 
@@ -30,19 +31,19 @@ type Lack struct{ Running, Standby string }
 // Lacks holds the processes whose need is not met.
 type Lacks map[apptree.Name]Lack
 
-// Given picks the word that applies to each process.
+// Given returns the lack that applies to each process, given which of them run here.
 func (l Lacks) Given(runs func(apptree.Name) bool) map[apptree.Name]string {
-	words := map[apptree.Name]string{}
+	reasons := map[apptree.Name]string{}
 	for name, lack := range l {
-		word := lack.Standby
+		reason := lack.Standby
 		if runs(name) {
-			word = lack.Running
+			reason = lack.Running
 		}
-		if word != "" {
-			words[name] = word
+		if reason != "" {
+			reasons[name] = reason
 		}
 	}
-	return words
+	return reasons
 }
 
 // NeedsOf returns those of the processes that may run on the host.
@@ -56,7 +57,7 @@ func NeedsOf(def *apptree.Definition, host apptree.HostName) Needs {
 	return needs
 }
 
-// Watcher keeps saying what the host lacks. While there are no needs, it has no
+// Watcher keeps reporting what the host lacks. While there are no needs, it has no
 // socket and never wakes.
 type Watcher struct {
 	log   *zap.Logger
@@ -72,8 +73,8 @@ func NewWatcher(log *zap.Logger) *Watcher {
 // Follow replaces the needs. It never waits, and is for one goroutine.
 func (w *Watcher) Follow(needs Needs) { replace(w.asked, needs) }
 
-// Lacks brings the whole answer after each Follow, and whenever it changes. While
-// the network cannot be read, the last answer stands.
+// Lacks delivers the whole answer after each Follow, and whenever it changes. While
+// the network cannot be read, the last answer stays in force.
 func (w *Watcher) Lacks() <-chan Lacks { return w.found }
 
 // replace puts a value in a channel with room for one, of which it is the only writer.
@@ -87,120 +88,120 @@ func replace[T any](c chan T, value T) {
 
 // Run watches until ctx ends.
 func (w *Watcher) Run(ctx context.Context) {
-	var s survey
-	defer s.close()
-	var said Lacks
+	var t tracker
+	defer t.close()
+	var reported Lacks
 	var poll <-chan time.Time
 	failing := false
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case s.needs = <-w.asked:
-			s.view, said = nil, nil
-		case <-s.changed():
-			s.view = nil
+		case t.needs = <-w.asked:
+			t.view, reported = nil, nil
+		case <-t.changed():
+			t.view = nil
 		case <-poll:
 		}
-		err := s.update()
+		err := t.update()
 		if err != nil && !failing {
 			w.log.Warn("a lost interface or carrier goes unnoticed until the network can be read again", zap.Error(err))
 		}
 		failing = err != nil
-		if lacks := s.lacks(); said == nil || !maps.Equal(lacks, said) {
-			said = lacks
+		if lacks := t.lacks(); reported == nil || !maps.Equal(lacks, reported) {
+			reported = lacks
 			replace(w.found, lacks)
 		}
-		poll = s.nextPoll()
+		poll = t.nextPoll()
 	}
 }
 
-// survey is what a Watcher knows.
-type survey struct {
+// tracker is the state of a Watcher's Run: the latest view, and the debouncers of each need.
+type tracker struct {
 	needs  Needs
 	kernel *Kernel
 	// view is nil when it must be read anew, and seen holds its answers.
-	view     *View
-	seen     map[Need]string
-	verdicts map[Need]*verdicts
+	view       *View
+	seen       map[Need]string
+	debouncers map[Need]*debouncers
 }
 
-func (s *survey) close() {
-	if s.kernel != nil {
-		s.kernel.Close()
+func (t *tracker) close() {
+	if t.kernel != nil {
+		t.kernel.Close()
 	}
-	*s = survey{}
+	*t = tracker{}
 }
 
-func (s *survey) changed() <-chan struct{} {
-	if s.kernel == nil {
+func (t *tracker) changed() <-chan struct{} {
+	if t.kernel == nil {
 		return nil
 	}
-	return s.kernel.Changed()
+	return t.kernel.Changed()
 }
 
-// update changes no verdict if it fails.
-func (s *survey) update() error {
-	if len(s.needs) == 0 {
-		s.close()
+// update feeds the debouncers a fresh observation. If it fails, they stay as they are.
+func (t *tracker) update() error {
+	if len(t.needs) == 0 {
+		t.close()
 		return nil
 	}
-	if s.view == nil || s.kernel.outdated(s.view) {
-		if err := s.look(); err != nil {
+	if t.view == nil || t.kernel.outdated(t.view) {
+		if err := t.look(); err != nil {
 			return err
 		}
 	}
 	now := clock.Now()
-	for need, lack := range s.seen {
-		if v := s.verdicts[need]; v != nil {
+	for need, lack := range t.seen {
+		if v := t.debouncers[need]; v != nil {
 			v.running.see(now, lack)
 			v.standby.see(now, lack)
 		} else {
-			s.verdicts[need] = firstVerdicts(now, lack)
+			t.debouncers[need] = newDebouncers(now, lack)
 		}
 	}
 	return nil
 }
 
-func (s *survey) look() (err error) {
-	if s.kernel == nil {
-		if s.kernel, err = Open(); err != nil {
+func (t *tracker) look() (err error) {
+	if t.kernel == nil {
+		if t.kernel, err = Open(); err != nil {
 			return err
 		}
-		s.verdicts = map[Need]*verdicts{}
+		t.debouncers = map[Need]*debouncers{}
 	}
-	if s.view, err = s.kernel.Look(); err != nil {
+	if t.view, err = t.kernel.Look(); err != nil {
 		return err
 	}
-	s.seen = map[Need]string{}
-	for _, need := range s.needs {
-		if _, known := s.seen[need]; !known {
-			s.seen[need] = s.view.Lack(need)
+	t.seen = map[Need]string{}
+	for _, need := range t.needs {
+		if _, known := t.seen[need]; !known {
+			t.seen[need] = t.view.Lack(need)
 		}
 	}
-	maps.DeleteFunc(s.verdicts, func(need Need, _ *verdicts) bool {
-		_, needed := s.seen[need]
+	maps.DeleteFunc(t.debouncers, func(need Need, _ *debouncers) bool {
+		_, needed := t.seen[need]
 		return !needed
 	})
 	return nil
 }
 
-func (s *survey) lacks() Lacks {
+func (t *tracker) lacks() Lacks {
 	lacks := Lacks{}
-	for name, need := range s.needs {
-		if v := s.verdicts[need]; v != nil && (v.running.lack != "" || v.standby.lack != "") {
+	for name, need := range t.needs {
+		if v := t.debouncers[need]; v != nil && (v.running.lack != "" || v.standby.lack != "") {
 			lacks[name] = Lack{Running: v.running.lack, Standby: v.standby.lack}
 		}
 	}
 	return lacks
 }
 
-func (s *survey) nextPoll() <-chan time.Time {
-	if len(s.needs) == 0 {
+func (t *tracker) nextPoll() <-chan time.Time {
+	if len(t.needs) == 0 {
 		return nil
 	}
-	for _, v := range s.verdicts {
-		if s.view != nil && (v.running.pending() || v.standby.pending()) {
+	for _, v := range t.debouncers {
+		if t.view != nil && (v.running.pending() || v.standby.pending()) {
 			return time.After(pollClosely)
 		}
 	}

@@ -94,8 +94,8 @@ func TestAWatcherSeesIPv6TurnedOff(t *testing.T) {
 	after("echo 1 > /proc/sys/net/ipv6/conf/near/disable_ipv6", "interface near has IPv6 turned off")
 }
 
-func TestASurveyHoldsNothingWithoutNeeds(t *testing.T) {
-	s := survey{needs: Needs{"p": {Interface: "lo"}}}
+func TestATrackerHoldsNothingWithoutNeeds(t *testing.T) {
+	s := tracker{needs: Needs{"p": {Interface: "lo"}}}
 	if err := s.update(); err != nil || s.kernel == nil || s.nextPoll() == nil {
 		t.Fatalf("with a need: %v, %+v", err, s)
 	}
@@ -106,7 +106,7 @@ func TestASurveyHoldsNothingWithoutNeeds(t *testing.T) {
 }
 
 func TestAFailedLookIsNoLack(t *testing.T) {
-	s := survey{needs: Needs{"known": {Interface: "absent"}}}
+	s := tracker{needs: Needs{"known": {Interface: "absent"}}}
 	defer s.close()
 	if err := s.update(); err != nil {
 		t.Fatal(err)

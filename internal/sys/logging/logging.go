@@ -1,4 +1,8 @@
-// Package logging makes a daemon's logger, which never keeps the daemon waiting.
+// Package logging makes the logger of a daemon.
+//
+// Logging never blocks, so a hung disk or an unread pipe cannot delay a heartbeat.
+// Lines wait in a bounded queue, and when that is full they are dropped and counted.
+// Each daemon calls New once, at its start.
 package logging
 
 import (
@@ -29,7 +33,7 @@ const (
 // New returns a logger that writes to out, and a function that flushes and ends
 // it. While out blocks, lines are dropped and counted.
 func New(name string, out io.Writer, format Format) (*zap.Logger, func()) {
-	// Go reads the time zone from the disk at its first use, which a line must not wait for.
+	// Go reads the time zone from the disk at its first use. Do that now, so that no line waits for it.
 	_, _ = time.Now().Zone()
 	config := zap.NewProductionEncoderConfig()
 	config.TimeKey, config.NameKey, config.MessageKey, config.ConsoleSeparator = "time", "daemon", "message", " "

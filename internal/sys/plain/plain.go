@@ -1,5 +1,8 @@
-// Package plain makes other programs' text safe to show on one line of a
-// terminal, page or log.
+// Package plain makes other programs' text safe to show on one line of a terminal,
+// page or log.
+//
+// What Line returns cannot move a cursor, start a new line or reorder the text around
+// it. Call it wherever a job's or an agent's output goes into a reason or an error.
 package plain
 
 import (

@@ -1,5 +1,9 @@
-// Package poll makes waiting on descriptors cheap for a daemon that is mostly
-// idle: a wait that holds no goroutine, and I/O that wakes no other thread.
+// Package poll makes waiting on descriptors cheap for a daemon that is mostly idle.
+//
+// Neither of its two functions changes what the caller sees, only what it costs.
+// [Park] waits without a goroutine; the drivers use it for each job's exit and
+// output. [Quiet] reads and writes without waking another thread; the connections
+// that carry heartbeats use it.
 package poll
 
 import (
@@ -12,12 +16,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// lot is an epoll set and the goroutine that serves it. It lasts while anything is parked.
-type lot struct {
-	epoll   *os.File
-	fd      int
-	tickets int32
-	parked  map[int32]*waiter
+// epollSet is an epoll set and the goroutine that serves it. It lasts while anything is parked.
+type epollSet struct {
+	epoll  *os.File
+	fd     int
+	lastID int32
+	// parked is keyed by an id, not by descriptor, because a descriptor's number may
+	// be reused while an event for it is still under way.
+	parked map[int32]*waiter
 }
 
 type waiter struct {
@@ -27,82 +33,82 @@ type waiter struct {
 
 var (
 	mu      sync.Mutex
-	current *lot
+	current *epollSet
 )
 
 // Park calls wake once, when conn can be read or has hung up; wake must not block.
 // Until then the wait costs no goroutine, whose stack would be most of the memory
-// of a quiet job. Closing conn wakes nothing, so call cancel first; after that
-// only a wake that is already under way can come.
+// that a quiet job takes. Closing conn does not call wake, so call cancel first.
+// After cancel, wake is called only if that call was already under way.
 func Park(conn syscall.RawConn, wake func()) (cancel func(), err error) {
 	mu.Lock()
 	defer mu.Unlock()
 	if current == nil {
-		if current, err = openLot(); err != nil {
+		if current, err = openEpollSet(); err != nil {
 			return nil, err
 		}
 	}
-	l := current
-	ticket := l.nextTicket()
-	if err := l.control(conn, unix.EPOLL_CTL_ADD, ticket); err != nil {
-		l.closeIfEmpty()
+	s := current
+	id := s.nextID()
+	if err := s.control(conn, unix.EPOLL_CTL_ADD, id); err != nil {
+		s.closeIfEmpty()
 		return nil, err
 	}
 	w := &waiter{conn, wake}
-	l.parked[ticket] = w
+	s.parked[id] = w
 	return func() {
 		mu.Lock()
 		defer mu.Unlock()
-		if l.parked[ticket] == w {
-			l.remove(ticket)
+		if s.parked[id] == w {
+			s.remove(id)
 		}
 	}, nil
 }
 
-func (l *lot) remove(ticket int32) {
-	_ = l.control(l.parked[ticket].conn, unix.EPOLL_CTL_DEL, ticket) // a closed one has left, or fires once to no effect
-	delete(l.parked, ticket)
-	l.closeIfEmpty()
+func (s *epollSet) remove(id int32) {
+	_ = s.control(s.parked[id].conn, unix.EPOLL_CTL_DEL, id) // a closed descriptor has left the set, or fires once to no effect
+	delete(s.parked, id)
+	s.closeIfEmpty()
 }
 
-func openLot() (*lot, error) {
+func openEpollSet() (*epollSet, error) {
 	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, os.NewSyscallError("epoll_create1", err)
 	}
 	_ = unix.SetNonblock(fd, true) // if it fails, so does the next check
-	l := &lot{epoll: os.NewFile(uintptr(fd), "epoll"), fd: fd, parked: map[int32]*waiter{}}
+	s := &epollSet{epoll: os.NewFile(uintptr(fd), "epoll"), fd: fd, parked: map[int32]*waiter{}}
 	// Only a file that Go's poller has taken accepts a deadline.
-	if err := l.epoll.SetReadDeadline(time.Time{}); err != nil {
-		return nil, errors.Join(err, l.epoll.Close())
+	if err := s.epoll.SetReadDeadline(time.Time{}); err != nil {
+		return nil, errors.Join(err, s.epoll.Close())
 	}
-	go l.serve()
-	return l, nil
+	go s.serve()
+	return s, nil
 }
 
-func (l *lot) nextTicket() int32 {
-	for l.tickets++; l.parked[l.tickets] != nil; {
-		l.tickets++
+func (s *epollSet) nextID() int32 {
+	for s.lastID++; s.parked[s.lastID] != nil; {
+		s.lastID++
 	}
-	return l.tickets
+	return s.lastID
 }
 
-func (l *lot) control(conn syscall.RawConn, op int, ticket int32) (err error) {
+func (s *epollSet) control(conn syscall.RawConn, op int, id int32) (err error) {
 	closed := conn.Control(func(fd uintptr) {
-		err = unix.EpollCtl(l.fd, op, int(fd), &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT, Fd: ticket})
+		err = unix.EpollCtl(s.fd, op, int(fd), &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT, Fd: id})
 	})
 	return errors.Join(closed, os.NewSyscallError("epoll_ctl", err))
 }
 
-func (l *lot) closeIfEmpty() {
-	if len(l.parked) == 0 {
+func (s *epollSet) closeIfEmpty() {
+	if len(s.parked) == 0 {
 		current = nil
-		l.epoll.Close()
+		s.epoll.Close()
 	}
 }
 
-func (l *lot) serve() {
-	conn, _ := l.epoll.SyscallConn() // fails only for a nil file
+func (s *epollSet) serve() {
+	conn, _ := s.epoll.SyscallConn() // fails only for a nil file
 	var events [64]unix.EpollEvent
 	n := 0
 	collect := func(fd uintptr) bool {
@@ -113,9 +119,9 @@ func (l *lot) serve() {
 	for conn.Read(collect) == nil {
 		for _, event := range events[:max(n, 0)] {
 			mu.Lock()
-			w := l.parked[event.Fd]
+			w := s.parked[event.Fd]
 			if w != nil {
-				l.remove(event.Fd)
+				s.remove(event.Fd)
 			}
 			mu.Unlock()
 			if w != nil {

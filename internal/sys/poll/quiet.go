@@ -10,7 +10,7 @@ import (
 
 // Quiet returns a socket whose Read and Write bypass Go's scheduler, which they
 // may since they never block in the kernel. An ordinary system call wakes the
-// runtime's monitor thread, and for a heartbeat that costs more than the call.
+// runtime's sysmon thread, and for a heartbeat that costs more than the call.
 func Quiet(conn net.Conn) net.Conn {
 	if socket, ok := conn.(syscall.Conn); ok {
 		if raw, err := socket.SyscallConn(); err == nil {

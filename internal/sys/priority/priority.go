@@ -1,5 +1,7 @@
-// Package priority puts a daemon ahead of the processes that it starts, so that
-// a crowd of them cannot starve its heartbeats and cost it a lease.
+// Package priority gives a daemon a higher CPU priority than the processes that it
+// starts, so that many busy ones cannot delay its heartbeats and cost it a lease.
+//
+// No child inherits the priority. A daemon calls Raise at its start, and Keep regularly.
 package priority
 
 import (
@@ -24,15 +26,16 @@ func Raise() {
 	if err != nil || attr.Policy != unix.SCHED_NORMAL || attr.Nice != 0 || raiseThread(0) != nil {
 		return
 	}
-	// Where the kernel shares the CPU among sessions, only the session's value counts.
+	// With autogroup scheduling the kernel shares the CPU among sessions first, so
+	// the session's own nice value must be raised too.
 	if session, _ := unix.Getsid(0); session == os.Getpid() {
-		_ = os.WriteFile("/proc/self/autogroup", []byte(strconv.Itoa(nice)), 0) // not every kernel does
+		_ = os.WriteFile("/proc/self/autogroup", []byte(strconv.Itoa(nice)), 0) // not every kernel has it
 	}
 	raiseAll()
 }
 
-// Keep raises new threads, which the kernel treats like children. It makes no
-// system call unless there are any.
+// Keep raises the threads that Go has started since, because the kernel resets their
+// priority as it does a child's. It makes no system call unless there are any.
 func Keep() {
 	if known := raised.Load(); known != 0 {
 		if threads, _ := runtime.ThreadCreateProfile(nil); int64(threads) > known {
@@ -42,6 +45,7 @@ func Keep() {
 }
 
 func raiseAll() {
+	// Only the ids are needed, and gopsutil's Threads would read every thread's stat file too.
 	threads, err := os.ReadDir("/proc/self/task")
 	if err != nil {
 		return

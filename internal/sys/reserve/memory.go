@@ -12,10 +12,11 @@ import (
 // the swap space, stops answering: it reads the whole program in, and has the
 // kernel keep every page that is in use. It needs CAP_IPC_LOCK.
 func Memory() error {
-	// Without ONFAULT, all the address space that Go has only set aside would be filled.
+	// Without ONFAULT, the kernel would allocate all the address space that Go has only reserved.
 	if err := unix.Mlockall(unix.MCL_CURRENT | unix.MCL_FUTURE | unix.MCL_ONFAULT); err != nil {
 		return os.NewSyscallError("mlockall", err)
 	}
+	// Read in every readable mapping of a file. gopsutil's MemoryMaps does not give addresses.
 	maps, err := os.ReadFile("/proc/self/maps")
 	if err != nil {
 		return err

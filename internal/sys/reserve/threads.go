@@ -1,5 +1,8 @@
 // Package reserve takes at a process's start what the host may refuse it later:
-// threads, descriptors, and the pages of its own program.
+// threads, descriptors, and the memory pages of its own program.
+//
+// What it has taken stays available however short the host runs. The daemons call
+// it so that they can go on renewing leases and killing jobs on such a host.
 package reserve
 
 import (
@@ -7,12 +10,12 @@ import (
 	"sync"
 )
 
-// Threads makes sure that count threads are there for goroutines to run on. Go
-// ends a process whose request for a thread is refused, as it is at a full task
-// limit. But it never ends an idle thread, and asks for none while it has one.
+// Threads creates count idle threads for goroutines to run on. Go crashes when the
+// kernel refuses it a new thread, as happens at a task limit. But it never ends an
+// idle thread, and asks for no new one while it has one.
 //
 // The count must cover GOMAXPROCS and all system calls that block at one time.
-// Call it after signal.Notify, which takes two threads for good.
+// Call it after signal.Notify, which occupies two threads permanently.
 func Threads(count int) {
 	var taken, returned sync.WaitGroup
 	taken.Add(count)

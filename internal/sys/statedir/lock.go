@@ -25,7 +25,7 @@ func (e *LockedError) Error() string {
 	return fmt.Sprintf("%s is locked by process %d", e.Path, e.PID)
 }
 
-// Held is a lock that lasts until Release or the end of the process. Programs
+// Held is a lock that this process holds, until Release or its own end. Programs
 // that the process starts do not inherit it.
 type Held struct {
 	// fd is no os.File, whose finalizer would drop a lock that nobody refers to.
@@ -44,8 +44,9 @@ func Lock(path string) (*Held, error) {
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	// The range is as long as our pid. So the kernel tells others who holds the
-	// lock, and they never read the pid of an earlier holder from the file.
+	// The kernel reports no pid for this kind of lock, but it does report its range.
+	// So make the range as long as our pid. Others then learn the holder from the
+	// kernel, and never from the file's text, which may be an earlier holder's.
 	pid := os.Getpid()
 	err = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Len: int64(pid)})
 	if err != nil {
@@ -64,7 +65,7 @@ func Lock(path string) (*Held, error) {
 }
 
 // Mend takes the lock anew if its file has been removed or replaced. It fails
-// with a *LockedError if another process has been quicker.
+// with a *LockedError if another process has taken the new one first.
 func (h *Held) Mend() error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -112,7 +113,7 @@ func holderOf(fd int) (pid int, held bool) {
 	if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock) != nil || lock.Type == unix.F_UNLCK {
 		return 0, false
 	}
-	if lock.Pid > 0 { // some other program's classic lock
+	if lock.Pid > 0 { // a POSIX lock of some other program, which does have a pid
 		return int(lock.Pid), true
 	}
 	return int(lock.Len), true

@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// SetAside renames what stands where one of a daemon's own files belongs, and
+// SetAside renames whatever is in the place where one of a daemon's own files belongs, and
 // returns its new path. Nothing is deleted, since somebody may have put it there.
 func SetAside(path string) (string, error) {
 	aside := fmt.Sprintf("%s.set-aside-%d", path, time.Now().UnixNano())
@@ -19,7 +19,7 @@ func SetAside(path string) (string, error) {
 	return aside, nil
 }
 
-// MendFile sees to it that path is a private file of that type, or nothing.
+// MendFile makes sure that path is a file of that type with mode 0600, or is absent.
 func MendFile(path string, kind fs.FileMode) error {
 	info, err := os.Lstat(path)
 	switch {
@@ -35,7 +35,7 @@ func MendFile(path string, kind fs.FileMode) error {
 	return err
 }
 
-// MendFolder sees to it that path is a folder, or a link to one, that only its
+// MendFolder makes sure that path is a folder, or a link to one, that only its
 // owner can change. It reports whether it had to make one. The parent must exist.
 func MendFolder(path string) (made bool, err error) {
 	if info, err := os.Stat(path); err == nil && info.IsDir() {
@@ -60,32 +60,3 @@ func isOurs(info fs.FileInfo) bool {
 	stat, ok := info.Sys().(*syscall.Stat_t)
 	return ok && int(stat.Uid) == os.Geteuid()
 }
-
-// Stamp tells a file from its replacement, and from itself after a write. The
-// zero Stamp is that of no file.
-type Stamp struct {
-	device, inode uint64
-	size          int64
-	modified      int64
-}
-
-// StampOf returns the stamp of the file at path. It needs no descriptor.
-func StampOf(path string) Stamp {
-	var stat syscall.Stat_t
-	if syscall.Stat(path, &stat) != nil {
-		return Stamp{}
-	}
-	return stampOf(&stat)
-}
-
-func stampOf(stat *syscall.Stat_t) Stamp {
-	return Stamp{device: uint64(stat.Dev), inode: stat.Ino, size: stat.Size, modified: stat.Mtim.Nano()} //nolint:unconvert // Dev is narrower on some machines
-}
-
-// SameFile reports whether both are stamps of one file, changed or not.
-func (s Stamp) SameFile(other Stamp) bool {
-	return s != Stamp{} && s.SameDisk(other) && s.inode == other.inode
-}
-
-// SameDisk reports whether both files are on one file system.
-func (s Stamp) SameDisk(other Stamp) bool { return s.device == other.device }

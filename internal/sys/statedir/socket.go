@@ -17,9 +17,9 @@ import (
 // maxAddress is the longest path that fits in a socket address.
 const maxAddress = len(unix.RawSockaddrUnix{}.Path) - 1
 
-// Listen makes a "unix" or "unixpacket" socket of mode 0600 at a path of any
-// length. It replaces a socket on which nobody listens, and sets anything else
-// aside; hold a Lock, so that two processes do not both do so. Closing the
+// Listen makes a "unix" or "unixpacket" socket of mode 0600 at a path of any length.
+// It replaces a socket on which nobody listens, and sets any other file aside. The
+// caller must hold a Lock, so that two processes do not both do so. Closing the
 // listener leaves the file behind.
 func Listen(network, path string) (*net.UnixListener, error) {
 	abs, err := filepath.Abs(path)
@@ -74,7 +74,8 @@ func bind(network, address string) (*net.UnixListener, error) {
 	return unixListener, nil
 }
 
-// bindLong binds a short name through the folder's descriptor, and renames it.
+// bindLong serves a path that is too long for a socket address. It binds a short
+// name through /proc/self/fd, and renames that.
 func bindLong(network, path string) (*net.UnixListener, error) {
 	folder, err := unix.Open(filepath.Dir(path), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {

@@ -1,5 +1,11 @@
-// Package statedir finds and prepares the private state folder, and makes the
-// locks and Unix sockets in it.
+// Package statedir finds and prepares the state folder, names the files in it, and
+// makes its locks and Unix sockets.
+//
+// The folder is closed to other users, and a lock keeps two daemons from using the
+// same files. The Mend functions repair what somebody has removed, replaced or opened
+// up while a daemon runs; they move foreign files aside, and never delete them.
+//
+// The daemons call it to keep their files, and the command line to find the daemons.
 package statedir
 
 import (
@@ -38,7 +44,7 @@ func defaultFor(uid int) string {
 	return filepath.Join(home, ".local", "state", "coppice")
 }
 
-// Prepare creates dir if need be, sees to it that strangers cannot write there,
+// Prepare creates dir if need be, makes sure that other users cannot write there,
 // and returns its absolute path. Root may use a folder that any user owns.
 func Prepare(dir string) (abs string, err error) { return prepareFor(os.Geteuid(), dir) }
 
@@ -54,7 +60,7 @@ func prepareFor(uid int, dir string) (string, error) {
 		err = makePrivate(uid, abs)
 	}
 	if errors.Is(err, unix.EROFS) {
-		// A daemon that is sent to another folder leaves its store behind.
+		// Do not simply suggest another folder: a daemon started there would lose its store.
 		return "", fmt.Errorf("cannot use the state folder %s: %w; check its disk and mount it writable, "+
 			"or, if it holds no store yet, choose another with --state", dir, err)
 	}

@@ -1,4 +1,5 @@
-// Package version says which build of Coppice this is.
+// Package version says which build of Coppice this is, for the commands and daemons
+// to print and report. What the linker has set wins over what Go has recorded.
 package version
 
 import (

@@ -1,4 +1,8 @@
-// Package wait holds the small waits and wake-ups between goroutines.
+// Package wait holds three small idioms for goroutines: a sleep that a context can
+// end, a wake-up that never blocks, and a check for a closed channel.
+//
+// None of them blocks once its context has ended. All code that does I/O may use
+// them. Tests wait for conditions with package await instead.
 package wait
 
 import (
@@ -15,7 +19,8 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 	return ctx.Err() == nil
 }
 
-// Nudge wakes the reader of a channel with room for one, unless a nudge waits there already.
+// Nudge wakes the reader of a channel with a buffer of one. It never blocks, so
+// several nudges before the reader wakes count as one.
 func Nudge(c chan<- struct{}) {
 	select {
 	case c <- struct{}{}:
@@ -23,7 +28,7 @@ func Nudge(c chan<- struct{}) {
 	}
 }
 
-// IsClosed looks at a channel on which nothing is ever sent.
+// IsClosed reports whether a channel is closed. Nothing may ever be sent on it.
 func IsClosed(c <-chan struct{}) bool {
 	select {
 	case <-c:

@@ -9,11 +9,11 @@ import (
 
 const ms = time.Millisecond
 
-// verdictsOn plays stretches of time in which a link works and is down by turns,
-// and returns each change of the verdict.
-func verdictsOn(stretches ...time.Duration) (changes []string) {
+// changesOver plays stretches of time in which a link works and is down by turns,
+// and returns each change of the reported lack.
+func changesOver(stretches ...time.Duration) (changes []string) {
 	var now time.Duration
-	v := &firstVerdicts(now, "").running
+	v := &newDebouncers(now, "").running
 	for i, stretch := range stretches {
 		for end := now + stretch; now < end; now += 10 * ms {
 			was := v.lack
@@ -25,34 +25,34 @@ func verdictsOn(stretches ...time.Duration) (changes []string) {
 	return changes
 }
 
-func TestVerdicts(t *testing.T) {
+func TestDebouncing(t *testing.T) {
 	const s = time.Second
 	for name, test := range map[string]struct {
 		stretches []time.Duration
 		want      []string
 	}{
-		"a flicker is ridden out":     {[]time.Duration{s, 200 * ms, 5 * s}, nil},
-		"so is one now and then":      {slices.Repeat([]time.Duration{s, 200 * ms}, 50), nil},
-		"a return counts at once":     {[]time.Duration{s, s, s}, []string{"1.38s down", "2s "}},
-		"and so does a second":        {[]time.Duration{s, s, s, s, s}, []string{"1.38s down", "2s ", "3.38s down", "4s "}},
-		"rare losses are no flapping": {[]time.Duration{s, s, 4 * s, s, 4 * s, s, s}, []string{"1.38s down", "2s ", "6.38s down", "7s ", "11.38s down", "12s "}},
+		"a brief outage is ridden out": {[]time.Duration{s, 200 * ms, 5 * s}, nil},
+		"so is one now and then":       {slices.Repeat([]time.Duration{s, 200 * ms}, 50), nil},
+		"a return counts at once":      {[]time.Duration{s, s, s}, []string{"1.38s down", "2s "}},
+		"and so does a second":         {[]time.Duration{s, s, s, s, s}, []string{"1.38s down", "2s ", "3.38s down", "4s "}},
+		"rare losses are no flapping":  {[]time.Duration{s, s, 4 * s, s, 4 * s, s, s}, []string{"1.38s down", "2s ", "6.38s down", "7s ", "11.38s down", "12s "}},
 		"a flapping link must prove itself": {
 			append(slices.Repeat([]time.Duration{s}, 10), 5*s, s, s),
 			[]string{"1.38s down", "2s ", "3.38s down", "4s ", "5.38s down", "6s down from time to time", "13s ", "15.38s down", "16s "},
 		},
-		"flickers add up": {
+		"brief outages add up": {
 			append(slices.Repeat([]time.Duration{50 * ms, 150 * ms}, 20), 5*s),
 			[]string{"1.54s down", "1.6s down from time to time", "7s "},
 		},
 	} {
-		if got := verdictsOn(test.stretches...); !slices.Equal(got, test.want) {
+		if got := changesOver(test.stretches...); !slices.Equal(got, test.want) {
 			t.Errorf("%s: got %q, want %q", name, got, test.want)
 		}
 	}
 }
 
 func TestTheFirstLookCountsAtOnce(t *testing.T) {
-	v := &firstVerdicts(time.Hour, "down").running
+	v := &newDebouncers(time.Hour, "down").running
 	if v.lack != "down" {
 		t.Errorf("the lack is %q", v.lack)
 	}
@@ -65,12 +65,12 @@ func TestTheFirstLookCountsAtOnce(t *testing.T) {
 func TestAStandbyIsNeverFitWhileTheRunningHostIsNotForTheSameFault(t *testing.T) {
 	const lost, back, end = time.Second, 3 * time.Second, 5 * time.Second
 	type host struct {
-		*verdict
+		*debouncer
 		looksAt time.Duration
 	}
 	for skew := -pollEvery; skew <= pollEvery; skew += ms {
-		running := &host{&firstVerdicts(0, "").running, pollEvery}
-		standby := &host{&firstVerdicts(0, "").standby, pollEvery + skew}
+		running := &host{&newDebouncers(0, "").running, pollEvery}
+		standby := &host{&newDebouncers(0, "").standby, pollEvery + skew}
 		var unfitFor time.Duration
 		for now := time.Duration(0); now < end; now += ms {
 			for _, h := range []*host{running, standby} {
