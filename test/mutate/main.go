@@ -33,16 +33,15 @@ import (
 
 // scope is the code to mutate: patterns of files, with the functions if not all are meant.
 var scope = map[string][]string{
-	"fscons/*.go":                      nil,
-	"internal/core/lease/*.go":         nil,
-	"internal/core/decider/leases.go":  nil,
-	"internal/core/decider/fencing.go": nil,
-	"internal/core/decider/change.go":  {"seat", "tendSeats"},
-	"internal/core/monitor/lease.go":   nil,
-	"internal/core/monitor/guard.go":   nil,
-	"recovery/hosts.go":                nil,
-	"recovery/fencing.go":              nil,
-	"internal/daemon/fence/*.go":       nil,
+	"fscons/*.go":                                    nil,
+	"internal/core/lease/*.go":                       nil,
+	"internal/core/decider/leasing/*.go":             nil,
+	"internal/core/decider/proposal/memberchange.go": nil,
+	"internal/core/monitor/lease.go":                 nil,
+	"internal/core/monitor/guard.go":                 nil,
+	"recovery/hosts.go":                              nil,
+	"recovery/fencing.go":                            nil,
+	"internal/daemon/fence/*.go":                     nil,
 }
 
 // suites are tried in this order. A mutant may do anything that its code can, so

@@ -1,22 +1,26 @@
-// Package decider is the logic of a decider: it combines the monitors' reports
-// into a vector, agrees on log entries with the other deciders, feeds them to
-// the planner, and hands out goals and leases.
-//
-// It does no I/O and reads no clock. Tell it what happened, then call Step and
-// carry out the Effects; call Step again at the Deadline.
 package decider
 
 import (
-	"fmt"
+	"cmp"
 	"time"
 
 	"coppice/apptree"
-	"coppice/detector"
-	"coppice/fscons"
-	"coppice/internal/core/lease"
+	"coppice/internal/core/decider/agreed"
+	"coppice/internal/core/decider/broadcast"
+	"coppice/internal/core/decider/commands"
+	"coppice/internal/core/decider/goals"
+	"coppice/internal/core/decider/hosts"
+	"coppice/internal/core/decider/leasing"
+	"coppice/internal/core/decider/messaging"
+	"coppice/internal/core/decider/proposal"
+	"coppice/internal/core/decider/quorum"
+	"coppice/internal/core/decider/replica"
+	"coppice/internal/core/decider/reports"
+	"coppice/internal/core/decider/status"
+	"coppice/internal/core/decider/steptime"
+	"coppice/internal/core/decider/store"
 	"coppice/internal/core/link"
 	"coppice/internal/core/wire"
-	"coppice/internal/core/writebatch"
 	"coppice/recovery"
 )
 
@@ -40,252 +44,111 @@ type Config struct {
 	CompactAfter uint64
 }
 
-// Effects is the work that a Step leaves to the shell.
-type Effects struct {
-	Packets []wire.Packet
-	// Write is one transaction for the store. Answer it with Stored.
-	Write writebatch.Changes
-	// Fences are agents to run. Answer each with Fenced.
-	Fences   []FenceOrder
-	Answers  []Answer
-	Refusals []Refusal
-	Replies  []Reply
-	// Redefined says that Definition, Timing or Endpoints may have changed.
-	Redefined bool
-	// Proposed is what this decider has just offered the log.
-	Proposed []byte
-	// Applied are the entries that the planner has just taken, and Events what came of them.
-	Applied []fscons.Entry
-	Events  []recovery.Event
-	// Notes and Warnings are for the daemon's own log.
-	Notes, Warnings []string
-	// Exit says why the decider must end now.
-	Exit error
-}
-
-// Refusal is a message that its sender had no right to send.
-type Refusal struct {
-	Peer wire.Peer
-	Why  string
-}
-
 // Decider is not safe for concurrent use.
 type Decider struct {
-	cfg      Config
-	digest   string
-	now      time.Duration
-	started  time.Duration
-	nextBeat time.Duration
-	// due is when the next Step has work, which any input but a heartbeat makes now.
-	due     time.Duration
-	lamport uint64
-	// wall is as of the last Step, and keysExpire in Unix seconds. Both are only shown.
-	wall, keysExpire int64
-	trouble          string
-	out              Effects
+	clock   *steptime.Clock
+	cluster *agreed.Cluster
+	store   *store.Store
+	log     *replica.Log
+	links   *messaging.Links
 
-	links   *wire.Links
-	journal writebatch.Batcher
-	peers   *detector.Suspicion[apptree.HostName]
-	hosts   *detector.Suspicion[apptree.HostName]
-	// warned keeps a lasting complaint from being logged twice.
-	warned map[string]string
+	peers     *quorum.Peers
+	founding  *quorum.Founding
+	self      *quorum.Self
+	voters    *quorum.Voters
+	admission *quorum.Admission
+	monitors  *hosts.Monitors
+	combined  *hosts.Combined
 
-	// cluster, log and planner are unset until this decider has joined a cluster.
-	cluster wire.ClusterID
-	log     *fscons.Log
-	planner *recovery.Planner
+	rows   *reports.Rows
+	news   *reports.News
+	checks *reports.Checks
 
-	replica
-	views
-	reports
-	leases
-	proposing
-	monitors map[apptree.HostName]*monitorLink
-	// owed holds the hosts whose monitors may be due goals.
-	owed     map[apptree.HostName]bool
-	commands []*pendingCommand
+	grants   *leasing.Grants
+	settling *leasing.Settling
+	fences   *leasing.FenceCalls
+	expiry   *leasing.Expiry
+
+	goals     *goals.Sender
+	commands  *commands.Queue
+	broadcast *broadcast.Sender
+	turn      *proposal.Turn
+	vectors   *proposal.Vectors
+	proposer  *proposal.Proposer
+	status    *status.Writer
+
+	schedule schedule
+	// info is the part of its view that comes from the shell.
+	info wire.DeciderInfo
+	// wall is the Unix time of the last Step, and is only shown.
+	wall     int64
+	warnings struct{ file, store, abstains warning }
+	out      Effects
 }
 
 // New starts a decider on the contents of its store.
 func New(cfg Config, stored map[string][]byte, now time.Duration) (*Decider, error) {
-	timing := lease.Timing(cfg.File.Cluster.Lease)
-	d := &Decider{
-		cfg: cfg, digest: cfg.File.Digest(), now: now, started: now, nextBeat: now,
-		peers:     detector.NewSuspicion[apptree.HostName](timing.DeciderTimeouts()),
-		hosts:     detector.NewSuspicion[apptree.HostName](timing.HostTimeouts()),
-		warned:    map[string]string{},
-		views:     newViews(),
-		reports:   newReports(),
-		leases:    newLeases(),
-		proposing: proposing{vectors: map[apptree.HostName]*wire.Vector{}},
-		monitors:  map[apptree.HostName]*monitorLink{},
-		owed:      map[apptree.HostName]bool{},
-	}
-	if err := d.load(stored); err != nil {
+	contents, err := store.Read(stored)
+	if err != nil {
 		return nil, err
 	}
-	d.links = link.New[wire.Peer, wire.Message](cfg.Boot, d.Timing().Resend())
+	local := agreed.Local{
+		Name: cfg.Self, Store: cfg.Store, File: cfg.File, FileDigest: cfg.File.Digest(),
+		Founders: cfg.Founders, Trial: cfg.Trial, Rules: cmp.Or(cfg.Rules, recovery.NewestRules()),
+	}
+	clock, cluster := steptime.NewClock(now), agreed.New(local)
+	d := &Decider{
+		clock: clock, cluster: cluster, store: store.New(clock, contents.Log), schedule: schedule{nextBeat: now},
+		info: wire.DeciderInfo{Store: local.Store, FileDigest: local.FileDigest, Rules: local.Rules, PID: cfg.PID, Release: cfg.Release},
+	}
+	d.log = replica.New(clock, cluster, d.store, cfg.CompactAfter)
+	if contents.Cluster != "" {
+		if err := d.log.Resume(contents.Cluster, contents.Log); err != nil {
+			return nil, err
+		}
+	}
+	d.links = messaging.New(clock, cfg.Boot, cluster.Timing().Resend())
+
+	d.peers = quorum.NewPeers(clock, cluster)
+	d.founding = quorum.NewFounding(clock, cluster, d.peers)
+	d.self = quorum.NewSelf(cluster, d.store, d.log, d.peers, d.founding)
+	d.voters = quorum.NewVoters(cluster, d.peers, d.self)
+	d.admission = quorum.NewAdmission(cluster, d.log, d.links, d.peers, d.voters)
+	d.monitors = hosts.NewMonitors(clock, cluster)
+	d.combined = hosts.NewCombined(cluster, d.voters)
+
+	d.rows = reports.NewRows(cluster)
+	d.news = reports.NewNews(cluster, d.rows, d.combined)
+	d.checks = reports.NewChecks(clock, cluster, d.rows, d.combined)
+
+	d.grants = leasing.NewGrants(clock, cluster, d.store, d.self, contents.LongestLease)
+	d.settling = leasing.NewSettling(clock, cluster, d.store, d.grants)
+	d.fences = leasing.NewFenceCalls(clock, cluster, d.voters, cfg.Boot)
+	d.expiry = leasing.NewExpiry(clock, cluster, d.store, d.voters, d.combined, d.grants, d.fences)
+
+	d.goals = goals.NewSender(cluster, d.links, d.self, d.rows)
+	d.commands = commands.NewQueue(clock, cluster, d.links, d.peers, d.voters, d.rows)
+	d.broadcast = broadcast.NewSender(cluster, d.links, d.peers, d.voters, d.rows)
+	d.turn = proposal.NewTurn(clock, cluster, d.log, d.voters)
+	d.vectors = proposal.NewVectors(cluster, d.links, d.voters, d.combined, d.news)
+	d.proposer = proposal.NewProposer(cluster, d.log, d.links, d.voters, d.turn, &proposal.Drafter{
+		Clock: clock, Cluster: cluster, Log: d.log, Peers: d.peers, Voters: d.voters,
+		News: d.news, Checks: d.checks, Vectors: d.vectors, Expiry: d.expiry, Commands: d.commands,
+		Ballot:       proposal.NewBallot(clock, cluster, d.peers, d.rows, d.news),
+		MemberChange: proposal.NewMemberChange(cluster, d.peers, d.voters),
+	})
+	d.status = &status.Writer{
+		Cluster: cluster, Voters: d.voters, Turn: d.turn, Proposer: d.proposer,
+		Processes: status.Processes{Rows: d.rows, News: d.news, Monitors: d.monitors},
+		Hosts:     status.Hosts{Cluster: cluster, Voters: d.voters, Rows: d.rows, Monitors: d.monitors, Goals: d.goals},
+		Deciders:  status.Deciders{Cluster: cluster, Peers: d.peers, Voters: d.voters, Combined: d.combined},
+	}
+
+	if cluster.Joined() {
+		d.links.SeeLamport(cluster.State().Lamport)
+		d.grants.Start()
+	}
 	d.redefined()
-	d.current = d.ownView()
+	d.voters.SetOwnView(d.ownView())
 	return d, nil
-}
-
-// Definition returns the definition in force, or the file's before there is one.
-func (d *Decider) Definition() *apptree.Definition {
-	if d.planner == nil {
-		return d.cfg.File
-	}
-	return d.planner.Definition()
-}
-
-// Planner returns the planner for reading, or nil before the cluster is founded.
-func (d *Decider) Planner() *recovery.Planner { return d.planner }
-
-// Timing returns the timeouts in force.
-func (d *Decider) Timing() lease.Timing { return lease.Timing(d.Definition().Cluster.Lease) }
-
-// Members returns all deciders in their order. The caller must not change it.
-func (d *Decider) Members() []apptree.HostName { return d.members }
-
-// Backlog returns how many outputs and commands wait, and the most that may.
-func (d *Decider) Backlog() (waiting, bound int) {
-	// A peer's messages stop at maxHeld; each link that comes up may add one more.
-	return len(d.held) + len(d.commands), 2*maxHeld + maxPendingCommands
-}
-
-// advance begins every input that the next Step must look at.
-func (d *Decider) advance(now time.Duration) {
-	d.passTime(now)
-	d.due = now
-}
-
-func (d *Decider) passTime(now time.Duration) {
-	if stall := d.Timing().Stall(now - d.now); stall > 0 {
-		d.peers.Stalled(stall)
-		d.hosts.Stalled(stall)
-	}
-	d.now = max(d.now, now)
-}
-
-// KeysExpire says when this decider's certificate does, in Unix time.
-func (d *Decider) KeysExpire(now time.Duration, at int64) {
-	d.advance(now)
-	d.keysExpire = at
-}
-
-// Troubled says what ails this decider, for status to show; empty for nothing.
-func (d *Decider) Troubled(now time.Duration, trouble string) {
-	d.advance(now)
-	d.trouble = trouble
-}
-
-// Stored answers the Write of an earlier Step.
-func (d *Decider) Stored(now time.Duration, err error) {
-	d.advance(now)
-	failed := d.journal.Err() != nil
-	d.journal.Done(now, err)
-	switch {
-	case err != nil:
-		d.warn("store", d.abstains())
-	case failed:
-		delete(d.warned, "store")
-		d.note("the store can be written again")
-		d.dropped = true
-	}
-}
-
-// Flush has all changes written at once, and reports whether nothing more can be.
-func (d *Decider) Flush() bool {
-	d.journal.Sync()
-	d.due = d.now
-	return d.journal.Clean() || d.journal.Err() != nil
-}
-
-// Step does all that has become possible. Wall is Unix time in nanoseconds,
-// which only ever labels events.
-func (d *Decider) Step(now time.Duration, wall int64) Effects {
-	d.wall = wall
-	if d.passTime(now); now >= d.due {
-		d.work(wall)
-		d.out.Write = d.journal.Next(now)
-		d.due = d.nextDue()
-	}
-	d.out.Packets = d.links.Packets()
-	// One that was added again in this Step must also connect anew, and so tell all again.
-	for _, peer := range d.forgotten {
-		d.links.Forget(peer)
-	}
-	d.forgotten = nil
-	out := d.out
-	d.out = Effects{}
-	return out
-}
-
-func (d *Decider) work(wall int64) {
-	now := d.now
-	d.links.Tick(now)
-	d.peers.Tick(now)
-	d.hosts.Tick(now)
-	beat := now >= d.nextBeat
-	if beat {
-		d.nextBeat = now + d.Timing().Beat()
-	}
-
-	d.found()
-	d.noteSuspicions()
-	if d.log != nil {
-		d.driveLog()
-		d.tendLeases()
-		d.combine()
-		if d.tendCommands(); beat {
-			d.repeatCommands()
-		}
-		d.propose(wall)
-		d.driveLog()
-		d.sendGoals()
-	}
-	d.tellPeers(beat)
-}
-
-// Deadline returns when Step is next due.
-func (d *Decider) Deadline() time.Duration { return d.due }
-
-func (d *Decider) nextDue() time.Duration {
-	due := d.nextBeat
-	sooner := func(at time.Duration, ok bool) {
-		if ok {
-			due = min(due, at)
-		}
-	}
-	sooner(d.links.Deadline())
-	sooner(d.peers.Deadline())
-	sooner(d.hosts.Deadline())
-	sooner(d.journal.Deadline())
-	if d.log != nil {
-		if d.listening() {
-			sooner(d.log.Deadline())
-		}
-		sooner(d.now, d.stepAgain)
-		// These wait for others once they are due, so they must not wake us again.
-		for _, at := range []time.Duration{d.timerDue(), time.Duration(d.leaseAlarm), time.Duration(d.checkAlarm)} {
-			sooner(at, at > d.now)
-		}
-	} else if listened := d.started + callsWithin; len(d.members) == 1 {
-		sooner(listened, listened > d.now)
-	}
-	return due
-}
-
-func (d *Decider) note(format string, args ...any) {
-	d.out.Notes = append(d.out.Notes, fmt.Sprintf(format, args...))
-}
-
-func (d *Decider) warn(topic, text string) {
-	if d.warned[topic] != text {
-		d.warned[topic] = text
-		if text != "" {
-			d.out.Warnings = append(d.out.Warnings, text)
-		}
-	}
 }

@@ -32,13 +32,15 @@ const (
 )
 
 const (
-	leasesFile  = "internal/core/decider/leases.go"
+	grantsFile  = "internal/core/decider/leasing/grants.go"
+	expiryFile  = "internal/core/decider/leasing/expiry.go"
+	callsFile   = "internal/core/decider/leasing/fencecalls.go"
 	fencingFile = "recovery/fencing.go"
 )
 
 var plantedBugs = []planted{
-	{"no sync before ack", "internal/core/decider/replica.go",
-		"d.journal.Durable(d.held[0].until)", alwaysTrue, "agreement|integrity", 2},
+	{"no sync before ack", "internal/core/decider/replica/log.go",
+		"l.store.Durable(l.waiting[0].until)", alwaysTrue, "agreement|integrity", 2},
 	{"a quorum one too small", "fscons/peer.go",
 		"len(l.members)/2 + 1", "either(BUG, max(len(l.members)/2, 1), RIGHT)", "agreement|integrity", 3},
 	{"an estimate chosen without its ts", "fscons/round.go",
@@ -50,30 +52,30 @@ var plantedBugs = []planted{
 		"grant.Epoch, grant.SentAt, ", "grant.Epoch, either(BUG, m.now, grant.SentAt), ", "longer than a majority has granted", 1},
 	{"a lease from a single grant", "internal/core/lease/holder.go",
 		"aggregate.Quorum(len(terms))-1", "either(BUG, 0, RIGHT)", "longer than a majority has granted", 0},
-	{"a lease called over at once", leasesFile,
-		"d.leaseAlarm.passed(d.now, d.grantor.OverAt(host))", alwaysTrue, "is not outlasted|without a majority's word", 4},
+	{"a lease called over at once", expiryFile,
+		"e.alarm.Passed(e.grants.OverAt(host))", alwaysTrue, "is not outlasted|without a majority's word", 4},
 	{"a guard that kills a lease late", "internal/core/lease/guard.go",
 		"g.term = term", "RIGHT; if BUG { g.term.End += term.Length.Lease() }", "past the end of its lease", 1},
-	{"a failed fence taken for a success", leasesFile,
+	{"a failed fence taken for a success", callsFile,
 		"recovery.FenceFailed, err.Error()", "either(BUG, recovery.FenceSucceeded, recovery.FenceFailed), err.Error()", "its agent has not said", 74},
-	{"a revoked epoch granted", leasesFile,
+	{"a revoked epoch granted", grantsFile,
 		"logged.Lease == recovery.Granted", alwaysTrue, "has applied its revocation", 27},
-	{"an expiry before the revocation is durable", leasesFile,
-		"d.journal.Durable(mark)", alwaysTrue, "does not hold the revocation", 2},
-	{"a longer lease granted before it is durable", leasesFile,
-		"d.journal.Durable(d.longestMark)", alwaysTrue, "longest lease on its disk", 22},
-	{"a grant for an older set of deciders", leasesFile,
-		"renew.SeatedAt >= d.planner.State().SeatedAt", alwaysTrue, "older set of deciders", 49},
-	{"a fence call run however old", leasesFile,
-		"d.now-call.askedAt < recovery.FenceSlack", alwaysTrue, "after it asked to", 76},
-	{"a shortened lease stored at once", leasesFile,
-		"d.now > d.shortenedAt+d.longest.Outlast()", alwaysTrue, "is still out", 5},
+	{"an expiry before the revocation is durable", expiryFile,
+		"e.store.Durable(mark)", alwaysTrue, "does not hold the revocation", 2},
+	{"a longer lease granted before it is durable", grantsFile,
+		"g.store.Durable(g.longestMark)", alwaysTrue, "longest lease on its disk", 22},
+	{"a grant for an older set of deciders", grantsFile,
+		"renew.SeatedAt >= g.cluster.State().SeatedAt", alwaysTrue, "older set of deciders", 49},
+	{"a fence call run however old", callsFile,
+		"now-call.askedAt < recovery.FenceSlack", alwaysTrue, "after it asked to", 76},
+	{"a shortened lease stored at once", grantsFile,
+		"now > g.shortenedAt+g.longest.Outlast()", alwaysTrue, "is still out", 5},
 	{"a restart that forgets its grants", "internal/core/lease/grantor.go",
 		"grantAt(now, longest)", "grantAt(now, either(BUG, 0, longest))", "is not outlasted", 27},
-	{"a restart that forgets its longest lease", "internal/core/decider/store.go",
-		"lease.NewGrantor(d.now, max(d.longest, d.Timing()))", "lease.NewGrantor(d.now, max(either(BUG, 0, d.longest), d.Timing()))", "is not outlasted|proposes to revoke", 41},
-	{"deciders settled while old grants run", "internal/core/decider/change.go",
-		"d.leaseAlarm.passed(d.now, d.settlesAt)", alwaysTrue, "settled", 25},
+	{"a restart that forgets its longest lease", grantsFile,
+		"lease.NewGrantor(g.clock.Now(), g.Longest())", "lease.NewGrantor(g.clock.Now(), either(BUG, g.cluster.Timing(), g.Longest()))", "is not outlasted|proposes to revoke", 41},
+	{"deciders settled while old grants run", "internal/core/decider/leasing/settling.go",
+		"s.alarm.Passed(s.settlesAt)", alwaysTrue, "settled", 25},
 	{"an epoch called clear while a copy runs", "internal/core/monitor/lease.go",
 		"c.Epoch <= m.lapsed", alwaysFalse, "nothing of epoch", 2},
 
@@ -110,8 +112,8 @@ var plantedBugs = []planted{
 		"event.Unmade", alwaysFalse, "is the outage|which it has not", 39},
 	{"a heartbeat missed by a blind runner", "internal/core/monitor/instance.go",
 		`c.unobserved != ""`, alwaysFalse, "is the outage", 0},
-	{"rules switched on before all know them", "internal/core/decider/rules.go",
-		"min(known, d.rulesOf(name))", "either(BUG, known, RIGHT)", "does not know", 3},
+	{"rules switched on before all know them", "internal/core/decider/quorum/peers.go",
+		"min(known, p.RulesOf(name))", "either(BUG, known, RIGHT)", "does not know", 3},
 }
 
 func TestPlantedBugsAreCaught(t *testing.T) {
