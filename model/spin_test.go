@@ -35,6 +35,9 @@ func (r report) String() string { return r.output }
 
 func requireTools(t *testing.T) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short leaves out the model checker")
+	}
 	for _, tool := range []string{"spin", "gcc"} {
 		if _, err := exec.LookPath(tool); err != nil {
 			stop := t.Skipf
