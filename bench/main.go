@@ -5,7 +5,7 @@
 //	go run ./bench                                   # everything
 //	go run ./bench --measures restart --peers none   # one measure, Coppice alone
 //
-// Every supervisor runs on test hosts (package rig) made for one trial. A time
+// Every supervisor runs on test hosts (package nshost) made for one trial. A time
 // runs from just before the fault to the CLOCK_MONOTONIC stamp that the new
 // workload takes first thing in main.
 //

@@ -26,7 +26,7 @@ func recoveryCost(defined int) func(*trial) error {
 			return err
 		}
 		c.Hosts = c.Hosts[:3]
-		s := supervisor{launch: c.Start, settle: c.awaitFirstProcess}
+		s := supervisor{launch: func() error { return c.Start() }, settle: c.awaitFirstProcess}
 		w, err := s.up(t, running)
 		if err != nil {
 			return err

@@ -92,8 +92,8 @@ func (s *starts) next(ctx context.Context) (start, error) {
 			return heard, s.err
 		}
 		return heard, nil
-	case <-time.After(patience):
-		return start{}, fmt.Errorf("nothing started for %s", patience)
+	case <-time.After(waitLimit):
+		return start{}, fmt.Errorf("nothing started for %s", waitLimit)
 	case <-ctx.Done():
 		return start{}, context.Cause(ctx)
 	}

@@ -9,11 +9,12 @@ import (
 	"slices"
 	"time"
 
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/nshost"
 )
 
-// patience bounds every wait.
-const patience = 2 * time.Minute
+// waitLimit bounds every wait. It is longer than await.Limit, for the slower peers and the fleet.
+const waitLimit = 2 * time.Minute
 
 // trial is one subject under one measure.
 type trial struct {
@@ -89,20 +90,14 @@ func (t *trial) sleep(d time.Duration) error {
 	}
 }
 
-// await repeats a check until it returns nil.
+// await repeats a check at a fixed pace until it returns nil, or the run is interrupted.
 func (t *trial) await(every time.Duration, check func() error) error {
-	for began := time.Now(); ; {
-		err := check()
-		if err == nil {
-			return nil
+	return await.Pace{Every: every, Limit: waitLimit}.Poll(func() error {
+		if err := context.Cause(t.ctx); err != nil {
+			return await.Abort(err)
 		}
-		if time.Since(began) > patience {
-			return fmt.Errorf("after %s: %w", patience, err)
-		}
-		if err := t.sleep(every); err != nil {
-			return err
-		}
-	}
+		return check()
+	})
 }
 
 // hosts boots h1, h2 and so on.
@@ -128,7 +123,7 @@ func processName(i int) string { return fmt.Sprint("w", i) }
 
 // output runs a program that must exit 0.
 func output(h *nshost.Host, argv ...string) (string, error) {
-	return succeeded(h.Run(patience, argv...))
+	return succeeded(h.Run(waitLimit, argv...))
 }
 
 func succeeded(r nshost.Result, err error) (string, error) {

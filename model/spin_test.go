@@ -11,6 +11,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"coppice/internal/testing/expect"
 )
 
 // The limits of a search. Reaching one fails the test.
@@ -35,16 +37,10 @@ func (r report) String() string { return r.output }
 
 func requireTools(t *testing.T) {
 	t.Helper()
-	if testing.Short() {
-		t.Skip("-short leaves out the model checker")
-	}
+	expect.SkipIfShort(t, "runs the model checker")
 	for _, tool := range []string{"spin", "gcc"} {
 		if _, err := exec.LookPath(tool); err != nil {
-			stop := t.Skipf
-			if os.Getenv("CI") != "" {
-				stop = t.Fatalf
-			}
-			stop("the models are not checked, because %s is missing; on Debian: apt-get install spin gcc", tool)
+			expect.Unavailable(t, fmt.Errorf("the models are not checked, because %s is missing; on Debian: apt-get install spin gcc", tool))
 		}
 	}
 }

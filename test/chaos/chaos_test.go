@@ -1,7 +1,7 @@
 // Package chaos runs the real binaries on five test hosts under seeded random
 // faults, while operators give commands. The applications' trace judges the
 // processes, and porcupine judges the commands. Each restart and fence must have
-// a cause among the faults, and no status may be green over a dead service.
+// a cause among the faults, and no status may say "as wanted" while a service is dead.
 //
 //	go test ./test/chaos -v
 //	go test ./test/chaos -v -run TestChaos -timeout 40m -chaos 30m -seed 0
@@ -48,6 +48,7 @@ type run struct {
 }
 
 func TestChaos(t *testing.T) {
+	testhost.SkipIfShort(t)
 	bin := testbin.Dir(t)
 	if deadline, ok := t.Deadline(); ok && time.Until(deadline) < *length+2*await.Limit {
 		t.Fatalf("-chaos %s needs a longer -timeout, such as %s", *length, *length+10*time.Minute)
@@ -65,7 +66,7 @@ func TestChaos(t *testing.T) {
 		}
 	})
 	cluster, err := nscluster.New(nscluster.Options{
-		Bin: bin, Dir: dir, Definition: definition, OwnBinaries: true, Hosts: nshost.Options{DNS: true, SecondSubnet: true},
+		Bin: bin, Dir: dir, Definition: definition, OwnBinaries: true, Network: nshost.Options{DNS: true, SecondSubnet: true},
 	})
 	testhost.Require(t, err)
 	t.Logf("seed %d, files in %s", *seed, dir)
@@ -150,19 +151,22 @@ func (r *run) judgeHarm(latest *record) error {
 	return errors.Join(err, r.history.checkRestarts(l, r.fences), r.history.checkFences(r.fences))
 }
 
-// awaitHealth fails at once if a promise was broken, and else when its patience is over.
-func (r *run) awaitHealth() (broken error) {
+// awaitHealth fails at once if a promise was broken, and else if the cluster is not healthy within await.Limit.
+func (r *run) awaitHealth() error {
 	var status *api.Status
 	err := await.Poll(func() error {
 		time.Sleep(tick)
-		if broken = r.restore(); broken != nil {
-			return nil
+		if err := r.restore(); err != nil {
+			return await.Abort(err)
 		}
 		var unwell error
 		status, unwell = r.Status()
 		now := apptrace.Now() // before the reading, however long that takes
 		l, err := r.readTrace()
-		if broken = errors.Join(err, checkSafety(l)); broken != nil || unwell != nil {
+		if err := errors.Join(err, checkSafety(l)); err != nil {
+			return await.Abort(err)
+		}
+		if unwell != nil {
 			return unwell
 		}
 		if !r.Current(status) {
@@ -173,7 +177,7 @@ func (r *run) awaitHealth() (broken error) {
 	if err != nil && status != nil {
 		err = fmt.Errorf("%w\n%s", err, nscluster.Summary(status))
 	}
-	return errors.Join(broken, err)
+	return err
 }
 
 func (r *run) note(at time.Duration, text string) {

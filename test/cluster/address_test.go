@@ -3,7 +3,6 @@ package cluster
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -12,17 +11,10 @@ import (
 	"coppice/internal/testing/await"
 )
 
-func (c *cluster) has(h *host, ip netip.Addr) bool {
-	c.T.Helper()
-	addresses, err := h.Addresses()
-	c.Must(err)
-	return slices.Contains(addresses, ip)
-}
-
 func TestVirtualAddressMoves(t *testing.T) {
 	t.Parallel()
 	isolate := func(c *cluster) { c.Must(c.Net.Isolate(c.H(1).Host)) }
-	freeze := func(c *cluster) { c.Signal(c.H(1), monitor, syscall.SIGSTOP) }
+	freeze := func(c *cluster) { c.Daemons.Signal(c.H(1), monitor, syscall.SIGSTOP) }
 	for name, test := range map[string]struct {
 		prefix string
 		fault  func(*cluster)
@@ -35,7 +27,7 @@ func TestVirtualAddressMoves(t *testing.T) {
 		parallel(t, name, func(t *testing.T) {
 			c := start(t, hosts(3)+fmt.Sprintf("[process.ip]\naddress = %q\nhosts = [\"h1\", \"h2\"]\n", test.prefix), "client")
 			ip, from, to, client := netip.MustParsePrefix(test.prefix).Addr(), c.H(1), c.H(2), c.Host("client")
-			if !c.has(from, ip) || c.has(to, ip) {
+			if !c.HasAddress(from, ip) || c.HasAddress(to, ip) {
 				t.Fatalf("%s is not on h1 alone", ip)
 			}
 			// The client sends nothing, so only an announcement can change its entry.
@@ -43,12 +35,9 @@ func TestVirtualAddressMoves(t *testing.T) {
 			c.Run(client, "ip", "neigh", "replace", ip.String(), "lladdr", mac(from), "dev", "eth0", "nud", "stale")
 
 			test.fault(c)
-			for began := time.Now(); !c.has(to, ip); time.Sleep(2 * time.Millisecond) {
-				if time.Since(began) > await.Limit {
-					t.Fatalf("%s has not come to h2", ip)
-				}
-			}
-			if c.has(from, ip) {
+			// Look often, to catch even a short time in which both hosts have it.
+			c.Must(await.Pace{Every: 2 * time.Millisecond}.Poll(func() error { return await.Check(c.HasAddress(to, ip), "%s has not come to h2", ip) }))
+			if c.HasAddress(from, ip) {
 				t.Fatalf("%s is on both hosts", ip)
 			}
 			want := mac(to)
@@ -57,7 +46,7 @@ func TestVirtualAddressMoves(t *testing.T) {
 			})
 
 			c.Coppice(to, 0, "stop", "ip")
-			if c.has(to, ip) || !c.has(to, to.IP) || !c.has(to, to.IP6) {
+			if c.HasAddress(to, ip) || !c.HasAddress(to, to.IP) || !c.HasAddress(to, to.IP6) {
 				t.Errorf("after the stop h2 has:\n%s", c.Run(to, "ip", "address"))
 			}
 		})

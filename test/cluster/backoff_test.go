@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"fmt"
-	"os"
 	"slices"
 	"testing"
 	"time"
@@ -28,13 +27,13 @@ func TestCrashLoopsAreSpreadOutAndRecover(t *testing.T) {
 		definition += fmt.Sprintf("[process.p%d]\n", i)
 	}
 	c := prepare(t, testcluster.Options{Definition: definition})
-	c.Write("broken", "")
-	c.Must(c.Start())
+	c.Files.Touch("broken")
+	c.Launch()
 	startsOf := func(l apptrace.Trace, i int) apptrace.Trace {
 		return l.Name(fmt.Sprint("p", i)).Event(apptrace.Start)
 	}
 	c.Await("each has been tried many times", func() bool {
-		l := c.Trace()
+		l := c.Apps.Trace()
 		for i := range processes {
 			if len(startsOf(l, i)) <= spreadBy {
 				return false
@@ -43,11 +42,11 @@ func TestCrashLoopsAreSpreadOutAndRecover(t *testing.T) {
 		return true
 	})
 	time.Sleep(atLength(0, time.Minute)) // the length of the outage
-	c.Must(os.Remove(c.Path("broken")))
+	c.Files.Remove("broken")
 	time.Sleep(atLength(0, 5*time.Minute)) // the default of retry
 	c.Settle()
 
-	l := c.Trace()
+	l := c.Apps.Trace()
 	var gaps []time.Duration
 	for i := range processes {
 		starts := startsOf(l, i)
@@ -73,22 +72,22 @@ func TestLongestBackOffStartsOver(t *testing.T) {
 	t.Parallel()
 	const longestAfter = 12 // crashes in a row
 	c := start(t, failing+"[process.a]\nmax_restarts = 1000\n")
-	c.Write("broken", "")
-	c.Kill("a")
+	c.Files.Touch("broken")
+	c.Apps.Kill("a")
 	for streak := 8; streak <= longestAfter; streak++ {
-		c.AwaitProcess("a", aggregate.Crashed, fmt.Sprintf("after %d crashes in a row", streak))
+		c.Status.AwaitProcess("a", aggregate.Crashed, fmt.Sprintf("after %d crashes in a row", streak))
 	}
-	last := c.CopyOf("a")
-	c.Must(os.Remove(c.Path("broken")))
-	healthy := c.Replaced(last)
+	last := c.Apps.CopyOf("a")
+	c.Files.Remove("broken")
+	healthy := c.Apps.Replaced(last)
 	if gap := healthy.Time - last.Time; gap < 15*time.Second {
 		t.Fatalf("the longest back-off was %s", gap)
 	}
 	c.Settle()
-	c.Undisturbed(apptrace.Now(), c.Definition.Processes["a"].StableAfter+time.Second)
+	c.Apps.Undisturbed(apptrace.Now(), c.Definition.Processes["a"].StableAfter+time.Second)
 
 	mark := apptrace.Now()
-	gap := c.Replaced(c.Kill("a")).Time - mark
+	gap := c.Apps.Crash("a").Time - mark
 	if t.Logf("the back-off was %s, and is now %s", healthy.Time-last.Time, gap); gap > 5*time.Second {
 		t.Error("the back-off has not started over")
 	}

@@ -9,6 +9,7 @@ import (
 	"coppice/apptree"
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/testapps"
 	"coppice/internal/testing/testcluster"
 )
 
@@ -23,7 +24,7 @@ const (
 type host = testcluster.Host
 
 // hosts is testcluster.Head with three deciders.
-// Processes run the trace's application unless they say otherwise.
+// Processes run the test application unless they say otherwise.
 func hosts(n int, settings ...string) string {
 	return testcluster.Head(n, "h1 h2 h3", settings...) + "[defaults]\ncommand = [$APP]\nready = \"notify\"\n"
 }
@@ -49,7 +50,7 @@ p3.host = "h3"
 
 var (
 	processIn, hostIn, deciderIn = testcluster.ProcessIn, testcluster.HostIn, testcluster.DeciderIn
-	starting, stopping           = testcluster.Starting, testcluster.Stopping
+	starting, stopping           = testapps.Starting, testapps.Stopping
 )
 
 type cluster struct{ *testcluster.Cluster }
@@ -78,7 +79,7 @@ func (c *cluster) aFailover() time.Duration { return c.Lease() * 3 / 2 }
 
 func (c *cluster) awaitHostReason(h *host, words string) {
 	c.T.Helper()
-	c.AwaitStatus(fmt.Sprintf("the reason of %s has %q", h.Name, words), func(s *api.Status) bool {
+	c.Status.Await(fmt.Sprintf("the reason of %s has %q", h.Name, words), func(s *api.Status) bool {
 		return strings.Contains(hostIn(s, h).Reason, words)
 	})
 }

@@ -10,8 +10,8 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/api"
-	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testcluster"
 	"coppice/internal/testing/testhost"
 )
 
@@ -38,19 +38,19 @@ func TestManualLeadsToAFailover(t *testing.T) {
 	t.Parallel()
 	manual, manualErr := os.ReadFile("../../docs/clusters.md")
 	definition, definitionErr := os.ReadFile("../../examples/failover/failover.toml")
-	c := prepare(t, nscluster.Options{Definition: string(definition), Bystanders: []apptree.HostName{"desk"}})
-	c.Must(manualErr, definitionErr, os.Mkdir(c.Path("work"), 0o700))
-	c.Write("work/failover.toml", string(definition))
-	c.Must(os.Link(filepath.Join(testbin.Dir(t), "coppice"), c.Path("work/coppice")))
+	c := prepare(t, testcluster.Options{Definition: string(definition), Bystanders: []apptree.HostName{"desk"}})
+	c.Must(manualErr, definitionErr)
+	c.Files.Write("work/failover.toml", string(definition))
+	c.Must(os.Link(filepath.Join(testbin.Dir(t), "coppice"), c.Files.Path("work/coppice")))
 
 	follow := func(h *host, heading string) string {
 		_, script, found := strings.Cut(string(manual), "# "+heading+"\n")
 		if script, _, _ = strings.Cut(script, "```"); !found {
 			t.Fatalf("the manual has no block %q", heading)
 		}
-		root := c.Path("roots/" + h.Name)
+		root := c.Files.Path("roots/" + h.Name)
 		script = strings.NewReplacer(" /etc/coppice/", " "+root+"/etc/coppice/", "/var/log/coppice.log", h.LogPath).Replace(script)
-		return c.Run(h, "env", "-C", c.Path("work"), "ROOTS="+c.Path("roots"), "COPPICE_STATE="+h.State, "no_proxy=*",
+		return c.Run(h, "env", "-C", c.Files.Path("work"), "ROOTS="+c.Files.Path("roots"), "COPPICE_STATE="+h.State, "no_proxy=*",
 			"PATH="+root+"/usr/local/bin:"+os.Getenv("PATH"), "sh", "-c", remoteTools+script)
 	}
 	follow(c.Host("desk"), "On your workstation")
@@ -63,7 +63,7 @@ func TestManualLeadsToAFailover(t *testing.T) {
 	}
 	lost := c.Host(apptree.HostName(page[1]))
 	c.Must(lost.PowerOff())
-	status := c.AwaitStatus("the site has moved", func(s *api.Status) bool { return s.AsWanted && string(processIn(s, "web").Host) != lost.Name })
+	status := c.Status.Await("the site has moved", func(s *api.Status) bool { return s.AsWanted && string(processIn(s, "web").Host) != lost.Name })
 	next := c.Host(processIn(status, "web").Host)
 	c.Contains(follow(next, "On any host"), "hello from "+next.Name)
 }

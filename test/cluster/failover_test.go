@@ -11,8 +11,8 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/nshost"
+	"coppice/internal/testing/testcluster"
 )
 
 func TestPowerOff(t *testing.T) {
@@ -34,18 +34,18 @@ web-h3 = { host = "h4", needs = ["api-h3"] }
 `)
 				h := c.victim(victim)
 				chain := []string{"db-" + h.Name, "api-" + h.Name, "web-" + h.Name}
-				others := without(c.Trace().Event(apptrace.Start).Names(), chain...)
-				old, mark := c.RunsOn(chain[0], h), apptrace.Now()
+				others := without(c.Apps.Trace().Event(apptrace.Start).Names(), chain...)
+				old, mark := c.Apps.RunsOn(chain[0], h), apptrace.Now()
 				c.Must(h.PowerOff())
-				c.Moved(old)
+				c.Apps.Moved(old)
 				c.Settle()
-				c.Steps(mark, chain, stopping(chain[1:]...), starting(chain...))
+				c.Apps.Steps(mark, chain, stopping(chain[1:]...), starting(chain...))
 
 				back := apptrace.Now()
 				c.Must(h.Boot())
-				c.Whole()
-				c.Undisturbed(back, c.Lease()/4, chain...) // nothing moves back
-				c.Undisturbed(mark, 0, others...)
+				c.SettleAll()
+				c.Apps.Undisturbed(back, c.Lease()/4, chain...) // nothing moves back
+				c.Apps.Undisturbed(mark, 0, others...)
 			})
 		}
 	}
@@ -53,7 +53,7 @@ web-h3 = { host = "h4", needs = ["api-h3"] }
 
 // victim returns the host of the "coordinator", or that of a "follower".
 func (c *cluster) victim(role string) *host {
-	status := c.AwaitStatus("there is a coordinator", func(s *api.Status) bool { return s.Coordinator != "" })
+	status := c.Status.Await("there is a coordinator", func(s *api.Status) bool { return s.Coordinator != "" })
 	return c.Hosts[slices.IndexFunc(c.Hosts, func(h *host) bool {
 		return (h.Name == string(status.Coordinator)) == (role == "coordinator")
 	})]
@@ -71,15 +71,15 @@ host = "h1"
 func TestCutOffHostLetsGoFirst(t *testing.T) {
 	t.Parallel()
 	isolate := func(c *cluster) { c.Must(c.Net.Isolate(c.H(1).Host)) }
-	freeze := func(c *cluster) { c.Signal(c.H(1), monitor, syscall.SIGSTOP) }
-	thaw := func(c *cluster) { c.Signal(c.H(1), monitor, syscall.SIGCONT) }
+	freeze := func(c *cluster) { c.Daemons.Signal(c.H(1), monitor, syscall.SIGSTOP) }
+	thaw := func(c *cluster) { c.Daemons.Signal(c.H(1), monitor, syscall.SIGCONT) }
 	kill := func(c *cluster) { c.Must(c.H(1).EndDaemon(monitor, syscall.SIGKILL)) }
 	stop := func(c *cluster) { c.Must(c.H(1).EndDaemon(monitor, syscall.SIGTERM)) }
-	restart := func(c *cluster) { c.StartDaemon(c.H(1), monitor) }
+	restart := func(c *cluster) { c.Daemons.Start(c.H(1), monitor) }
 	killGuard := func(c *cluster) {
 		c.Must(c.H(1).EndDaemon(guard, syscall.SIGKILL))
 		c.Await("there is a new guard", func() bool { return c.H(1).PID(guard) != 0 })
-		c.Whole()
+		c.SettleAll()
 	}
 	mute := func(c *cluster) {
 		c.Must(c.Net.CutOneWay(c.H(1).Host, c.H(2).Host), c.Net.CutOneWay(c.H(1).Host, c.H(3).Host))
@@ -90,45 +90,44 @@ func TestCutOffHostLetsGoFirst(t *testing.T) {
 	type steps = []func(*cluster)
 	for name, test := range map[string]struct {
 		faults, mends steps
-		rig           nshost.Options
+		network       nshost.Options
 		flags         []string
 	}{
 		"isolated":                      {faults: steps{isolate}},
 		"cannot send":                   {faults: steps{mute}},
 		"cannot receive":                {faults: steps{deafen}},
 		"monitor frozen":                {faults: steps{freeze, isolate}, mends: steps{thaw}},
-		"monitor frozen, no cgroups":    {faults: steps{freeze, isolate}, mends: steps{thaw}, rig: nshost.Options{NoCgroups: true}},
+		"monitor frozen, no cgroups":    {faults: steps{freeze, isolate}, mends: steps{thaw}, network: nshost.Options{NoCgroups: true}},
 		"monitor frozen, second guard":  {faults: steps{killGuard, freeze, isolate}, mends: steps{thaw}},
 		"monitor killed and revived":    {faults: steps{isolate, kill}},
 		"monitor killed for good":       {faults: steps{isolate, kill}, mends: steps{restart}, flags: []string{"--supervised"}},
 		"monitor stopped, network fine": {faults: steps{stop}, mends: steps{restart}},
 	} {
 		parallel(t, name, func(t *testing.T) {
-			c := prepare(t, nscluster.Options{Definition: hosts(3) + stubborn, Hosts: test.rig})
-			c.Must(c.StartWith(test.flags...))
-			c.Whole()
-			c.AwaitEvent(0, "movable", apptrace.Orphan)
-			old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
+			c := prepare(t, testcluster.Options{Definition: hosts(3) + stubborn, Network: test.network})
+			c.Up(test.flags...)
+			c.Apps.AwaitEvent(0, "movable", apptrace.Orphan)
+			old, mark := c.Apps.RunsOn("movable", c.H(1)), apptrace.Now()
 			for _, fault := range test.faults {
 				fault(c)
 			}
-			next := c.Moved(old)
-			if c.Alive(old) {
+			next := c.Apps.Moved(old)
+			if c.Apps.Alive(old) {
 				t.Fatalf("%v still runs beside %v", old, next)
 			}
-			c.AwaitProcess("pinned", aggregate.Unknown, "h1")
-			c.AwaitEvent(next.Time, "movable", apptrace.Orphan)
+			c.Status.AwaitProcess("pinned", aggregate.Unknown, "h1")
+			c.Apps.AwaitEvent(next.Time, "movable", apptrace.Orphan)
 
 			back := apptrace.Now()
 			c.Must(c.Net.Heal())
 			for _, mend := range test.mends {
 				mend(c)
 			}
-			if epoch := hostIn(c.Whole(), c.H(1)).Epoch; epoch < 2 {
+			if epoch := hostIn(c.SettleAll(), c.H(1)).Epoch; epoch < 2 {
 				t.Errorf("h1 is back with epoch %d, want a new one", epoch)
 			}
-			c.Undisturbed(back, c.Lease()/4, "movable")
-			c.Undisturbed(mark, 0, "pinned")
+			c.Apps.Undisturbed(back, c.Lease()/4, "movable")
+			c.Apps.Undisturbed(mark, 0, "pinned")
 		})
 	}
 }
@@ -140,48 +139,48 @@ func TestMonitorThatReachesOneDecider(t *testing.T) {
 movable.hosts = ["h4", "h1"]
 pinned.host = "h4"
 `)
-	old, mark := c.RunsOn("movable", c.H(4)), apptrace.Now()
+	old, mark := c.Apps.RunsOn("movable", c.H(4)), apptrace.Now()
 	c.Must(c.Net.Cut(c.H(4).Host, c.H(1).Host), c.Net.Cut(c.H(4).Host, c.H(2).Host))
-	c.Moved(old)
+	c.Apps.Moved(old)
 	c.Settle()
-	c.Undisturbed(mark, 0, "pinned")
+	c.Apps.Undisturbed(mark, 0, "pinned")
 	// The one decider passes its reports on, so a crash there is still mended.
 	after := apptrace.Now()
-	c.Replaced(c.Kill("pinned"))
-	c.Undisturbed(after, c.Lease(), "movable")
+	c.Apps.Crash("pinned")
+	c.Apps.Undisturbed(after, c.Lease(), "movable")
 }
 
 func TestTwoHostsAndAWitness(t *testing.T) {
 	t.Parallel()
-	c := prepare(t, nscluster.Options{Definition: hosts(3) + "[process.web]\nhosts = [\"h1\", \"h2\"]\n"})
+	c := prepare(t, testcluster.Options{Definition: hosts(3) + "[process.web]\nhosts = [\"h1\", \"h2\"]\n"})
 	c.Must(c.H(1).StartDaemons(), c.H(2).StartDaemons())
-	c.StartDaemon(c.H(3), decider)
-	c.AwaitStatus("h3 is a witness that is up", func(s *api.Status) bool {
+	c.Daemons.Start(c.H(3), decider)
+	c.Status.Await("h3 is a witness that is up", func(s *api.Status) bool {
 		return hostIn(s, c.H(3)).Witness && hostIn(s, c.H(3)).State == aggregate.Up
 	})
 	c.Settle()
 	for range 2 {
-		old := c.CopyOf("web")
-		h := c.HostOf(old)
+		old := c.Apps.CopyOf("web")
+		h := c.Apps.HostOf(old)
 		c.Must(h.PowerOff())
-		c.Moved(old)
+		c.Apps.Moved(old)
 		c.Must(h.Boot())
-		c.AwaitStatus(h.Name+" is back", func(s *api.Status) bool {
+		c.Status.Await(h.Name+" is back", func(s *api.Status) bool {
 			return hostIn(s, h).Lease == api.LeaseHeld && deciderIn(s, h).State == aggregate.Up && len(s.BrokenLinks) == 0
 		})
 	}
 	c.Settle()
 	mark := apptrace.Now()
 	c.Must(c.H(3).PowerOff())
-	c.Undisturbed(mark, c.aFailover())
+	c.Apps.Undisturbed(mark, c.aFailover())
 }
 
 func TestTwoDecidersAreRefused(t *testing.T) {
 	t.Parallel()
-	c := prepare(t, nscluster.Options{Definition: hosts(3) + movableAndPinned})
+	c := prepare(t, testcluster.Options{Definition: hosts(3) + movableAndPinned})
 	h := c.H(1)
 	c.Must(h.Define(strings.Replace(hosts(3), `, "h3"]`, "]", 1) + movableAndPinned))
-	c.Exits(h, c.StartDaemon(h, decider), 2)
+	c.Exits(h, c.Daemons.Start(h, decider), 2)
 	c.Contains(h.Log(), "witness")
 }
 
@@ -194,12 +193,12 @@ func BenchmarkFailover(b *testing.B) {
 			for b.Loop() {
 				c := start(b, hosts(3)+everywhere)
 				h := c.victim(victim)
-				old := c.RunsOn("m"+h.Name[1:], h)
+				old := c.Apps.RunsOn("m"+h.Name[1:], h)
 				// Spread the power-offs over the time between two renewals.
-				c.Undisturbed(apptrace.Now(), c.Lease()/4+time.Duration(len(took)%10)*c.Lease()/8/10)
+				c.Apps.Undisturbed(apptrace.Now(), c.Lease()/4+time.Duration(len(took)%10)*c.Lease()/8/10)
 				mark := apptrace.Now()
 				c.Must(h.PowerOff())
-				took = append(took, c.Moved(old).Time-mark)
+				took = append(took, c.Apps.Moved(old).Time-mark)
 				for _, other := range c.Hosts {
 					if other != h {
 						c.Must(other.PowerOff())

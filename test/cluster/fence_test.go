@@ -9,7 +9,7 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/testcluster"
 )
 
 // mockAgent records each victim, and does what the file "mode" says. To cut the
@@ -36,15 +36,14 @@ func startWithMockAgents(t *testing.T, mode, timeout, processes string) *cluster
 	for _, name := range []string{"h1", "h2"} {
 		fences = append(fences, fmt.Sprintf(`%s.fence = { agent = "$DIR/agent", timeout = %q, params = { password = %q } }`, name, timeout, fencePassword))
 	}
-	c := prepare(t, nscluster.Options{Definition: hosts(3, fences...) + processes})
-	c.Write("mode", mode)
-	c.Write("agent", mockAgent)
-	c.Must(c.Start())
-	c.Whole()
+	c := prepare(t, testcluster.Options{Definition: hosts(3, fences...) + processes})
+	c.Files.Write("mode", mode)
+	c.Files.Write("agent", mockAgent)
+	c.Up()
 	return c
 }
 
-func (c *cluster) victims() []string { return strings.Fields(c.Read("victims")) }
+func (c *cluster) victims() []string { return strings.Fields(c.Files.Read("victims")) }
 
 func (c *cluster) wantVictims(want ...string) {
 	c.T.Helper()
@@ -56,29 +55,29 @@ func (c *cluster) wantVictims(want ...string) {
 func TestFenceDummy(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3, `h1.fence = { agent = "fence_dummy", params = { status_file = "$DIR/power" } }`)+movableAndPinned)
-	c.Write("power", "on")
-	old := c.RunsOn("movable", c.H(1))
+	c.Files.Write("power", "on")
+	old := c.Apps.RunsOn("movable", c.H(1))
 	c.Must(c.H(1).PowerOff())
-	c.Moved(old)
-	if power := c.Read("power"); power != "off" {
+	c.Apps.Moved(old)
+	if power := c.Files.Read("power"); power != "off" {
 		t.Fatalf("the process has moved, and the power is %q", power)
 	}
 	c.Contains(c.Coppice(c.H(2), 0, "events", "--json"), "its power was cut")
 	c.Must(c.H(1).Boot())
-	c.Whole()
+	c.SettleAll()
 }
 
 func TestFrozenHostIsPoweredOffFirst(t *testing.T) {
 	t.Parallel()
 	c := startWithMockAgents(t, "cut", "60s", movableAndPinned+"[process.clock]\nhost = \"h3\"\n")
-	old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
+	old, mark := c.Apps.RunsOn("movable", c.H(1)), apptrace.Now()
 	c.Must(c.H(1).Freeze())
 	c.Await("the agent is called", func() bool { return len(c.victims()) > 0 })
-	c.Undisturbed(mark, c.Lease()/2, "clock")
-	c.Steps(mark, []string{"movable"})
+	c.Apps.Undisturbed(mark, c.Lease()/2, "clock")
+	c.Apps.Steps(mark, []string{"movable"})
 	c.Must(c.H(1).PowerOff())
-	c.Write("off-h1", "")
-	c.Moved(old)
+	c.Files.Touch("off-h1")
+	c.Apps.Moved(old)
 	c.wantVictims("h1")
 }
 
@@ -87,14 +86,14 @@ func TestFailedFenceStartsNothing(t *testing.T) {
 	for mode, reason := range map[string]string{"fail": "the device refuses", "hang": "no result within 1s"} {
 		parallel(t, mode, func(t *testing.T) {
 			c := startWithMockAgents(t, mode, "1s", movableAndPinned)
-			old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
+			old, mark := c.Apps.RunsOn("movable", c.H(1)), apptrace.Now()
 			c.Must(c.H(1).PowerOff())
 			c.awaitHostReason(c.H(1), reason)
 			c.Await("the agent is tried again", func() bool { return len(c.victims()) >= 2 })
-			c.Steps(mark, []string{"movable"})
+			c.Apps.Steps(mark, []string{"movable"})
 
-			c.Write("mode", "already-off")
-			c.Moved(old)
+			c.Files.Write("mode", "already-off")
+			c.Apps.Moved(old)
 			if victims := slices.Compact(c.victims()); !slices.Equal(victims, []string{"h1"}) {
 				t.Errorf("the agent was called for %q, want h1 alone", victims)
 			}
@@ -108,13 +107,13 @@ func TestFailedFenceStartsNothing(t *testing.T) {
 func TestReturningHostNeedsNoFence(t *testing.T) {
 	t.Parallel()
 	c := startWithMockAgents(t, "fail", "60s", movableAndPinned)
-	old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
+	old, mark := c.Apps.RunsOn("movable", c.H(1)), apptrace.Now()
 	c.Must(c.Net.Isolate(c.H(1).Host))
 	c.awaitHostReason(c.H(1), "its fence agent failed")
 	c.Must(c.Net.Heal())
-	c.Replaced(old) // the monitor's own word is as good as a fence
-	c.Whole()
-	c.Undisturbed(mark, 0, "pinned")
+	c.Apps.Replaced(old) // the monitor's own word is as good as a fence
+	c.SettleAll()
+	c.Apps.Undisturbed(mark, 0, "pinned")
 }
 
 // Were the host to get a lease meanwhile, the agent would cut the power under a new copy.
@@ -122,39 +121,39 @@ func TestReturningHostWaitsForTheFenceCall(t *testing.T) {
 	t.Parallel()
 	c := startWithMockAgents(t, "cut", "60s", movableAndPinned)
 	h := c.H(1)
-	old, epoch := c.RunsOn("movable", h), hostIn(c.Whole(), h).Epoch
+	old, epoch := c.Apps.RunsOn("movable", h), hostIn(c.SettleAll(), h).Epoch
 	c.Must(c.Net.Isolate(h.Host))
 	c.Await("the agent is called", func() bool { return len(c.victims()) > 0 })
 	c.Must(c.Net.Heal())
 	back := apptrace.Now()
-	c.AwaitStatus("h1 is heard", func(s *api.Status) bool { return hostIn(s, h).State == aggregate.Up })
-	c.Undisturbed(back, c.Lease(), "pinned")
-	if now := hostIn(c.AwaitStatus("there is a quorum", func(*api.Status) bool { return true }), h); now.Epoch != epoch || now.Lease == api.LeaseHeld {
+	c.Status.Await("h1 is heard", func(s *api.Status) bool { return hostIn(s, h).State == aggregate.Up })
+	c.Apps.Undisturbed(back, c.Lease(), "pinned")
+	if now := hostIn(c.Status.Await("there is a quorum", func(*api.Status) bool { return true }), h); now.Epoch != epoch || now.Lease == api.LeaseHeld {
 		t.Fatalf("the agent still runs, and h1 is %+v", now)
 	}
 	c.Must(h.PowerOff())
-	c.Write("off-h1", "")
-	c.Moved(old)
+	c.Files.Touch("off-h1")
+	c.Apps.Moved(old)
 	c.wantVictims("h1")
 }
 
 func TestFenceRace(t *testing.T) {
 	t.Parallel()
 	c := startWithMockAgents(t, "already-off", "60s", movableAndPinned)
-	old := c.RunsOn("movable", c.H(1))
+	old := c.Apps.RunsOn("movable", c.H(1))
 	c.Must(c.H(1).PowerOff())
-	c.Moved(old)
+	c.Apps.Moved(old)
 	c.Must(c.H(1).Boot())
-	c.Whole()
+	c.SettleAll()
 	c.wantVictims("h1")
 
 	mark := apptrace.Now()
 	c.Must(c.Net.Cut(c.H(1).Host, c.H(2).Host))
 	c.awaitBrokenLink(c.H(1), c.H(2))
-	c.Undisturbed(mark, c.aFailover())
+	c.Apps.Undisturbed(mark, c.aFailover())
 	// A host with nothing movable on it is not worth its pinned processes.
 	c.Must(c.Net.Isolate(c.H(1).Host))
 	c.awaitHostReason(c.H(1), "do not hear")
-	c.Undisturbed(mark, c.aFailover())
+	c.Apps.Undisturbed(mark, c.aFailover())
 	c.wantVictims("h1")
 }

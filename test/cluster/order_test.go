@@ -12,7 +12,7 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/testcluster"
 )
 
 var strategies = []string{"dst1", "dst2", "dst3"}
@@ -56,23 +56,23 @@ func TestThesisTreeOnFiveHosts(t *testing.T) {
 		parallel(t, strategy, func(t *testing.T) {
 			c := start(t, thesis(t, strategy))
 			for _, root := range [][]string{a, a3, a4, a5} {
-				c.Steps(0, root, starting(root...))
+				c.Apps.Steps(0, root, starting(root...))
 			}
 			began := apptrace.Now()
 			for _, crash := range crashes {
 				mark := apptrace.Now()
-				c.Replaced(c.Kill(crash.victim))
+				c.Apps.Crash(crash.victim)
 				c.Settle()
-				c.Steps(mark, all, stopping(without(crash.scope, crash.victim)...), starting(crash.scope...))
+				c.Apps.Steps(mark, all, stopping(without(crash.scope, crash.victim)...), starting(crash.scope...))
 			}
-			c.Undisturbed(began, 0, slices.Concat(a4, a5)...)
+			c.Apps.Undisturbed(began, 0, slices.Concat(a4, a5)...)
 		})
 	}
 }
 
 func TestHostsBootInReverseOrderAndBeforeTheirNetwork(t *testing.T) {
 	t.Parallel()
-	c := prepare(t, nscluster.Options{Definition: hosts(3) + `
+	c := prepare(t, testcluster.Options{Definition: hosts(3) + `
 [app.site]
 members = ["db", "api", "web"]
 [process]
@@ -82,21 +82,21 @@ web.host = "h3"
 `})
 	for _, h := range slices.Backward(c.Hosts) {
 		c.Must(h.LinkDown(), h.StartDaemons())
-		c.AwaitWarning(h, "the very first start needs every decider")
+		c.Status.AwaitWarning(h, "the very first start needs every decider")
 		if h == c.H(1) {
 			c.Await("h3 waits for h1 alone", func() bool {
-				return !strings.Contains(c.AwaitWarning(c.H(3), "waits for h1").Warnings[0], "h2")
+				return !strings.Contains(c.Status.AwaitWarning(c.H(3), "waits for h1").Warnings[0], "h2")
 			})
-			c.Steps(0, []string{"db", "api", "web"})
+			c.Apps.Steps(0, []string{"db", "api", "web"})
 		}
 		c.Must(h.LinkUp())
 	}
-	c.Undisturbed(c.AwaitEvent(0, "db", apptrace.Alive).Time, c.Lease()/4, "db") // it ticks, and is not ready
-	c.Write("db-ready", "")
+	c.Apps.Undisturbed(c.Apps.AwaitEvent(0, "db", apptrace.Alive).Time, c.Lease()/4, "db") // it ticks, and is not ready
+	c.Files.Touch("db-ready")
 	c.Settle()
 	c.Coppice(c.H(2), 0, "stop", "site")
 	site := []string{"db", "api", "web"}
-	c.Steps(0, site, starting(site...), stopping(site...))
+	c.Apps.Steps(0, site, starting(site...), stopping(site...))
 }
 
 func TestRecoveryOutlivesItsCoordinator(t *testing.T) {
@@ -112,20 +112,20 @@ b = { host = "h2", command = [$APP, "-stop-when", "$DIR/may-stop"], stop_timeout
 other.hosts = ["h1", "h3"]
 `)
 			mark := apptrace.Now()
-			old := c.Kill("a")
-			c.AwaitEvent(mark, "b", apptrace.Stopping)
-			lead := c.Host(c.AwaitStatus("there is a coordinator", func(s *api.Status) bool { return s.Coordinator != "" }).Coordinator)
+			old := c.Apps.Kill("a")
+			c.Apps.AwaitEvent(mark, "b", apptrace.Stopping)
+			lead := c.Host(c.Status.Await("there is a coordinator", func(s *api.Status) bool { return s.Coordinator != "" }).Coordinator)
 			// With an empty record, the monitor does not bring the decider back.
 			c.Must(os.Truncate(lead.Files(decider).Revival(), 0), lead.EndDaemon(decider, syscall.SIGKILL))
-			c.Write("may-stop", "")
-			c.Replaced(old)
+			c.Files.Touch("may-stop")
+			c.Apps.Replaced(old)
 			c.Settle()
-			c.AwaitStatus("the decider is known to be dead", func(s *api.Status) bool { return deciderIn(s, lead).State != aggregate.Up })
+			c.Status.Await("the decider is known to be dead", func(s *api.Status) bool { return deciderIn(s, lead).State != aggregate.Up })
 			if pid := lead.PID(decider); pid != 0 {
 				t.Errorf("the decider is back as process %d, so no other had to finish", pid)
 			}
-			c.Steps(mark, []string{"a", "b"}, stopping("b"), starting("a", "b"))
-			c.Undisturbed(mark, 0, "other")
+			c.Apps.Steps(mark, []string{"a", "b"}, stopping("b"), starting("a", "b"))
+			c.Apps.Undisturbed(mark, 0, "other")
 		})
 	}
 }
@@ -141,17 +141,17 @@ db.host = "h1"
 extra.host = "h4"
 web.host = "h2"
 `)
-	extra, mark := c.CopyOf("extra"), apptrace.Now()
+	extra, mark := c.Apps.CopyOf("extra"), apptrace.Now()
 	c.Must(c.Net.Isolate(c.H(4).Host))
-	c.AwaitProcess("extra", aggregate.Unknown, "h4")
-	web := c.CopyOf("web")
-	c.Kill("db")
-	c.Replaced(web)
-	c.AwaitStatus("the site is degraded", func(s *api.Status) bool { return s.Apps[0].Degraded })
+	c.Status.AwaitProcess("extra", aggregate.Unknown, "h4")
+	web := c.Apps.CopyOf("web")
+	c.Apps.Kill("db")
+	c.Apps.Replaced(web)
+	c.Status.Await("the site is degraded", func(s *api.Status) bool { return s.Apps[0].Degraded })
 	c.Must(c.Net.Heal())
-	c.Replaced(extra)
-	c.Whole()
-	c.Steps(mark, []string{"db", "extra", "web"}, stopping("web"), starting("db", "web"), stopping("extra"), starting("extra"))
+	c.Apps.Replaced(extra)
+	c.SettleAll()
+	c.Apps.Steps(mark, []string{"db", "extra", "web"}, stopping("web"), starting("db", "web"), stopping("extra"), starting("extra"))
 }
 
 func TestHostNamesAndIPv6(t *testing.T) {
@@ -167,9 +167,9 @@ hosts = ["h1", "h3"]
 command = [$APP, "-http", ":8080"]
 ready = { http = "http://{address}:8080/" }
 `)
-			old := c.RunsOn("web", c.H(1))
+			old := c.Apps.RunsOn("web", c.H(1))
 			c.Must(c.H(1).PowerOff())
-			c.Moved(old)
+			c.Apps.Moved(old)
 			c.Settle()
 		})
 	}

@@ -31,7 +31,7 @@ func (c *cluster) staysStopped(status *api.Status, mark apptrace.Entry) {
 			c.T.Errorf("%s is %s, and held is %t", p.Name, p.State, p.Held)
 		}
 	}
-	if last := c.CopyOf(mark.Name); last != mark {
+	if last := c.Apps.CopyOf(mark.Name); last != mark {
 		c.T.Errorf("an operator had stopped it, yet: %v", last)
 	}
 }
@@ -40,63 +40,63 @@ func TestThreeWaySplit(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+everywhere)
 	c.Coppice(c.H(1), 0, "stop", "m3")
-	stopped, m1, m2, mark := c.CopyOf("m3"), c.CopyOf("m1"), c.CopyOf("m2"), apptrace.Now()
+	stopped, m1, m2, mark := c.Apps.CopyOf("m3"), c.Apps.CopyOf("m1"), c.Apps.CopyOf("m2"), apptrace.Now()
 	for _, h := range c.Hosts {
 		c.Must(c.Net.Isolate(h.Host))
 	}
-	c.AwaitGone(m1)
-	c.AwaitGone(m2)
-	c.Undisturbed(mark, c.aFailover(), "p1", "p2", "p3")
-	if starts := c.Trace().Since(mark).Event(apptrace.Start); len(starts) > 0 {
+	c.Apps.AwaitGone(m1)
+	c.Apps.AwaitGone(m2)
+	c.Apps.Undisturbed(mark, c.aFailover(), "p1", "p2", "p3")
+	if starts := c.Apps.Trace().Since(mark).Event(apptrace.Start); len(starts) > 0 {
 		t.Fatalf("without a quorum:\n%s", starts)
 	}
-	c.AwaitWarning(c.H(2), "no quorum")
+	c.Status.AwaitWarning(c.H(2), "no quorum")
 
 	c.Must(c.Net.Heal())
-	c.Replaced(m1)
-	c.Replaced(m2)
-	c.staysStopped(c.Whole(), stopped)
-	c.Undisturbed(mark, 0, "p1", "p2", "p3")
+	c.Apps.Replaced(m1)
+	c.Apps.Replaced(m2)
+	c.staysStopped(c.SettleAll(), stopped)
+	c.Apps.Undisturbed(mark, 0, "p1", "p2", "p3")
 }
 
 func TestPowerOffOfEverything(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3)+everywhere)
 	c.Coppice(c.H(1), 0, "stop", "p2")
-	stopped := c.CopyOf("p2")
-	old := c.Trace().Event(apptrace.Start).Name("m1", "m2", "m3", "p3")
+	stopped := c.Apps.CopyOf("p2")
+	old := c.Apps.Trace().Event(apptrace.Start).Name("m1", "m2", "m3", "p3")
 	for _, h := range c.Hosts {
 		c.Must(h.PowerOff())
 	}
 	// Only the very first start needs every decider.
 	c.Must(c.H(3).Boot(), c.H(2).Boot())
 	for _, entry := range old {
-		c.Replaced(entry)
+		c.Apps.Replaced(entry)
 	}
 	c.Must(c.H(1).Boot())
-	c.staysStopped(c.Whole(), stopped)
+	c.staysStopped(c.SettleAll(), stopped)
 }
 
 func TestLosingTheQuorumStopsOnlyWhatCouldMove(t *testing.T) {
 	t.Parallel()
 	// The end of a lease is no crash, so not even these keys keep the process from coming back.
 	c := start(t, hosts(3, roomy)+"max_restarts = 0\nrestart = \"never\"\n"+movableAndPinned)
-	old, pinned, mark := c.CopyOf("movable"), c.CopyOf("pinned"), apptrace.Now()
+	old, pinned, mark := c.Apps.CopyOf("movable"), c.Apps.CopyOf("pinned"), apptrace.Now()
 	for _, h := range c.Hosts[1:] {
 		c.Must(h.EndDaemon(decider, syscall.SIGTERM))
 	}
-	c.AwaitEvent(mark, "movable", apptrace.Stop)
-	c.Undisturbed(mark, atLength(c.Lease()/2, 5*time.Minute), "pinned")
-	c.Steps(mark, []string{"movable"}, stopping("movable"))
+	c.Apps.AwaitEvent(mark, "movable", apptrace.Stop)
+	c.Apps.Undisturbed(mark, atLength(c.Lease()/2, 5*time.Minute), "pinned")
+	c.Apps.Steps(mark, []string{"movable"}, stopping("movable"))
 	if status := c.statusBy(c.H(1), 1); status.Quorum || processIn(status, "pinned").PID != pinned.PID {
 		t.Errorf("the status is %+v, want no quorum and the pid of %v", status, pinned)
 	}
 	c.Contains(c.Coppice(c.H(1), 1, "stop", "pinned"), "quorum")
 
 	for _, h := range slices.Backward(c.Hosts[1:]) {
-		c.StartDaemon(h, decider)
+		c.Daemons.Start(h, decider)
 	}
-	c.Replaced(old)
-	c.Whole()
-	c.Undisturbed(mark, 0, "pinned")
+	c.Apps.Replaced(old)
+	c.SettleAll()
+	c.Apps.Undisturbed(mark, 0, "pinned")
 }

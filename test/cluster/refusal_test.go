@@ -45,7 +45,7 @@ func TestRefusals(t *testing.T) {
 	c := start(t, hosts(4)+movableAndPinned)
 	// The stranger has the keys of h4's monitor, which would take the connection back.
 	c.Must(c.H(4).EndDaemon(monitor, syscall.SIGTERM))
-	_, err := keys.Ensure(c.Path("foreign"), c.Definition.Cluster.Name, c.Definition.HostOrder, c.Definition.Cluster.Deciders)
+	_, err := keys.Ensure(c.Files.Path("foreign"), c.Definition.Cluster.Name, c.Definition.HostOrder, c.Definition.Cluster.Deciders)
 	c.Must(err)
 	self, err := os.Executable()
 	c.Must(err)
@@ -60,10 +60,10 @@ func TestRefusals(t *testing.T) {
 		garble:             "a malformed message",
 		oversize:           "oversized frame",
 	} {
-		c.Run(c.H(4), self, strangerProgram, string(deed), c.Definition.Hosts["h1"].Endpoint(), c.Path("."))
-		c.AwaitLog(c.H(1), logged)
+		c.Run(c.H(4), self, strangerProgram, string(deed), c.Definition.Hosts["h1"].Endpoint(), c.Files.Path("."))
+		c.Daemons.AwaitLog(c.H(1), logged)
 	}
-	c.Undisturbed(mark, c.Lease()/4)
+	c.Apps.Undisturbed(mark, c.Lease()/4)
 	if status, err := c.H(1).Status(decider); err != nil || !status.Quorum || c.H(1).PID(decider) != pid {
 		t.Errorf("the decider has not carried on: %+v, %v", status, err)
 	}

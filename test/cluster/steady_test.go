@@ -17,7 +17,7 @@ func (c *cluster) awaitBrokenLink(a, b *host) {
 	c.T.Helper()
 	there := api.Link{From: apptree.HostName(a.Name), To: apptree.HostName(b.Name)}
 	back := api.Link{From: there.To, To: there.From}
-	c.AwaitStatus("that link alone is named", func(s *api.Status) bool {
+	c.Status.Await("that link alone is named", func(s *api.Status) bool {
 		return len(s.BrokenLinks) > 0 && !slices.ContainsFunc(s.BrokenLinks, func(l api.Link) bool { return l != there && l != back })
 	})
 }
@@ -30,16 +30,16 @@ func TestBrokenLinkRestartsNothing(t *testing.T) {
 			a, b, mark := c.victim("coordinator"), c.victim("follower"), apptrace.Now()
 			c.Must(c.Net.Cut(a.Host, b.Host))
 			c.awaitBrokenLink(a, b)
-			c.Undisturbed(mark, c.aFailover())
+			c.Apps.Undisturbed(mark, c.aFailover())
 			c.Contains(c.Coppice(c.H(3), 0, "status"), "link")
 
 			// Crashes at both ends are still mended, and nothing else is touched.
 			pa, pb := "p"+a.Name[1:], "p"+b.Name[1:]
-			c.Replaced(c.Kill(pa))
-			c.Replaced(c.Kill(pb))
+			c.Apps.Crash(pa)
+			c.Apps.Crash(pb)
 			c.Must(c.Net.Heal())
-			c.Whole()
-			c.Steps(mark, c.Trace().Event(apptrace.Start).Names(), starting(pa, pb))
+			c.SettleAll()
+			c.Apps.Steps(mark, c.Apps.Trace().Event(apptrace.Start).Names(), starting(pa, pb))
 		})
 	}
 }
@@ -52,9 +52,9 @@ func TestOneWayAndFlappingLinkKeepsOneCoordinator(t *testing.T) {
 	c.awaitBrokenLink(a, b)
 	for _, down := range []time.Duration{c.Lease() / 8, c.Lease() * 5 / 8, c.Lease() / 4, c.Lease()} {
 		c.Must(c.Net.Heal())
-		c.Undisturbed(mark, c.Lease()/8)
+		c.Apps.Undisturbed(mark, c.Lease()/8)
 		c.Must(c.Net.Cut(a.Host, b.Host))
-		c.Undisturbed(mark, down)
+		c.Apps.Undisturbed(mark, down)
 	}
 	var agreed apptree.HostName
 	c.Await("all deciders name one coordinator", func() bool {
@@ -65,7 +65,7 @@ func TestOneWayAndFlappingLinkKeepsOneCoordinator(t *testing.T) {
 		}
 		return len(named) == 1 && agreed != ""
 	})
-	c.Undisturbed(mark, c.Lease())
+	c.Apps.Undisturbed(mark, c.Lease())
 	for _, h := range c.Hosts {
 		if now := c.coordinatorAt(h); now != agreed {
 			t.Errorf("the coordinator was %s, and %s now names %q", agreed, h.Name, now)
@@ -75,7 +75,7 @@ func TestOneWayAndFlappingLinkKeepsOneCoordinator(t *testing.T) {
 
 func (c *cluster) coordinatorAt(h *host) apptree.HostName {
 	c.T.Helper()
-	return c.AwaitStatusAt(h, "it answers", func(*api.Status) bool { return true }).Coordinator
+	return c.Status.AwaitAt(h, "it answers", func(*api.Status) bool { return true }).Coordinator
 }
 
 func TestPacketLossRestartsNothing(t *testing.T) {
@@ -83,9 +83,9 @@ func TestPacketLossRestartsNothing(t *testing.T) {
 	c := start(t, hosts(3)+everywhere)
 	mark := apptrace.Now()
 	c.Must(c.Net.Loss(10))
-	c.Undisturbed(mark, 5*c.Lease())
-	c.Replaced(c.Kill("p2"))
-	c.Undisturbed(mark, c.Lease()/2, "m1", "m2", "m3", "p1", "p3")
+	c.Apps.Undisturbed(mark, 5*c.Lease())
+	c.Apps.Crash("p2")
+	c.Apps.Undisturbed(mark, c.Lease()/2, "m1", "m2", "m3", "p1", "p3")
 }
 
 // This one runs alone, since it takes the cores from everybody.
@@ -96,7 +96,7 @@ func TestBusyCoresRestartNothing(t *testing.T) {
 		_, err := c.Hosts[i%3].Start("", "timeout", "10", "sh", "-c", "while :; do :; done")
 		c.Must(err)
 	}
-	c.Undisturbed(mark, 2*c.Lease())
+	c.Apps.Undisturbed(mark, 2*c.Lease())
 }
 
 func TestRollingRestartRestartsNothing(t *testing.T) {
@@ -105,12 +105,12 @@ func TestRollingRestartRestartsNothing(t *testing.T) {
 	mark := apptrace.Now()
 	for _, h := range c.Hosts {
 		for _, daemon := range h.Daemons() {
-			c.RestartDaemon(h, daemon)
-			c.Whole()
+			c.Daemons.Restart(h, daemon)
+			c.SettleAll()
 		}
 	}
-	c.Undisturbed(mark, c.aFailover())
-	c.Replaced(c.Kill("m2")) // an adopted process is still watched
+	c.Apps.Undisturbed(mark, c.aFailover())
+	c.Apps.Crash("m2") // an adopted process is still watched
 }
 
 func TestShortCutBetweenTheLastTwoDeciders(t *testing.T) {
@@ -121,9 +121,9 @@ func TestShortCutBetweenTheLastTwoDeciders(t *testing.T) {
 	pids := []int{c.H(1).PID(decider), c.H(2).PID(decider)}
 	for range 2 {
 		c.Must(c.Net.Cut(c.H(1).Host, c.H(2).Host))
-		c.Undisturbed(mark, c.Lease()*3/20)
+		c.Apps.Undisturbed(mark, c.Lease()*3/20)
 		c.Must(c.Net.Heal())
-		c.Undisturbed(mark, c.aFailover())
+		c.Apps.Undisturbed(mark, c.aFailover())
 	}
 	if now := []int{c.H(1).PID(decider), c.H(2).PID(decider)}; !slices.Equal(now, pids) {
 		t.Errorf("the deciders' pids went from %v to %v", pids, now)

@@ -11,7 +11,7 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/testcluster"
 )
 
 const watchdogTimeout = time.Second
@@ -21,12 +21,11 @@ func startWithWatchdogs(t *testing.T, processes string) *cluster {
 	for _, name := range []string{"h1", "h2", "h3"} {
 		settings = append(settings, fmt.Sprintf("%s.watchdog = \"$DIR/dog-%[1]s\"\n%[1]s.watchdog_timeout = %q", name, watchdogTimeout))
 	}
-	c := prepare(t, nscluster.Options{Definition: hosts(3, settings...) + processes})
+	c := prepare(t, testcluster.Options{Definition: hosts(3, settings...) + processes})
 	for _, h := range c.Hosts {
-		c.Write("dog-"+h.Name, "")
+		c.Files.Touch("dog-" + h.Name)
 	}
-	c.Must(c.Start())
-	c.Whole()
+	c.Up()
 	return c
 }
 
@@ -35,10 +34,10 @@ func (c *cluster) fed(hosts ...*host) {
 	c.T.Helper()
 	before := map[*host]string{}
 	for _, h := range hosts {
-		before[h] = c.Read("dog-" + h.Name)
+		before[h] = c.Files.Read("dog-" + h.Name)
 	}
 	for _, h := range hosts {
-		c.Await("the watchdog of "+h.Name+" is fed", func() bool { return strings.HasPrefix(c.Read("dog-"+h.Name), before[h]+".....") })
+		c.Await("the watchdog of "+h.Name+" is fed", func() bool { return strings.HasPrefix(c.Files.Read("dog-"+h.Name), before[h]+".....") })
 	}
 }
 
@@ -46,9 +45,9 @@ func TestFailoverWaitsForTheWatchdog(t *testing.T) {
 	t.Parallel()
 	c := startWithWatchdogs(t, movableAndPinned)
 	c.fed(c.H(1))
-	old, mark := c.RunsOn("movable", c.H(1)), apptrace.Now()
+	old, mark := c.Apps.RunsOn("movable", c.H(1)), apptrace.Now()
 	c.Must(c.H(1).PowerOff())
-	next := c.Moved(old)
+	next := c.Apps.Moved(old)
 	// The last renewal may have been a beat or two before the mark.
 	if waited, least := next.Time-mark, c.Lease()*3/4+watchdogTimeout; waited < least {
 		t.Errorf("it started elsewhere after %s, want at least %s", waited, least)
@@ -60,8 +59,8 @@ func TestUnusableWatchdogKeepsMovableProcessesAway(t *testing.T) {
 	t.Parallel()
 	c := start(t, hosts(3, `h1.watchdog = "$DIR/missing"`)+movableAndPinned)
 	c.awaitHostReason(c.H(1), "its watchdog is unusable")
-	c.RunsOn("pinned", c.H(1))
-	if strays := c.Trace().Name("movable").Host("h1"); len(strays) > 0 {
+	c.Apps.RunsOn("pinned", c.H(1))
+	if strays := c.Apps.Trace().Name("movable").Host("h1"); len(strays) > 0 {
 		t.Errorf("it ran without a watchdog:\n%s", strays)
 	}
 }
@@ -72,36 +71,36 @@ func TestNoMassReset(t *testing.T) {
 	mark := apptrace.Now()
 
 	// A host leaves. Its guard ends what could move, and then disarms.
-	old := c.RunsOn("m3", c.H(3))
+	old := c.Apps.RunsOn("m3", c.H(3))
 	c.Must(c.H(3).EndDaemon(decider, syscall.SIGTERM), c.H(3).EndDaemon(monitor, syscall.SIGTERM))
-	c.Moved(old)
-	c.Await("h3 has disarmed its watchdog", func() bool { return strings.HasSuffix(c.Read("dog-h3"), "V") })
+	c.Apps.Moved(old)
+	c.Await("h3 has disarmed its watchdog", func() bool { return strings.HasSuffix(c.Files.Read("dog-h3"), "V") })
 	c.Must(c.H(3).StartDaemons())
-	c.Whole()
-	c.RestartDaemon(c.H(2), decider)
-	c.Whole()
-	c.Undisturbed(mark, 0, "m1", "m2")
+	c.SettleAll()
+	c.Daemons.Restart(c.H(2), decider)
+	c.SettleAll()
+	c.Apps.Undisturbed(mark, 0, "m1", "m2")
 
 	// Without any decider the movable processes stop, and so no host need reset.
-	movable := []apptrace.Entry{c.CopyOf("m1"), c.CopyOf("m2"), c.CopyOf("m3")}
+	movable := []apptrace.Entry{c.Apps.CopyOf("m1"), c.Apps.CopyOf("m2"), c.Apps.CopyOf("m3")}
 	for _, h := range c.Hosts {
-		c.Signal(h, decider, syscall.SIGSTOP)
+		c.Daemons.Signal(h, decider, syscall.SIGSTOP)
 	}
 	for _, old := range movable {
-		c.AwaitGone(old)
+		c.Apps.AwaitGone(old)
 	}
 	c.fed(c.Hosts...)
 	for _, h := range c.Hosts {
-		c.Signal(h, decider, syscall.SIGCONT)
+		c.Daemons.Signal(h, decider, syscall.SIGCONT)
 	}
 	for _, old := range movable {
-		c.Replaced(old)
+		c.Apps.Replaced(old)
 	}
-	c.Whole()
-	c.AwaitStatus("all is up", func(s *api.Status) bool {
+	c.SettleAll()
+	c.Status.Await("all is up", func(s *api.Status) bool {
 		return !slices.ContainsFunc(s.Processes, func(p api.Process) bool { return p.State != aggregate.Up })
 	})
-	c.Undisturbed(mark, 0, "p1", "p2", "p3")
+	c.Apps.Undisturbed(mark, 0, "p1", "p2", "p3")
 
 	// A cold start of everything arms the watchdogs again, and all comes up.
 	for _, h := range c.Hosts {
@@ -112,8 +111,8 @@ func TestNoMassReset(t *testing.T) {
 		c.Must(h.Boot())
 	}
 	for _, name := range []string{"m1", "m2", "m3", "p1", "p2", "p3"} {
-		c.AwaitEvent(cold, name, apptrace.Ready)
+		c.Apps.AwaitEvent(cold, name, apptrace.Ready)
 	}
-	c.Whole()
-	c.fed(c.HostOf(c.CopyOf("m1")))
+	c.SettleAll()
+	c.fed(c.Apps.HostOf(c.Apps.CopyOf("m1")))
 }

@@ -8,9 +8,8 @@ import (
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/nscluster"
-	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testhost"
+	"coppice/internal/testing/expect"
+	"coppice/internal/testing/testcluster"
 )
 
 const fourHosts = `
@@ -31,35 +30,20 @@ process.mail.host = "h4"
 // Every question is put on h4, which has no decider.
 func TestLossOfAHost(t *testing.T) {
 	t.Parallel()
-	c, err := nscluster.New(nscluster.Options{Bin: testbin.Dir(t), Dir: t.TempDir(), Definition: fourHosts})
-	testhost.Require(t, err)
-	must := func(err error) {
+	c := testcluster.Start(t, fourHosts)
+	ask := func(code int, line string, phrases ...string) string {
 		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
+		printed := c.Coppice(c.H(4), code, strings.Fields(line)...)
+		c.Must(expect.InOrder(printed, phrases...))
+		return printed
 	}
-	t.Cleanup(func() { must(c.Close()) })
-	expect := func(code int, line string, phrases ...string) string {
-		t.Helper()
-		result, err := c.Host("h4").Coppice(strings.Fields(line)...)
-		must(err)
-		if t.Logf("coppice %s\n%s%s", line, result.Stdout, result.Stderr); result.Code != code {
-			t.Fatalf("exit code %d, want %d", result.Code, code)
-		}
-		requirePhrases(t, result.Stdout+result.Stderr, phrases...)
-		return result.Stdout
-	}
-	must(c.Start())
-	_, err = c.AwaitStatus(func(s *api.Status) bool { return s.AsWanted && nscluster.InTouch(s) })
-	must(err)
 
-	expect(1, "plan --lose h2", "Live plan", "revoke", "h2 -> h3", "LEFT BLOCKED", "backup", "Untouched (1): mail")
+	ask(1, "plan --lose h2", "Live plan", "revoke", "h2 -> h3", "LEFT BLOCKED", "backup", "Untouched (1): mail")
 	var plan api.Plan
-	must(json.Unmarshal([]byte(expect(1, "plan --lose h2 --json")), &plan))
+	c.Must(json.Unmarshal([]byte(ask(1, "plan --lose h2 --json")), &plan))
 	mark := apptrace.Now()
-	must(c.Host("h2").PowerOff())
-	_, err = c.AwaitStatus(func(s *api.Status) bool {
+	c.Must(c.Host("h2").PowerOff())
+	c.Status.Await("all that the loss touched has restarted", func(s *api.Status) bool {
 		for _, p := range s.Processes {
 			if restarts := p.Name != "mail" && p.Name != "backup"; restarts && (p.Incarnation < 2 || p.State != aggregate.Up) {
 				return false
@@ -67,12 +51,9 @@ func TestLossOfAHost(t *testing.T) {
 		}
 		return true
 	})
-	must(err)
-	seen, err := c.Trace()
-	must(err)
-	requireSteps(t, plan, seen.Since(mark))
+	requireSteps(t, plan, c.Apps.Trace().Since(mark))
 
-	expect(0, "why web", "The deciders on h", "stopped hearing the monitor on h2", "revoked", "counted db", "db is critical to shop", "fenced", "db on h3", "web was ready on h1")
-	expect(0, "why backup", "backup is unknown on h2", "two copies must never run", "coppice fence h2 --off")
-	expect(0, "why h2", "Host h2 is not heard", "backup is unknown on h2, db is up on h3")
+	ask(0, "why web", "The deciders on h", "stopped hearing the monitor on h2", "revoked", "counted db", "db is critical to shop", "fenced", "db on h3", "web was ready on h1")
+	ask(0, "why backup", "backup is unknown on h2", "two copies must never run", "coppice fence h2 --off")
+	ask(0, "why h2", "Host h2 is not heard", "backup is unknown on h2, db is up on h3")
 }

@@ -42,7 +42,7 @@ type steppedCluster struct {
 }
 
 // A timeout that followed the wall clock would end at once after a step forward,
-// and outlast the test's patience after a step back.
+// and outlast the limit of the test's wait after a step back.
 func TestClockStep(t *testing.T) {
 	t.Parallel()
 	for name, hour := range map[string]time.Duration{"forward": time.Hour, "back": -time.Hour} {
@@ -51,17 +51,17 @@ func TestClockStep(t *testing.T) {
 			c := &steppedCluster{cluster: prepare(t, fakeBinaries(t), timedProcesses), hour: hour}
 			for _, h := range c.Hosts {
 				c.setOffset(h, 0)
-				c.sh(h, `ln -s "$1" /run/wall-offset`, c.Path("offset-"+h.Name))
+				c.Shell(h, `ln -s "$1" /run/wall-offset`, c.Files.Path("offset-"+h.Name))
 			}
-			c.Write("ready", "")
+			c.Files.Touch("ready")
 			mark := c.start()
-			epoch := c.AwaitStatus("all is up", func(s *api.Status) bool { return s.AsWanted }).Hosts[0].Epoch
+			epoch := c.Status.Await("all is up", func(s *api.Status) bool { return s.AsWanted }).Hosts[0].Epoch
 
 			c.duringStart()
 			c.duringBackoff()
 			c.duringStop()
-			c.Undisturbed(mark, 0, "movable", "pinned")
-			if now := c.inTouch().Hosts[0]; now.Epoch != epoch || now.Lease != api.LeaseHeld {
+			c.Apps.Undisturbed(mark, 0, "movable", "pinned")
+			if now := c.awaitInTouch().Hosts[0]; now.Epoch != epoch || now.Lease != api.LeaseHeld {
 				t.Errorf("h1 had epoch %d, and is now %+v", epoch, now)
 			}
 			c.reconnectAcrossClocks()
@@ -72,7 +72,7 @@ func TestClockStep(t *testing.T) {
 // setOffset writes in place, since the host's daemons have mapped the file.
 func (c *steppedCluster) setOffset(h *host, offset time.Duration) {
 	c.T.Helper()
-	file, err := os.OpenFile(c.Path("offset-"+h.Name), os.O_WRONLY|os.O_CREATE, 0o600)
+	file, err := os.OpenFile(c.Files.Path("offset-"+h.Name), os.O_WRONLY|os.O_CREATE, 0o600)
 	c.Must(err)
 	c.Must(binary.Write(file, binary.NativeEndian, int64(offset/time.Second)), file.Close())
 }
@@ -105,36 +105,36 @@ func (c *steppedCluster) lasted(what string, began, stepped, ended, least time.D
 }
 
 func (c *steppedCluster) duringStart() {
-	c.sh(c.h1, `rm "$1"`, c.Path("ready"))
+	c.Shell(c.h1, `rm "$1"`, c.Files.Path("ready"))
 	began := c.kill("slow")
-	c.AwaitEvent(began, "slow", apptrace.Start)
+	c.Apps.AwaitEvent(began, "slow", apptrace.Start)
 	stepped := c.step()
-	c.lasted("the start", began, stepped, c.AwaitEvent(began, "slow", apptrace.Stopping).Time, timeout)
-	c.Write("ready", "")
-	c.AwaitEvent(began, "slow", apptrace.Ready)
+	c.lasted("the start", began, stepped, c.Apps.AwaitEvent(began, "slow", apptrace.Stopping).Time, timeout)
+	c.Files.Touch("ready")
+	c.Apps.AwaitEvent(began, "slow", apptrace.Ready)
 }
 
 func (c *steppedCluster) duringBackoff() {
-	c.Write("fail", "")
+	c.Files.Touch("fail")
 	mark := c.kill("failing")
 	var last apptrace.Entry
 	for range crashes - 1 {
-		last = c.AwaitEvent(max(mark, last.Time+1), "failing", apptrace.Stop)
+		last = c.Apps.AwaitEvent(max(mark, last.Time+1), "failing", apptrace.Stop)
 	}
-	c.AwaitStatus("the crash is in the log", func(s *api.Status) bool { return processIn(s, "failing").PID == 0 })
+	c.Status.Await("the crash is in the log", func(s *api.Status) bool { return processIn(s, "failing").PID == 0 })
 	stepped := c.step()
-	c.sh(c.h1, `rm "$1"`, c.Path("fail"))
-	c.lasted("the back-off", last.Time, stepped, c.AwaitEvent(last.Time, "failing", apptrace.Start).Time, leastBackoff)
+	c.Shell(c.h1, `rm "$1"`, c.Files.Path("fail"))
+	c.lasted("the back-off", last.Time, stepped, c.Apps.AwaitEvent(last.Time, "failing", apptrace.Start).Time, leastBackoff)
 }
 
 func (c *steppedCluster) duringStop() {
 	began := apptrace.Now()
 	c.order(c.h2, recovery.Stop, "stubborn")
-	old := c.AwaitEvent(began, "stubborn", apptrace.Stopping)
+	old := c.Apps.AwaitEvent(began, "stubborn", apptrace.Stopping)
 	stepped := c.step()
-	c.AwaitGone(old)
+	c.Apps.AwaitGone(old)
 	c.lasted("the stop", began, stepped, apptrace.Now(), timeout)
-	c.AwaitProcess("stubborn", aggregate.Down, "")
+	c.Status.AwaitProcess("stubborn", aggregate.Down, "")
 }
 
 // reconnectAcrossClocks needs new TLS handshakes between hosts that are hours
@@ -143,8 +143,8 @@ func (c *steppedCluster) reconnectAcrossClocks() {
 	c.setOffset(c.h3, -c.offset)
 	c.Must(c.h3.EndDaemon(decider, syscall.SIGTERM), c.h3.EndDaemon(monitor, syscall.SIGTERM))
 	deciderPID, monitorPID := c.launch(c.h3, decider), c.launch(c.h3, monitor)
-	c.AwaitStatus("the new daemons of h3 are heard", func(s *api.Status) bool {
+	c.Status.Await("the new daemons of h3 are heard", func(s *api.Status) bool {
 		return s.Deciders[2].PID == deciderPID && s.Hosts[2].MonitorPID == monitorPID
 	})
-	c.inTouch()
+	c.awaitInTouch()
 }

@@ -43,6 +43,9 @@ type cluster struct {
 	h1, h2, h3 *host
 }
 
+// usualBinaries has prepare use those of testbin.Dir.
+const usualBinaries = ""
+
 // prepare returns hosts on which nothing runs yet.
 func prepare(t *testing.T, bin, processes string) *cluster {
 	t.Helper()
@@ -50,10 +53,10 @@ func prepare(t *testing.T, bin, processes string) *cluster {
 	return &cluster{c, c.H(1), c.H(2), c.H(3)}
 }
 
-// inTouch waits until every daemon is up, and the two processes of base are as wanted.
-func (c *cluster) inTouch() *api.Status {
+// awaitInTouch waits until every daemon is up, and the two processes of base are as wanted.
+func (c *cluster) awaitInTouch() *api.Status {
 	c.T.Helper()
-	return c.AwaitStatus("every daemon is up", func(s *api.Status) bool {
+	return c.Status.Await("every daemon is up", func(s *api.Status) bool {
 		return nscluster.InTouch(s) && processIn(s, "movable").AsWanted && processIn(s, "pinned").AsWanted
 	})
 }
@@ -77,36 +80,23 @@ func (c *cluster) order(via *host, verb recovery.Verb, name apptree.Name) {
 // launch starts a daemon that nothing will restart.
 func (c *cluster) launch(h *host, daemon statedir.Daemon) (pid int) {
 	c.T.Helper()
-	return c.StartDaemon(h, daemon, "--supervised")
+	return c.Daemons.Start(h, daemon, "--supervised")
 }
 
 // start launches all daemons, so that one which dies stays dead, and returns
 // the time at which the processes of base were ready.
 func (c *cluster) start() (mark time.Duration) {
 	c.T.Helper()
-	c.Must(c.StartWith("--supervised"))
-	c.inTouch()
-	c.RunsOn("movable", c.h1)
+	c.Launch("--supervised")
+	c.awaitInTouch()
+	c.Apps.RunsOn("movable", c.h1)
 	return apptrace.Now()
-}
-
-// sh returns the output of a script that must succeed.
-func (c *cluster) sh(h *host, script string, args ...string) string {
-	c.T.Helper()
-	return c.Run(h, append([]string{"sh", "-ec", script, "sh"}, args...)...)
 }
 
 // kill ends the newest copy of a process, and returns a mark from just before.
 func (c *cluster) kill(name string) time.Duration {
 	c.T.Helper()
 	mark := apptrace.Now()
-	c.Kill(name)
+	c.Apps.Kill(name)
 	return mark
-}
-
-func (c *cluster) notStarted(mark time.Duration, name string) {
-	c.T.Helper()
-	if starts := c.Trace().Since(mark).Name(name).Event(apptrace.Start); len(starts) > 0 {
-		c.T.Fatalf("this was not to start:\n%s", starts)
-	}
 }

@@ -10,12 +10,12 @@ import (
 	"coppice/internal/testing/apptrace"
 )
 
-// calmly is Undisturbed for longer than a lease, during which no daemon may spin.
+// undisturbedAndIdle is Undisturbed for longer than a lease, during which no daemon may spin.
 // One that waits takes about a hundredth of a core, however busy the machine is.
-func (c *cluster) calmly(mark time.Duration, names ...string) {
+func (c *cluster) undisturbedAndIdle(mark time.Duration, names ...string) {
 	c.T.Helper()
 	began, before := apptrace.Now(), c.cpuTimes()
-	c.Undisturbed(mark, pastLease, names...)
+	c.Apps.Undisturbed(mark, pastLease, names...)
 	for daemon, now := range c.cpuTimes() {
 		if used, span := now-before[daemon], apptrace.Now()-began; used > span/10 {
 			c.T.Errorf("the %s has used %s of CPU in %s", daemon, used, span)

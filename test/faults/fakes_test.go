@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"coppice/internal/testing/testbin"
+	"coppice/internal/testing/testhost"
 )
 
 // patches change the standard library in a build for these tests alone, so the
@@ -56,6 +57,7 @@ var fakeBuild struct {
 // fakeBinaries returns a folder like that of testbin.Dir, with patched daemons.
 func fakeBinaries(t *testing.T) string {
 	t.Helper()
+	testhost.SkipIfShort(t)
 	plain := testbin.Dir(t)
 	dir := filepath.Join(plain, "fake")
 	fakeBuild.Do(func() { fakeBuild.err = buildFakes(plain, dir) })

@@ -14,7 +14,6 @@ import (
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/await"
-	"coppice/internal/testing/testbin"
 	"coppice/recovery"
 )
 
@@ -31,7 +30,7 @@ func forEachDamage(t *testing.T, test func(*cluster, damage)) {
 	for name, tear := range damages {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			test(prepare(t, testbin.Dir(t), ""), tear)
+			test(prepare(t, usualBinaries, ""), tear)
 		})
 	}
 }
@@ -62,15 +61,15 @@ func TestTornDeciderStore(t *testing.T) {
 		mark := c.start()
 		c.Must(c.h2.EndDaemon(decider, syscall.SIGKILL))
 		c.order(c.h3, recovery.Stop, "pinned")
-		c.AwaitProcess("pinned", aggregate.Down, "")
+		c.Status.AwaitProcess("pinned", aggregate.Down, "")
 		c.Must(c.h3.EndDaemon(decider, syscall.SIGKILL), c.h1.EndDaemon(decider, syscall.SIGKILL))
 		c.launch(c.h2, decider)
 		c.refuses(c.h3, decider, tear, "move it away, start the decider, and run `coppice readmit h3`")
 		c.launch(c.h3, decider)
-		c.AwaitStatusAt(c.h2, "h2 hears h3", func(s *api.Status) bool {
+		c.Status.AwaitAt(c.h2, "h2 hears h3", func(s *api.Status) bool {
 			return s.Deciders[2].State == aggregate.Untrusted && strings.Contains(s.Deciders[2].Reason, "readmit h3")
 		})
-		c.AwaitGone(c.CopyOf("movable")) // h3 grants no lease either
+		c.Apps.AwaitGone(c.Apps.CopyOf("movable")) // h3 grants no lease either
 		for _, h := range []*host{c.h2, c.h3} {
 			var refusal *api.Error
 			if err := c.submit(h, recovery.Start, "pinned"); !errors.As(err, &refusal) || refusal.Failure != api.NoQuorum {
@@ -86,14 +85,14 @@ func TestTornDeciderStore(t *testing.T) {
 			}
 			return err
 		}))
-		c.inTouch()
+		c.awaitInTouch()
 		c.Must(c.h1.EndDaemon(decider, syscall.SIGKILL))
 		c.order(c.h3, recovery.Resume, "pinned")
 		status, err := c.h3.Status(decider)
 		if c.Must(err); !processIn(status, "pinned").Held {
 			c.T.Error("the stop is forgotten")
 		}
-		c.notStarted(mark, "pinned")
+		c.Apps.NotStarted(mark, "pinned")
 	})
 }
 
@@ -103,12 +102,12 @@ func TestTornMonitorStore(t *testing.T) {
 		mark := c.start()
 		c.Must(c.h1.EndDaemon(monitor, syscall.SIGKILL))
 		c.refuses(c.h1, monitor, tear, "move it away and start the monitor")
-		c.Undisturbed(mark, 0, "pinned")
+		c.Apps.Undisturbed(mark, 0, "pinned")
 		c.launch(c.h1, monitor)
-		c.AwaitEvent(mark, "pinned", apptrace.Ready)
-		c.AwaitEvent(mark, "movable", apptrace.Ready)
-		c.inTouch()
+		c.Apps.AwaitEvent(mark, "pinned", apptrace.Ready)
+		c.Apps.AwaitEvent(mark, "movable", apptrace.Ready)
+		c.awaitInTouch()
 		// An old copy that had survived would tick meanwhile, and fail the last check.
-		c.Undisturbed(apptrace.Now(), time.Second/2, "pinned", "movable")
+		c.Apps.Undisturbed(apptrace.Now(), time.Second/2, "pinned", "movable")
 	})
 }

@@ -35,9 +35,9 @@ func utf16(little bool, text string) string {
 }
 
 func TestSavedAnyWayItIsTheSameDefinition(t *testing.T) {
-	f := newFolder(t)
-	f.write("clean.toml", clean)
-	want, _ := f.run(0, "check", "clean.toml", "--json")
+	m := newMachine(t)
+	m.Files.Write("clean.toml", clean)
+	want, _ := run(m, 0, "check", "clean.toml", "--json")
 	variants := map[string]string{
 		"clean":      clean,
 		"bom":        "\ufeff" + clean,
@@ -51,23 +51,23 @@ func TestSavedAnyWayItIsTheSameDefinition(t *testing.T) {
 		"no-newline": strings.TrimSpace(clean),
 	}
 	for name, text := range variants {
-		f.write(name+".toml", text)
-		if got, _ := f.run(0, "check", name+".toml", "--json"); got != want {
+		m.Files.Write(name+".toml", text)
+		if got, _ := run(m, 0, "check", name+".toml", "--json"); got != want {
 			t.Errorf("%s gave %s, want %s", name, got, want)
 		}
 	}
-	f.up("notepad.toml")
-	f.await("seen", "grüß 世界 𝄞")
-	pid := f.settled().Processes[0].PID
+	m.Spawn("up", "notepad.toml")
+	awaitFile(m, "seen", "grüß 世界 𝄞")
+	pid := m.Settle().Processes[0].PID
 	for name := range variants {
-		f.run(0, "apply", name+".toml")
+		m.Coppice(0, "apply", name+".toml")
 	}
-	if now := f.settled().Processes[0].PID; now != pid {
+	if now := m.Settle().Processes[0].PID; now != pid {
 		t.Errorf("applying the same definition restarted the process: %d, then %d", pid, now)
 	}
-	f.write("edited.toml", utf16(false, "\ufeff"+crlf(strings.ReplaceAll(clean, "grüß", "привет"))))
-	f.run(0, "apply", "edited.toml")
-	f.await("seen", "привет 世界 𝄞")
+	m.Files.Write("edited.toml", utf16(false, "\ufeff"+crlf(strings.ReplaceAll(clean, "grüß", "привет"))))
+	m.Coppice(0, "apply", "edited.toml")
+	awaitFile(m, "seen", "привет 世界 𝄞")
 }
 
 func repeat(count int, line func(i int) string) string {
@@ -79,7 +79,7 @@ func repeat(count int, line func(i int) string) string {
 }
 
 func TestRefusalsNameTheCause(t *testing.T) {
-	f := newFolder(t)
+	m := newMachine(t)
 	const one = "[process.p]\ncommand = \"x\"\n"
 	for name, c := range map[string]struct{ text, want string }{
 		"windows":  {encode(charmap.Windows1252, one+"dir = \"café\"\n"), ":3: this line is not UTF-8, but probably Latin-1, Windows-1252"},
@@ -94,10 +94,10 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		"hosts":     {one + repeat(5001, func(i int) string { return fmt.Sprintf("[host.h%d]\n", i) }), "5000"},
 		"processes": {"[defaults]\ncommand = \"x\"\n" + repeat(100_001, func(i int) string { return fmt.Sprintf("[process.p%d]\n", i) }), "100000"},
 	} {
-		f.write(name, c.text)
+		m.Files.Write(name, c.text)
 		// Nothing runs here, so apply and up must refuse before they look for a cluster or make one.
 		for _, command := range []string{"check", "up", "apply"} {
-			out, errOut := f.run(2, command, name)
+			out, errOut := run(m, 2, command, name)
 			_, message, _ := strings.Cut(errOut, ": ")
 			found := strings.Contains(message, c.want) || c.want[0] == ':' && strings.Contains(errOut, c.want)
 			if out != "" || !strings.HasPrefix(errOut, name+":") || !found || !strings.Contains(message, "; ") || strings.Count(errOut, "\n") != 1 {
@@ -108,10 +108,10 @@ func TestRefusalsNameTheCause(t *testing.T) {
 }
 
 func TestTimeoutsThatContradictEachOtherAreRefused(t *testing.T) {
-	f := newFolder(t)
-	f.write("slow.toml", "[process.p]\ncommand = \"x\"\nready = { delay = \"30s\" }\nstart_timeout = \"20s\"\n")
+	m := newMachine(t)
+	m.Files.Write("slow.toml", "[process.p]\ncommand = \"x\"\nready = { delay = \"30s\" }\nstart_timeout = \"20s\"\n")
 	for _, command := range []string{"check", "plan", "apply"} {
-		if _, errOut := f.run(2, command, "slow.toml"); !strings.HasPrefix(errOut, "slow.toml:4:") || !strings.Contains(errOut, "raise start_timeout") {
+		if _, errOut := run(m, 2, command, "slow.toml"); !strings.HasPrefix(errOut, "slow.toml:4:") || !strings.Contains(errOut, "raise start_timeout") {
 			t.Errorf("%s gave %q", command, errOut)
 		}
 	}

@@ -20,10 +20,10 @@ exec sleep 600
 `
 
 func TestImportedSupervisordFileRuns(t *testing.T) {
-	f := newFolder(t)
-	f.write("record", recorder)
-	f.write("work/.keep", "")
-	f.write("etc/supervisord.conf", utf16(true, "\ufeff"+crlf(`[supervisord]
+	m := newMachine(t)
+	m.Files.Write("record", recorder)
+	m.Files.Write("work/.keep", "")
+	m.Files.Write("etc/supervisord.conf", utf16(true, "\ufeff"+crlf(`[supervisord]
 environment = A="shared, é"
 umask = 027
 [include]
@@ -31,7 +31,7 @@ files = conf.d/*.conf
 [group:site]
 programs = job
 `)))
-	f.write("etc/conf.d/all.conf", crlf(`[program:job]
+	m.Files.Write("etc/conf.d/all.conf", crlf(`[program:job]
 command = %(here)s/../../record 80%(process_num)02d "two words" '$HOME *' ; not an argument
 	%(group_name)s a\"b
 process_name = job %(process_num)s
@@ -48,25 +48,25 @@ priority = 1
 startsecs = 0
 serverurl = AUTO
 `))
-	toml, notes := f.run(0, "import", "etc/supervisord.conf", "--set", "ENV_USER=some one", "--set", "ENV_TOKEN=given")
+	toml, notes := run(m, 0, "import", "etc/supervisord.conf", "--set", "ENV_USER=some one", "--set", "ENV_TOKEN=given")
 	if !strings.Contains(notes, `etc/conf.d/all.conf:16: "serverurl" is left out`) {
 		t.Errorf("the notes are %s", notes)
 	}
-	if out, _ := f.run(0, "import", "etc/supervisord.conf"); strings.Contains(out, "the importer's") {
+	if out, _ := run(m, 0, "import", "etc/supervisord.conf"); strings.Contains(out, "the importer's") {
 		t.Errorf("the environment got in:\n%s", out)
 	}
-	f.write("app.toml", toml)
-	f.run(0, "check", "app.toml")
-	f.up("app.toml")
-	f.await("work/first.seen", "<some one><given><shared, é><local'><><0027>")
-	f.await("etc/conf.d/first.log", "started first\n")
+	m.Files.Write("app.toml", toml)
+	m.Coppice(0, "check", "app.toml")
+	m.Spawn("up", "app.toml")
+	awaitFile(m, "work/first.seen", "<some one><given><shared, é><local'><><0027>")
+	awaitFile(m, "etc/conf.d/first.log", "started first\n")
 	for i := range 2 {
-		f.await(fmt.Sprintf("work/job-%d.seen", i), fmt.Sprintf(`<800%d><two words><$HOME *><site><a"b><shared, é><back\slash "%d"><><0027>`, i, i))
+		awaitFile(m, fmt.Sprintf("work/job-%d.seen", i), fmt.Sprintf(`<800%d><two words><$HOME *><site><a"b><shared, é><back\slash "%d"><><0027>`, i, i))
 	}
 
 	pids := func() map[string]int {
 		all := map[string]int{}
-		for _, p := range f.settled().Processes {
+		for _, p := range m.Settle().Processes {
 			all[string(p.Name)] = p.PID
 		}
 		return all
@@ -76,9 +76,9 @@ serverurl = AUTO
 		if before[name] <= 0 {
 			t.Fatalf("%s has no pid", name)
 		}
-		f.must(syscall.Kill(before[name], syscall.SIGKILL))
+		m.Processes.Signal(syscall.SIGKILL, before[name])
 	}
-	f.must(await.Poll(func() error {
+	m.Must(await.Poll(func() error {
 		if now := pids(); now["job-0"] == before["job-0"] || now["first"] == before["first"] || now["job-1"] != before["job-1"] {
 			return fmt.Errorf("only the two killed ones should restart: %v, then %v", before, now)
 		}
@@ -87,27 +87,27 @@ serverurl = AUTO
 }
 
 func TestImportedProcfileRuns(t *testing.T) {
-	f := newFolder(t)
-	f.write("site/record", recorder)
-	f.write("site/.env", "A=\"from env\"\nPORT=3000\n")
-	f.write("site/Procfile", "\ufeff"+crlf("# the site\nweb: B=$(cat done) ./record -p $PORT\nworker: ./record\nrelease: echo migrated > done\n"))
-	out, _ := f.run(0, "import", "site/Procfile", "--json")
+	m := newMachine(t)
+	m.Files.Write("site/record", recorder)
+	m.Files.Write("site/.env", "A=\"from env\"\nPORT=3000\n")
+	m.Files.Write("site/Procfile", "\ufeff"+crlf("# the site\nweb: B=$(cat done) ./record -p $PORT\nworker: ./record\nrelease: echo migrated > done\n"))
+	out, _ := run(m, 0, "import", "site/Procfile", "--json")
 	var result importer.Result
-	f.must(json.Unmarshal([]byte(out), &result))
+	m.Must(json.Unmarshal([]byte(out), &result))
 	if result.Format != importer.Procfile || len(result.Notes) != 1 || result.Notes[0].Line != 4 {
 		t.Errorf("the report is %s", out)
 	}
-	f.write("app.toml", result.TOML+"\n[defaults]\numask = \"022\"\n")
-	f.up("app.toml")
-	f.await("site/web.seen", "<-p><3000><from env><migrated><3000><0022>")
-	f.await("site/worker.seen", "<from env><><3100><0022>")
+	m.Files.Write("app.toml", result.TOML+"\n[defaults]\numask = \"022\"\n")
+	m.Spawn("up", "app.toml")
+	awaitFile(m, "site/web.seen", "<-p><3000><from env><migrated><3000><0022>")
+	awaitFile(m, "site/worker.seen", "<from env><><3100><0022>")
 }
 
 func TestImportPrintsNothingButFaults(t *testing.T) {
-	f := newFolder(t)
-	f.write("bad.conf", "[program:a]\ncommand = x\nuser = %(ENV_TOKEN)s\n")
+	m := newMachine(t)
+	m.Files.Write("bad.conf", "[program:a]\ncommand = x\nuser = %(ENV_TOKEN)s\n")
 	for file, want := range map[string]string{"bad.conf": "bad.conf:3: user needs", "none": "no such file", filepath.Dir("x"): "is a directory", "/dev/zero": "larger than"} {
-		if out, errOut := f.run(2, "import", file); out != "" || !strings.Contains(errOut, want) {
+		if out, errOut := run(m, 2, "import", file); out != "" || !strings.Contains(errOut, want) {
 			t.Errorf("%s gave %q and %q, want %q", file, out, errOut, want)
 		}
 	}

@@ -2,12 +2,9 @@
 package keys
 
 import (
-	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -18,34 +15,20 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/await"
-	"coppice/internal/testing/nscluster"
+	"coppice/internal/testing/expect"
 	"coppice/internal/testing/testbin"
-	"coppice/internal/testing/testhost"
+	"coppice/internal/testing/testcluster"
+	"coppice/internal/testing/testmachine"
 )
 
 func TestMain(m *testing.M) { testbin.Main(m) }
 
-func must(t *testing.T, err error) {
+// expiry returns when the certificates end, from what `coppice keys --json` has printed.
+func expiry(t testing.TB, printed string) time.Time {
 	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func command(ctx context.Context, t *testing.T, program string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, filepath.Join(testbin.Dir(t), program), args...)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
-	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, await.Limit
-	return cmd
-}
-
-// issue runs `coppice keys`, and returns when the certificates end.
-func issue(t *testing.T, file, dir string, flags ...string) time.Time {
-	t.Helper()
-	out, err := command(t.Context(), t, "coppice", append([]string{"keys", file, "--out", dir, "--json"}, flags...)...).Output()
 	var report struct{ Expires time.Time }
-	if err != nil || json.Unmarshal(out, &report) != nil || report.Expires.IsZero() {
-		t.Fatalf("coppice keys: %v: %s", err, out)
+	if err := json.Unmarshal([]byte(printed), &report); err != nil || report.Expires.IsZero() {
+		t.Fatalf("coppice keys: %v: %s", err, printed)
 	}
 	return report.Expires
 }
@@ -56,14 +39,7 @@ func warnings(s *api.Status) int {
 	return len(slices.DeleteFunc(slices.Clone(s.Warnings), func(w string) bool { return !strings.Contains(w, "--renew") }))
 }
 
-const threeHosts = `
-[cluster]
-deciders = ["h1", "h2", "h3"]
-lease = "6s"
-[host]
-h1.address = "192.0.2.1"
-h2.address = "192.0.2.2"
-h3.address = "192.0.2.3"
+var threeHosts = testcluster.Head(3, "h1 h2 h3", testcluster.RoomyLease) + `
 [process.movable]
 command = [$APP]
 hosts = ["h1", "h2"]
@@ -71,74 +47,59 @@ hosts = ["h1", "h2"]
 
 func TestRenewalRestartsNothing(t *testing.T) {
 	t.Parallel()
-	c, err := nscluster.New(nscluster.Options{Bin: testbin.Dir(t), Dir: t.TempDir(), Definition: threeHosts})
-	testhost.Require(t, err)
-	h1, h2, h3 := c.Hosts[0], c.Hosts[1], c.Hosts[2]
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Log(h1.Log(), h2.Log(), h3.Log())
-		}
-		must(t, c.Close())
-	})
+	c := testcluster.Prepare(t, testcluster.Options{Definition: threeHosts})
+	h1, h2, h3 := c.H(1), c.H(2), c.H(3)
+	renew := func(validFor string) time.Time {
+		t.Helper()
+		return expiry(t, c.Run(h1, h1.CoppiceArgv("keys", h1.Config, "--out", c.Keys, "--json", "--renew", "--valid-for", validFor)...))
+	}
 	// inUse waits until all six daemons say that their certificates end then.
 	inUse := func(end time.Time, warned int) *api.Status {
 		t.Helper()
-		s, err := c.AwaitStatus(func(s *api.Status) bool {
+		return c.Status.Await("the new certificates are in use", func(s *api.Status) bool {
 			return s.AsWanted && warnings(s) == warned &&
 				!slices.ContainsFunc(s.Hosts, func(h api.Host) bool { return !h.KeysExpire.Equal(end) }) &&
 				!slices.ContainsFunc(s.Deciders, func(d api.Decider) bool { return !d.KeysExpire.Equal(end) })
 		})
-		must(t, err)
-		return s
 	}
-	logged := func(h *nscluster.Host, text string) {
-		t.Helper()
-		must(t, await.Poll(func() error {
-			if !strings.Contains(h.Log(), text) {
-				return fmt.Errorf("%s did not log %q", h.Name, text)
-			}
-			return nil
-		}))
-	}
-	hangUp := func(hosts ...*nscluster.Host) {
+	hangUp := func(hosts ...*testcluster.Host) {
 		for _, h := range hosts {
 			for _, daemon := range h.Daemons() {
-				_, err := h.SignalDaemon(daemon, syscall.SIGHUP)
-				must(t, err)
+				c.Daemons.Signal(h, daemon, syscall.SIGHUP)
 			}
 		}
 	}
 	remoteStatus := func(keys string) string {
-		result, err := h1.Run(await.Limit, filepath.Join(testbin.Dir(t), "coppice"), "status", "--config", h1.Config, "--keys", keys)
-		must(t, err)
+		result, err := h1.Run(await.Limit, filepath.Join(h1.Bin, "coppice"), "status", "--config", h1.Config, "--keys", keys)
+		c.Must(err)
 		return fmt.Sprintf("%+v", result)
 	}
 
-	first := issue(t, h1.Config, c.Keys, "--renew", "--valid-for", "29d")
-	must(t, c.Start())
+	first := renew("29d")
+	c.Launch()
 	before := inUse(first, 6)
 
 	// Only SIGHUP makes a daemon say that nothing has changed.
 	hangUp(h3)
-	logged(h3, "the key files hold the certificate in use")
+	c.Daemons.AwaitLog(h3, "the key files hold the certificate in use")
 
-	must(t, os.Truncate(filepath.Join(h2.Keys, "monitor.pem"), 300))
+	c.Must(os.Truncate(filepath.Join(h2.Keys, "monitor.pem"), 300))
 	hangUp(h2)
-	logged(h2, "keeping the certificate in use")
+	c.Daemons.AwaitLog(h2, "keeping the certificate in use")
 	inUse(first, 6)
 
 	// The files are checked on loading, so these are the certificates in use when their time is over.
-	short := issue(t, h1.Config, c.Keys, "--renew", "--valid-for", "12s")
+	short := renew("12s")
 	hangUp(h1, h2, h3)
 	inUse(short, 6)
-	must(t, os.CopyFS(c.Path("stale"), os.DirFS(filepath.Join(c.Keys, "operator"))))
+	c.Must(os.CopyFS(c.Files.Path("stale"), os.DirFS(filepath.Join(c.Keys, "operator"))))
 	awaitEnd(short)
-	if got := remoteStatus(c.Path("stale")); !strings.Contains(got, "operator.pem expired on") || !strings.Contains(got, "--renew") {
+	if got := remoteStatus(c.Files.Path("stale")); !strings.Contains(got, "operator.pem expired on") || !strings.Contains(got, "--renew") {
 		t.Errorf("an expired certificate gave %s", got)
 	}
 
 	// Without a signal; and twenty years outlast the authority, which is so renewed too.
-	long := issue(t, h1.Config, c.Keys, "--renew", "--valid-for", "20y")
+	long := renew("20y")
 	if time.Until(long) < 19*365*24*time.Hour {
 		t.Errorf("the certificates end on %v", long)
 	}
@@ -148,11 +109,10 @@ func TestRenewalRestartsNothing(t *testing.T) {
 	}
 
 	// The others must now dial and accept with their renewed certificates.
-	must(t, h3.EndDaemon(statedir.Decider, syscall.SIGKILL))
-	after, err := c.AwaitStatus(func(s *api.Status) bool {
+	c.Must(h3.EndDaemon(statedir.Decider, syscall.SIGKILL))
+	after := c.Status.Await("the next decider of h3 is in touch", func(s *api.Status) bool {
 		return s.AsWanted && s.Deciders[2].PID != 0 && s.Deciders[2].PID != before.Deciders[2].PID && len(s.BrokenLinks) == 0
 	})
-	must(t, err)
 	if was, now := before.Processes[0], after.Processes[0]; was.PID != now.PID || was.Incarnation != now.Incarnation {
 		t.Errorf("the process was %+v, and is %+v", was, now)
 	}
@@ -163,54 +123,32 @@ func TestRenewalRestartsNothing(t *testing.T) {
 	}
 }
 
-func oneProcess(t *testing.T) (file, state string) {
-	t.Parallel()
-	dir := t.TempDir()
-	file = filepath.Join(dir, "app.toml")
-	must(t, os.WriteFile(file, []byte("[process.p]\ncommand = [\"sleep\", \"600\"]\n"), 0o600))
-	return file, filepath.Join(dir, "state")
-}
+const oneProcess = "[process.p]\ncommand = [\"sleep\", \"600\"]\n"
 
 func TestDaemonsRefuseAnExpiredCertificate(t *testing.T) {
-	file, state := oneProcess(t)
-	keys := t.TempDir()
-	issue(t, file, keys)
-	awaitEnd(issue(t, file, keys, "--renew", "--valid-for", "6s"))
-	ctx, cancel := context.WithTimeout(t.Context(), await.Limit)
-	defer cancel()
+	t.Parallel()
+	m := testmachine.New(t, oneProcess)
+	expiry(t, m.Expect(0, "keys app.toml --out keys --json"))
+	awaitEnd(expiry(t, m.Expect(0, "keys app.toml --out keys --json --renew --valid-for 6s")))
 	for _, daemon := range []string{"monitor", "decider"} {
-		cmd := command(ctx, t, daemon, "--config", file, "--keys", keys, "--state", state, "--supervised")
-		out, _ := cmd.CombinedOutput()
-		if cmd.ProcessState.ExitCode() != 2 || !strings.Contains(string(out), daemon+".pem expired on") || !strings.Contains(string(out), "--renew") {
-			t.Errorf("%s: %v: %s", daemon, cmd.ProcessState, out)
-		}
+		result := m.Run(daemon, "--config", "app.toml", "--keys", "keys", "--state", "state", "--supervised")
+		expect.Equal(t, "the exit code of the "+daemon, result.Code, 2)
+		m.Contains(result.Stderr, daemon+".pem expired on", "--renew")
 	}
 }
 
 func TestUpRenewsItsOwn(t *testing.T) {
-	file, state := oneProcess(t)
-	must(t, os.Mkdir(state, 0o700))
-	awaitEnd(issue(t, file, filepath.Join(state, "keys"), "--valid-for", "6s"))
-	old, err := os.ReadFile(filepath.Join(state, "keys", "local", "monitor.pem"))
-	must(t, err)
-	var output strings.Builder
-	up := command(t.Context(), t, "coppice", "up", file, "--state", state)
-	up.Stdout, up.Stderr = &output, &output
-	must(t, up.Start())
-	t.Cleanup(func() {
-		if _ = up.Wait(); t.Failed() || !up.ProcessState.Success() {
-			t.Errorf("coppice up: %v\n%s", up.ProcessState, &output)
-		}
+	t.Parallel()
+	const certificate = "state/keys/local/monitor.pem"
+	m := testmachine.New(t, oneProcess)
+	m.Must(os.Mkdir(m.Files.Path("state"), 0o700))
+	awaitEnd(expiry(t, m.Expect(0, "keys app.toml --out state/keys --json --valid-for 6s")))
+	old := m.Files.Read(certificate)
+	m.Spawn("up", "app.toml")
+	m.AwaitStatus("a lasting certificate is in use", func(s api.Status) bool {
+		return s.Quorum && s.AsWanted && warnings(&s) == 0 && time.Until(s.Hosts[0].KeysExpire) >= 365*24*time.Hour
 	})
-	must(t, await.Poll(func() error {
-		var s api.Status
-		out, err := command(t.Context(), t, "coppice", "status", "--json", "--state", state).Output()
-		if err != nil || json.Unmarshal(out, &s) != nil || warnings(&s) > 0 || time.Until(s.Hosts[0].KeysExpire) < 365*24*time.Hour {
-			return errors.Join(err, errors.New(string(out)))
-		}
-		return nil
-	}))
-	if now, err := os.ReadFile(filepath.Join(state, "keys", "local", "monitor.pem")); err != nil || slices.Equal(old, now) {
-		t.Errorf("the expired certificate was not replaced: %v", err)
+	if now := m.Files.Read(certificate); old == "" || now == "" || now == old {
+		t.Errorf("the expired certificate was not replaced: it was %q, and is %q", old, now)
 	}
 }

@@ -5,17 +5,19 @@ import (
 	"net"
 	"strings"
 	"testing"
+
+	"coppice/internal/testing/testmachine"
 )
 
-// cluster is three hosts on loopback, whose daemons nothing restarts but the test.
-type cluster struct {
-	*machine
-	deciders, monitors map[string]*run
+// byHand is three hosts on loopback, whose daemons nothing starts but the test.
+type byHand struct {
+	*testmachine.Machine
+	deciders, monitors map[string]*testmachine.Job
 }
 
 var hosts = []string{"h1", "h2", "h3"}
 
-func newCluster(t *testing.T, settings, rest string, deciders int) *cluster {
+func newByHand(t *testing.T, settings, rest string, deciders int) *byHand {
 	definition := fmt.Sprintf("[cluster]\nname = 'shop'\ndeciders = ['%s']\n%s\n", strings.Join(hosts[:deciders], "', '"), settings)
 	for i, host := range hosts {
 		// Outgoing connections come from 127.0.0.1, and so leave these ports free.
@@ -26,18 +28,18 @@ func newCluster(t *testing.T, settings, rest string, deciders int) *cluster {
 		definition += fmt.Sprintf("[host.%s]\naddress = %q\n", host, listener.Addr())
 		listener.Close()
 	}
-	c := &cluster{newMachine(t, definition+rest), map[string]*run{}, map[string]*run{}}
-	c.coppice(0, "keys", "app.toml", "--out", "keys")
+	c := &byHand{testmachine.New(t, definition+rest), map[string]*testmachine.Job{}, map[string]*testmachine.Job{}}
+	c.Coppice(0, "keys", "app.toml", "--out", "keys")
 	return c
 }
 
-func (c *cluster) daemon(program, host string, more ...string) *run {
-	return c.spawn(program, append([]string{"--host", host, "--config", "app.toml", "--keys", "keys/" + host, "--supervised"}, more...)...)
+func (c *byHand) daemon(program, host string, more ...string) *testmachine.Job {
+	return c.SpawnTo(nil, program, append([]string{"--host", host, "--config", "app.toml", "--keys", "keys/" + host, "--supervised"}, more...)...)
 }
 
-func (c *cluster) startDecider(host string) *run {
+func (c *byHand) startDecider(host string) *testmachine.Job {
 	c.deciders[host] = c.daemon("decider", host, "--http", "127.0.0.1:0")
 	return c.deciders[host]
 }
 
-func (c *cluster) startMonitor(host string) { c.monitors[host] = c.daemon("monitor", host) }
+func (c *byHand) startMonitor(host string) { c.monitors[host] = c.daemon("monitor", host) }

@@ -12,6 +12,7 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"coppice/internal/core/api"
+	"coppice/internal/testing/testmachine"
 )
 
 const (
@@ -37,25 +38,25 @@ max_restarts = 1
 `
 
 func TestPageFollowsCrashAndRecovery(t *testing.T) {
-	m := newMachine(t, hostile)
+	m := testmachine.New(t, hostile)
 	b := newBrowser(m)
-	up, url := m.up()
+	up, url := upWithPage(m)
 	b.do(chromedp.Navigate(url))
-	m.settle()
+	m.Settle()
 	b.awaitText("#verdict", "All as wanted")
 	b.awaitCount(`#tree tr[data-state="up"]`, 4)
 	if b.count(row("db")+" .critical") != 1 || b.count("#tree .critical") != 1 || b.count("#hosts li") != 1 {
 		t.Fatalf("want one host, and a critical edge for db alone:\n%s", b.text("main"))
 	}
 
-	m.crash("db")
-	b.awaitText(row("db"), fmt.Sprint(m.process("db").PID))
+	m.Crash("db")
+	b.awaitText(row("db"), fmt.Sprint(m.Running("db").PID))
 	b.awaitText("#events", "db crashed: shutting down shop")
 	b.awaitCount(row("db")+" .run.is-crashed", 1)
 	b.awaitCount(row("constructor")+" .run.is-up", 2)
 
-	m.write("fail", "")
-	m.signal(m.process("größe").PID, syscall.SIGKILL)
+	m.Files.Touch("fail")
+	m.Processes.Signal(syscall.SIGKILL, m.Running("größe").PID)
 	b.awaitText(row("größe"), "untrusted")
 	b.awaitText(row("größe"), markup)
 	b.awaitText("#events", markup)
@@ -63,11 +64,11 @@ func TestPageFollowsCrashAndRecovery(t *testing.T) {
 	if b.count("#injected, main img") != 0 {
 		t.Fatal("a process's output became markup")
 	}
-	_, metrics := m.get(url + "metrics")
-	_, overview := m.get(url + "overview.json")
-	m.mentions(metrics, `process="größe",state="untrusted"} 1`, `coppice_process_restarts_total{process="db"} 1`, "coppice_quorum 1")
-	m.omits(metrics, "onerror")
-	m.omits(metrics+overview+evaluate[string](b, "document.documentElement.outerHTML"), secret, "\x1b", `\u001b`, "\a")
+	_, metrics := get(m, url+"metrics")
+	_, overviewJSON := get(m, url+"overview.json")
+	m.Contains(metrics, `process="größe",state="untrusted"} 1`, `coppice_process_restarts_total{process="db"} 1`, "coppice_quorum 1")
+	m.Lacks(metrics, "onerror")
+	m.Lacks(metrics+overviewJSON+evaluate[string](b, "document.documentElement.outerHTML"), secret, "\x1b", `\u001b`, "\a")
 
 	b.click("#problems")
 	b.awaitCount("#tree tr", 2)
@@ -84,9 +85,9 @@ func TestPageFollowsCrashAndRecovery(t *testing.T) {
 
 	// The page outlives the decider that it was reading.
 	var status *api.Status
-	m.await("three deciders", func() bool {
-		status = m.overview(url).Status
-		return !slices.ContainsFunc(status.Deciders, func(d api.Decider) bool { return !m.owns(d.PID) })
+	m.Await("three deciders run", func() bool {
+		status = overview(m, url).Status
+		return !slices.ContainsFunc(status.Deciders, func(d api.Decider) bool { return !m.Processes.Alive(d.PID) })
 	})
 	var stopped []int
 	for _, decider := range status.Deciders {
@@ -94,22 +95,22 @@ func TestPageFollowsCrashAndRecovery(t *testing.T) {
 			stopped = append(stopped, decider.PID)
 		}
 	}
-	m.signal(stopped[0], syscall.SIGSTOP)
+	m.Processes.Signal(syscall.SIGSTOP, stopped[0])
 	b.awaitText("#votes", "2 of 3 voting")
 	for _, decider := range status.Deciders {
 		if len(stopped) == 1 && decider.PID != stopped[0] {
 			stopped = append(stopped, decider.PID)
-			m.signal(decider.PID, syscall.SIGSTOP)
+			m.Processes.Signal(syscall.SIGSTOP, decider.PID)
 		}
 	}
 	b.awaitText("#verdict", "No quorum")
 	b.awaitText("#warnings", "nothing is restarted")
 	for _, pid := range stopped {
-		m.signal(pid, syscall.SIGCONT)
+		m.Processes.Signal(syscall.SIGCONT, pid)
 	}
 	b.awaitText("#votes", "3 of 3 voting")
 
-	m.end(up, syscall.SIGTERM)
+	up.Stop(syscall.SIGTERM)
 	b.awaitText("#stale", "its server does not answer")
 	b.awaitText("#verdict", "Stale")
 }
@@ -125,9 +126,9 @@ func TestPageAtAThousandProcesses(t *testing.T) {
 		}
 		fmt.Fprintf(&definition, "[app.a%d]\nmembers = [%s]\n", app, strings.Join(members, ","))
 	}
-	c := newCluster(t, "", "[process.sound]\ncommand = ['sleep', '1000']\nhost = 'h1'\n"+definition.String(), 1)
-	b := newBrowser(c.machine)
-	url := c.url(c.startDecider("h1"))
+	c := newByHand(t, "", "[process.sound]\ncommand = ['sleep', '1000']\nhost = 'h1'\n"+definition.String(), 1)
+	b := newBrowser(c.Machine)
+	url := pageURL(c.Machine, c.startDecider("h1"))
 	c.startMonitor("h1")
 	b.do(chromedp.Navigate(url))
 	b.awaitText("#tally", "1 up")
@@ -146,7 +147,7 @@ func TestPageAtAThousandProcesses(t *testing.T) {
 	b.click(row("a0") + " button")
 	b.awaitText("#range", "of 911")
 	for app := range 9 {
-		c.coppice(0, "stop", fmt.Sprint("a", app))
+		c.Coppice(0, "stop", fmt.Sprint("a", app))
 	}
 	b.awaitText("#range", "of 111")
 	if first := b.text("#tree tr .label"); first != "a9" {
@@ -199,18 +200,18 @@ func TestScreenshot(t *testing.T) {
 	if *screenshot == "" {
 		t.Skip("only with -screenshot FILE")
 	}
-	m := newMachine(t, showcase)
+	m := testmachine.New(t, showcase)
 	b := newBrowser(m)
-	_, url := m.up()
-	m.settle()
+	_, url := upWithPage(m)
+	m.Settle()
 	b.do(chromedp.EmulateViewport(1280, 600), chromedp.Navigate(url))
 	b.awaitText("#verdict", "All as wanted")
-	m.crash("api")
-	b.awaitText(row("api"), fmt.Sprint(m.process("api").PID))
-	m.write("fail", "")
-	m.signal(m.process("mailer").PID, syscall.SIGKILL)
+	m.Crash("api")
+	b.awaitText(row("api"), fmt.Sprint(m.Running("api").PID))
+	m.Files.Touch("fail")
+	m.Processes.Signal(syscall.SIGKILL, m.Running("mailer").PID)
 	b.awaitText(row("mailer"), "untrusted")
 	picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
-	m.must(err)
-	m.must(os.WriteFile(*screenshot, picture, 0o644))
+	m.Must(err)
+	m.Must(os.WriteFile(*screenshot, picture, 0o644))
 }

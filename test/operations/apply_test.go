@@ -21,7 +21,7 @@ func TestApplyLeavesNeighboursAndIntentAlone(t *testing.T) {
 	printed := c.apply(0, next)
 	c.Contains(printed, "process edited: changed, and restarts", "process fresh: added", "process fresh up", "is in force")
 	c.Lacks(printed, "secret", "process same")
-	c.changed(mark, "edited stop h2", "edited start h2", "fresh start h1")
+	c.Apps.Changed(mark, "edited stop h2", "edited start h2", "fresh start h1")
 	c.inForce(next)
 
 	mark = apptrace.Now()
@@ -39,12 +39,12 @@ func TestApplyLeavesNeighboursAndIntentAlone(t *testing.T) {
 
 	// The daemons still have the first file.
 	events := c.Coppice(c.H(1), 0, "events", "--json")
-	c.RestartDaemon(c.H(1), decider)
-	c.RestartDaemon(c.H(2), monitor)
+	c.Daemons.Restart(c.H(1), decider)
+	c.Daemons.Restart(c.H(2), monitor)
 	c.Coppice(c.H(1), 0, "wait")
 	c.inForce(next)
 	c.Contains(c.Coppice(c.H(1), 0, "events", "--json"), events)
-	if c.changed(mark); !c.process("stopped").Held {
+	if c.Apps.Changed(mark); !c.process("stopped").Held {
 		t.Error("the operator's stop is forgotten")
 	}
 }
@@ -54,13 +54,13 @@ func TestWhatDependsOnAChangeRestartsWithIt(t *testing.T) {
 	c := start(t, rest+app("db", "h1")+app("old", "h2"))
 	mark := apptrace.Now()
 	c.Contains(c.apply(0, rest+app("db", "h1", `env = { A = "b" }`)), "process old: removed")
-	c.changed(mark, "api stop h2", "db stop h1", "old stop h2", "db start h1", "api start h2")
+	c.Apps.Changed(mark, "api stop h2", "db stop h1", "old stop h2", "db start h1", "api start h2")
 
 	broken := rest + "[process.db]\nhost = \"h1\"\ncommand = \"exit 3\"\nready = \"notify\"\nmax_restarts = 1\n"
 	c.Contains(c.apply(1, broken), "is in force, but db is untrusted")
 	mark = apptrace.Now()
 	c.apply(0, rest+app("db", "h1"))
-	c.changed(mark, "db start h1", "api start h2")
+	c.Apps.Changed(mark, "db start h1", "api start h2")
 }
 
 func TestRefusalNamesHostAndCause(t *testing.T) {
@@ -79,7 +79,7 @@ func TestRefusalNamesHostAndCause(t *testing.T) {
 	c.Contains(c.apply(2, first+"comand = 1\n"), "comand")
 	c.Contains(c.apply(1, first+app("more", "h1"), "--replaces", "0123"), "another definition")
 	c.inForce(first)
-	c.changed(mark)
+	c.Apps.Changed(mark)
 }
 
 func TestApplyWithADeadHost(t *testing.T) {
@@ -88,7 +88,7 @@ func TestApplyWithADeadHost(t *testing.T) {
 	c.powerOff(3)
 	mark := apptrace.Now()
 	c.apply(0, first+app("web", "h2"))
-	c.changed(mark, "web start h2")
+	c.Apps.Changed(mark, "web start h2")
 	c.Contains(c.apply(1, first+app("web", "h2")+app("more", "h3")), "h3 is not heard")
 
 	without := head(2, "h1") + app("web", "h2") + app("lost", "h2")
@@ -99,7 +99,7 @@ func TestApplyWithADeadHost(t *testing.T) {
 	c.Contains(c.Coppice(c.H(1), 1, "fence", "h2", "--off"), "its monitor is heard")
 	c.Contains(c.Coppice(c.H(1), 0, "fence", "h3", "--off"), "an operator says that it is off")
 	c.Contains(c.apply(0, without), "host h3: removed", "process lost: changed, and restarts")
-	c.changed(mark, "web start h2", "lost start h2")
+	c.Apps.Changed(mark, "web start h2", "lost start h2")
 }
 
 func TestOfTwoAppliesTheLaterIsRefused(t *testing.T) {
@@ -109,10 +109,10 @@ func TestOfTwoAppliesTheLaterIsRefused(t *testing.T) {
 			`command = "trap 'until [ -e $DIR/go ]; do sleep 0.05; done; exit' TERM; touch $DIR/trapped; sleep 1000 & wait # ` + version + "\"\n"
 	}
 	c := start(t, slow("0"))
-	pid, printed := c.background(c.H(1), "apply", c.file(slow("1")))
+	pid, printed := c.Background(c.H(1), "apply", c.NewFile(slow("1")))
 	c.Await("the first is under way", func() bool { return strings.Contains(printed(), "slow stopping") })
 	c.Contains(c.apply(1, slow("2")), "another definition is being applied")
-	c.Write("go", "")
+	c.Files.Touch("go")
 	if code, err := c.H(1).Wait(pid, await.Limit); err != nil || code != 0 {
 		t.Fatalf("the first exits with %d, %v:\n%s", code, err, printed())
 	}
@@ -125,7 +125,7 @@ func TestAHostLostDuringTheSwap(t *testing.T) {
 			`command = "trap '' TERM; touch $DIR/trapped; sleep 1000 # ` + version + "\"\n"
 	}
 	c := start(t, with("0"))
-	pid, printed := c.background(c.H(1), "apply", c.file(with("1")))
+	pid, printed := c.Background(c.H(1), "apply", c.NewFile(with("1")))
 	c.Await("the swap is under way", func() bool { return strings.Contains(printed(), "slow stopping") })
 	c.powerOff(2)
 	if code, err := c.H(1).Wait(pid, await.Limit); err != nil || code != 1 {
@@ -134,7 +134,7 @@ func TestAHostLostDuringTheSwap(t *testing.T) {
 	c.Contains(printed(), "agreed, but not in force", "h2 is unreachable")
 	c.inForce(with("0"))
 	c.Coppice(c.H(1), 0, "fence", "h2", "--off")
-	c.awaitQuorate(c.H(1), "the swap is done", func(s *api.Status) bool { return !s.Applying })
+	c.Status.AwaitQuorateAt(c.H(1), "the swap is done", func(s *api.Status) bool { return !s.Applying })
 	c.inForce(with("1"))
 }
 
@@ -144,15 +144,15 @@ func TestForcedCommit(t *testing.T) {
 	mark := apptrace.Now()
 	c.Contains(c.apply(1, first+"[process.bad]\nhost = \"h2\"\ncommand = [\"/no/such/program\"]\n"), "host h2 refuses")
 	c.apply(0, first+app("web", "h2"))
-	c.changed(mark, "web start h2")
+	c.Apps.Changed(mark, "web start h2")
 
 	c.Must(c.Net.Isolate(c.H(2).Host))
-	c.awaitQuorate(c.H(1), "h2 is missed", func(s *api.Status) bool { return s.Hosts[1].State == aggregate.Crashed })
+	c.Status.AwaitQuorateAt(c.H(1), "h2 is missed", func(s *api.Status) bool { return s.Hosts[1].State == aggregate.Crashed })
 	c.Contains(c.apply(1, first+app("web", "h2")+app("more", "h2")+app("also", "h3")), "h2")
 	c.Must(c.Net.Heal())
-	c.AwaitLog(c.H(2), "forced shutdown")
-	// h3 has voted, so it is not shut down with h2 (mend 9).
-	c.Undisturbed(mark, c.Lease()/2, "spared")
+	c.Daemons.AwaitLog(c.H(2), "forced shutdown")
+	// h3 has voted, so it is not shut down with h2.
+	c.Apps.Undisturbed(mark, c.Lease()/2, "spared")
 	c.Lacks(c.H(3).Log(), "forced shutdown")
 }
 
@@ -165,7 +165,7 @@ func TestAddAndRemoveAHost(t *testing.T) {
 	c.Coppice(c.H(2), 0, c.as("h2", "status")...)
 
 	c.Contains(c.apply(0, first), "host h2: removed")
-	c.changed(mark, "more start h2", "more stop h2")
+	c.Apps.Changed(mark, "more start h2", "more stop h2")
 	for _, command := range [][]string{{"status"}, {"logs", "web"}} {
 		c.Contains(c.Coppice(c.H(2), 1, c.as("h2", command...)...), "does not have")
 	}
@@ -180,25 +180,25 @@ func TestUpWithAnEditedFile(t *testing.T) {
 		_, err := h.Wait(pid, await.Limit)
 		c.Must(err)
 	}
-	pid, _ := c.background(h, "up", c.file(first))
+	pid, _ := c.Background(h, "up", c.NewFile(first))
 	c.Coppice(h, 0, "wait")
 	c.Coppice(h, 0, "stop", "stopped")
 
 	// What already runs stays supervised.
 	mark := apptrace.Now()
 	end(pid, syscall.SIGKILL)
-	pid, printed := c.background(h, "up", c.file(refused))
+	pid, printed := c.Background(h, "up", c.NewFile(refused))
 	c.Await("up tells of the refusal", func() bool { return strings.Contains(printed(), "stays in force") })
 	c.Contains(printed(), "/no/such/program")
 	c.inForce(first)
-	c.changed(mark)
+	c.Apps.Changed(mark)
 	end(pid, syscall.SIGTERM)
 
 	mark = apptrace.Now()
-	c.Contains(c.Coppice(h, 1, "up", c.file(refused)), "host h1 refuses", "/no/such/program")
-	c.changed(mark)
-	c.background(h, "up", c.file(first+"# a comment\n"))
+	c.Contains(c.Coppice(h, 1, "up", c.NewFile(refused)), "host h1 refuses", "/no/such/program")
+	c.Apps.Changed(mark)
+	c.Background(h, "up", c.NewFile(first+"# a comment\n"))
 	c.Coppice(h, 0, "wait")
 	c.inForce(first + "# a comment\n")
-	c.changed(mark, "web start h1")
+	c.Apps.Changed(mark, "web start h1")
 }

@@ -28,20 +28,20 @@ func (c *cluster) blockSocket(h *host) (squatter net.Listener) {
 func TestARevivedMonitorGetsPastAPassingError(t *testing.T) {
 	c := start(t, head(1, "h1")+app("web", "h1"))
 	h, mark := c.H(1), apptrace.Now()
-	c.Signal(h, monitor, syscall.SIGSTOP) // or it would look after its socket
+	c.Daemons.Signal(h, monitor, syscall.SIGSTOP) // or it would look after its socket
 	squatter := c.blockSocket(h)
 	c.Must(h.EndDaemon(monitor, syscall.SIGKILL))
 	c.Await("a start has failed", func() bool { return strings.Contains(h.Log(), " error monitor-h1") })
 	c.Must(squatter.Close())
 	c.Await("the monitor is back", func() bool { _, err := h.Status(monitor); return err == nil })
-	c.changed(mark)
+	c.Apps.Changed(mark)
 }
 
 func TestAFirstStartThatFailsIsNotRepeated(t *testing.T) {
 	c := prepare(t, head(1, "h1")+app("web", "h1"))
 	h := c.H(1)
 	c.blockSocket(h)
-	c.Exits(h, c.StartDaemon(h, monitor), 1)
+	c.Exits(h, c.Daemons.Start(h, monitor), 1)
 	c.Await("the guard has left", func() bool { return h.PID(statedir.Guard) == 0 })
 	c.Lacks(h.Log(), "starting it again")
 }
@@ -50,7 +50,7 @@ func TestAFirstStartThatFailsIsNotRepeated(t *testing.T) {
 func TestSwappedBinariesRestartNothing(t *testing.T) {
 	t.Parallel()
 	bin := t.TempDir()
-	c := &cluster{Cluster: testcluster.Prepare(t, testcluster.Options{Bin: bin, Definition: head(1, "h1") + `
+	c := &cluster{testcluster.Prepare(t, testcluster.Options{Bin: bin, Definition: head(1, "h1") + `
 [process.talker]
 host = "h1"
 command = [$APP, "-print", "20ms"]
@@ -61,23 +61,22 @@ ready = "notify"
 		c.Run(h, "sh", "-ec", `cd "$1"; install coppice monitor decider trace-app "$2"`, "sh", testbin.Dir(t), bin)
 	}
 	install()
-	c.Must(c.Start())
-	c.Whole()
+	c.Up()
 	for _, end := range []func(statedir.Daemon){
 		func(statedir.Daemon) {}, // the old ones run on, without their files
-		func(daemon statedir.Daemon) { c.RestartDaemon(h, daemon) },
+		func(daemon statedir.Daemon) { c.Daemons.Restart(h, daemon) },
 		func(daemon statedir.Daemon) { c.Must(h.EndDaemon(daemon, syscall.SIGKILL)) },
 	} {
 		mark := apptrace.Now()
 		install()
 		for _, daemon := range h.Daemons() {
 			end(daemon)
-			c.Whole()
+			c.SettleAll()
 		}
 		last := c.Coppice(h, 0, "logs", "talker", "-n", "1")
 		c.Await("the log flows", func() bool { return c.Coppice(h, 0, "logs", "talker", "-n", "1") != last })
-		c.Undisturbed(mark, 0)
-		c.Replaced(c.Kill("talker"))
+		c.Apps.Undisturbed(mark, 0)
+		c.Apps.Crash("talker")
 		c.Settle()
 	}
 	for _, daemon := range h.Daemons() {
@@ -96,9 +95,9 @@ func TestOnlyItsOwnerReachesTheStateFolder(t *testing.T) {
 func TestWitnessesOfUpStayOnLoopback(t *testing.T) {
 	c := prepare(t, head(1, "h1")+app("web", "h1"))
 	h := c.H(1)
-	c.background(h, "up", h.Config, "--deciders", "3")
+	c.Background(h, "up", h.Config, "--deciders", "3")
 	c.Coppice(h, 0, "wait")
-	c.awaitQuorate(h, "all deciders vote", allVote)
+	c.Status.AwaitQuorateAt(h, "all deciders vote", allVote)
 	log, err := os.ReadFile(filepath.Join(h.State, "decider-witness-1.log"))
 	c.Must(err)
 	c.Contains(string(log), `"listen": "127.0.0.1:`)
@@ -111,6 +110,6 @@ func TestADeciderMovesToAnotherPort(t *testing.T) {
 	mark := apptrace.Now()
 	c.apply(0, strings.Replace(first, `"192.0.2.3"`, `"192.0.2.3:7421"`, 1))
 	c.Await("it listens there", func() bool { return strings.Contains(c.H(3).Log(), `:7421", "index"`) })
-	c.awaitQuorate(c.H(3), "all deciders vote", allVote)
-	c.changed(mark)
+	c.Status.AwaitQuorateAt(c.H(3), "all deciders vote", allVote)
+	c.Apps.Changed(mark)
 }

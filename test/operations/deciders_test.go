@@ -18,7 +18,7 @@ import (
 func (c *cluster) decidersAre(on *host, want string) {
 	c.T.Helper()
 	var got []string
-	for _, d := range c.awaitQuorate(on, "all deciders vote", allVote).Deciders {
+	for _, d := range c.Status.AwaitQuorateAt(on, "all deciders vote", allVote).Deciders {
 		got = append(got, string(d.Name))
 	}
 	if strings.Join(got, " ") != want {
@@ -45,20 +45,20 @@ func TestDecidersChangeUnderRunningApplications(t *testing.T) {
 	c.Contains(c.apply(0, with("h1 h2 h4", `lease = "3s"`)), "cluster lease: changed")
 
 	// From a host that loses its own decider on the way.
-	c.Coppice(c.H(1), 0, "apply", c.file(with("h4", `lease = "3s"`)))
+	c.Coppice(c.H(1), 0, "apply", c.NewFile(with("h4", `lease = "3s"`)))
 	c.decidersAre(c.H(4), "h4")
 	for n := 1; n <= 3; n++ {
 		c.Must(c.H(n).EndDaemon(decider, syscall.SIGTERM))
 	}
 	c.Coppice(c.H(4), 0, "restart", "pinned")
-	c.changed(mark, "pinned stop h3", "pinned start h3")
+	c.Apps.Changed(mark, "pinned stop h3", "pinned start h3")
 }
 
 func TestAnEvenNumberIsOnlyForApply(t *testing.T) {
 	c := start(t, head(4, "h1 h2 h3")+app("web", "h1"))
 	four := head(4, "h1 h2 h3 h4") + app("web", "h1")
 	for _, command := range []string{"check", "up"} {
-		c.Contains(c.Coppice(c.H(1), 2, command, c.file(four)), "add a witness")
+		c.Contains(c.Coppice(c.H(1), 2, command, c.NewFile(four)), "add a witness")
 	}
 	c.join(four, c.H(4), decider)
 	c.apply(0, four)
@@ -73,7 +73,7 @@ func TestTheDocumentedRescue(t *testing.T) {
 	mark, before, first := apptrace.Now(), c.process("movable"), h.PID(decider)
 	c.Must(c.H(2).PowerOff(), c.H(3).PowerOff())
 	// An operator comes late: by then the survivor has given up voting.
-	c.AwaitStatusAt(h, "the survivor has shut itself down, and is back", func(s *api.Status) bool {
+	c.Status.AwaitAt(h, "the survivor has shut itself down, and is back", func(s *api.Status) bool {
 		return s.Deciders[0].PID != first && strings.Contains(strings.Join(s.Warnings, ""), "shut itself down")
 	})
 	c.Contains(c.Coppice(h, 1, "config"), "[process.pinned]", "no quorum")
@@ -85,7 +85,7 @@ func TestTheDocumentedRescue(t *testing.T) {
 	c.Must(err)
 	script := regexp.MustCompile("(?s)## Lost quorum.*?```sh\n(.*?)```").FindSubmatch(manual)[1]
 	survivors := head(1, "h1") + app("movable", "h1") + app("pinned", "h1") + app("stopped", "h1")
-	c.Must(os.Rename(c.file(survivors), c.Path("survivors.toml")))
+	c.Must(os.Rename(c.NewFile(survivors), c.Files.Path("survivors.toml")))
 	var printed string
 	for line := range strings.Lines(string(script)) {
 		// The test hosts have no systemd, so the test does what it would.
@@ -94,10 +94,10 @@ func TestTheDocumentedRescue(t *testing.T) {
 		case "systemctl stop coppice-decider":
 			c.Must(h.EndDaemon(decider, syscall.SIGTERM))
 		case "systemctl start coppice-decider":
-			c.StartDaemon(h, decider)
-			c.AwaitStatusAt(h, "the decider serves", func(*api.Status) bool { return true })
+			c.Daemons.Start(h, decider)
+			c.Status.AwaitAt(h, "the decider serves", func(*api.Status) bool { return true })
 		default:
-			result, err := h.Run(await.Limit, "env", "COPPICE_STATE="+h.State, "PATH="+testbin.Dir(t), "/bin/sh", "-c", fmt.Sprintf("cd %s && %s", c.Path(""), command))
+			result, err := h.Run(await.Limit, "env", "COPPICE_STATE="+h.State, "PATH="+testbin.Dir(t), "/bin/sh", "-c", fmt.Sprintf("cd %s && %s", c.Files.Path(""), command))
 			if printed += result.Stdout + result.Stderr; err != nil || result.Code != 0 {
 				t.Fatalf("%s exits with %d, %v:\n%s", command, result.Code, err, printed)
 			}
@@ -105,11 +105,11 @@ func TestTheDocumentedRescue(t *testing.T) {
 	}
 	c.inForce(survivors)
 	c.decidersAre(h, "h1")
-	status := c.awaitQuorate(h, "all is as wanted", func(s *api.Status) bool { return s.AsWanted })
+	status := c.Status.AwaitQuorateAt(h, "all is as wanted", func(s *api.Status) bool { return s.AsWanted })
 	if after := processIn(status, "movable"); after.State != aggregate.Up || after.Incarnation <= before.Incarnation {
 		t.Errorf("after the rescue: %+v; before: %+v", after, before)
 	}
-	if disturbed := c.Trace().Since(mark).Name("pinned", "stopped").Event(apptrace.Start, apptrace.Stop); len(disturbed) > 0 {
+	if disturbed := c.Apps.Trace().Since(mark).Name("pinned", "stopped").Event(apptrace.Start, apptrace.Stop); len(disturbed) > 0 {
 		t.Errorf("the rescue disturbed:\n%s", disturbed)
 	}
 	if kept, err := os.Stat(regexp.MustCompile(`kept as (.*)`).FindStringSubmatch(printed)[1]); err != nil || kept.Size() == 0 {

@@ -69,7 +69,7 @@ func TestLogsAreFollowedThroughRotationRestartsAndFailover(t *testing.T) {
 		"while :; do if mv $DIR/say $DIR/said 2>/dev/null; then cat $DIR/said; fi; sleep 0.05; done"))
 	h, said := c.H(1), 0
 	say := func(lines int) {
-		_, err := h.Run(await.Limit, "mv", c.file(numbers(said+1, said+lines)), c.Path("say"))
+		_, err := h.Run(await.Limit, "mv", c.NewFile(numbers(said+1, said+lines)), c.Files.Path("say"))
 		c.Must(err)
 		said += lines
 	}
@@ -79,7 +79,7 @@ func TestLogsAreFollowedThroughRotationRestartsAndFailover(t *testing.T) {
 	c.awaitLogs(h, numbers(1, 3), "web")
 	c.Coppice(h, 0, "move", "web", "h2")
 
-	_, printed := c.background(h, "logs", "web", "--follow")
+	_, printed := c.Background(h, "logs", "web", "--follow")
 	hear := func(lines int) {
 		t.Helper()
 		say(lines)

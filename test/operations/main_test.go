@@ -5,20 +5,16 @@ package operations
 import (
 	"encoding/json"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
 	"coppice/internal/net/keys"
 	"coppice/internal/sys/statedir"
-	"coppice/internal/testing/apptrace"
-	"coppice/internal/testing/testbin"
 	"coppice/internal/testing/testcluster"
 )
 
@@ -33,7 +29,7 @@ var head, processIn = testcluster.Head, testcluster.ProcessIn
 
 func TestMain(m *testing.M) { testcluster.Main(m, 6) }
 
-// app defines a process that runs the trace's application on these hosts.
+// app defines a process that runs the test application on these hosts.
 func app(name, hosts string, keys ...string) string {
 	place := fmt.Sprintf("host = %q", hosts)
 	if strings.Contains(hosts, " ") {
@@ -42,38 +38,29 @@ func app(name, hosts string, keys ...string) string {
 	return fmt.Sprintf("[process.%s]\ncommand = [$APP]\nready = \"notify\"\n%s\n%s\n", name, place, strings.Join(keys, "\n"))
 }
 
-type cluster struct {
-	*testcluster.Cluster
-	files int
-}
+type cluster struct{ *testcluster.Cluster }
 
 // prepare makes the test parallel, and returns hosts on which nothing runs yet.
 func prepare(t *testing.T, definition string) *cluster {
 	t.Helper()
 	t.Parallel()
-	return &cluster{Cluster: testcluster.Prepare(t, testcluster.Options{Definition: definition})}
+	return &cluster{testcluster.Prepare(t, testcluster.Options{Definition: definition})}
 }
 
 // start makes the test parallel, and returns a cluster in which all is up. Spare hosts run nothing yet.
 func start(t *testing.T, definition string, spare ...apptree.HostName) *cluster {
 	t.Helper()
 	t.Parallel()
-	return &cluster{Cluster: testcluster.Start(t, definition, spare...)}
+	return &cluster{testcluster.Start(t, definition, spare...)}
 }
 
 func allVote(s *api.Status) bool {
 	return !slices.ContainsFunc(s.Deciders, func(d api.Decider) bool { return d.State != aggregate.Up })
 }
 
-// awaitQuorate is AwaitStatusAt for a status with a quorum.
-func (c *cluster) awaitQuorate(h *host, what string, accept func(*api.Status) bool) *api.Status {
-	c.T.Helper()
-	return c.AwaitStatusAt(h, what, func(s *api.Status) bool { return s.Quorum && accept(s) })
-}
-
 func (c *cluster) status(h *host) *api.Status {
 	c.T.Helper()
-	return c.awaitQuorate(h, "there is a quorum", func(*api.Status) bool { return true })
+	return c.Status.AwaitQuorateAt(h, "there is a quorum", func(*api.Status) bool { return true })
 }
 
 func (c *cluster) process(name apptree.Name) api.Process {
@@ -85,20 +72,7 @@ func (c *cluster) process(name apptree.Name) api.Process {
 func (c *cluster) powerOff(n int) {
 	c.T.Helper()
 	c.Must(c.H(n).PowerOff())
-	c.awaitQuorate(c.H(1), "the host is missed", func(s *api.Status) bool { return s.Hosts[n-1].State == aggregate.Crashed })
-}
-
-// background starts a command, and returns its pid and what reads its output.
-func (c *cluster) background(h *host, args ...string) (pid int, printed func() string) {
-	c.T.Helper()
-	path := c.file("")
-	pid, err := h.Start(path, append([]string{"env", "COPPICE_STATE=" + h.State, filepath.Join(testbin.Dir(c.T), "coppice")}, args...)...)
-	c.Must(err)
-	return pid, func() string {
-		text, err := os.ReadFile(path)
-		c.Must(err)
-		return string(text)
-	}
+	c.Status.AwaitQuorateAt(c.H(1), "the host is missed", func(s *api.Status) bool { return s.Hosts[n-1].State == aggregate.Crashed })
 }
 
 // as adds the flags with which a workstation reaches the cluster.
@@ -106,18 +80,9 @@ func (c *cluster) as(role string, args ...string) []string {
 	return append(args, "--config", c.H(1).Config, "--keys", filepath.Join(c.Keys, role))
 }
 
-// file returns the path of a new file with this text.
-func (c *cluster) file(text string) string {
-	c.T.Helper()
-	c.files++
-	path := c.Path(fmt.Sprintf("file-%d.toml", c.files))
-	c.Must(os.WriteFile(path, []byte(c.Expand(text)), 0o700))
-	return path
-}
-
 func (c *cluster) apply(code int, definition string, flags ...string) string {
 	c.T.Helper()
-	return c.Coppice(c.H(1), code, append([]string{"apply", c.file(definition)}, flags...)...)
+	return c.Coppice(c.H(1), code, append([]string{"apply", c.NewFile(definition)}, flags...)...)
 }
 
 func (c *cluster) inForce(definition string) {
@@ -135,20 +100,7 @@ func (c *cluster) join(definition string, h *host, daemons ...statedir.Daemon) {
 	_, err = keys.Ensure(c.Keys, def.Cluster.Name, def.HostOrder, def.Cluster.Deciders)
 	c.Must(err, h.Define(definition))
 	for _, daemon := range daemons {
-		c.StartDaemon(h, daemon)
-	}
-}
-
-// changed checks all starts and stops since the mark, such as "web stop h1", in any order.
-func (c *cluster) changed(mark time.Duration, want ...string) {
-	c.T.Helper()
-	var got []string
-	for _, e := range c.Trace().Since(mark).Event(apptrace.Start, apptrace.Stop) {
-		got = append(got, fmt.Sprintf("%s %s %s", e.Name, e.Event, e.Host))
-	}
-	slices.Sort(got)
-	if slices.Sort(want); !slices.Equal(got, want) {
-		c.T.Fatalf("the applications saw %q, want %q", got, want)
+		c.Daemons.Start(h, daemon)
 	}
 }
 

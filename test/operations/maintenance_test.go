@@ -2,7 +2,6 @@ package operations
 
 import (
 	"fmt"
-	"os"
 	"strings"
 	"syscall"
 	"testing"
@@ -22,11 +21,11 @@ func TestMoveAndDrain(t *testing.T) {
 	c.Contains(c.Coppice(h, 2, "drain", "h22"), `did you mean "h2"`)
 	c.Contains(c.Coppice(h, 1, "move", "pinned", "h1"), "is pinned")
 	c.Contains(c.Coppice(h, 0, "move", "web", "h2"), "web runs on h2")
-	c.changed(mark, "proxy stop h1", "web stop h1", "web start h2", "proxy start h1")
+	c.Apps.Changed(mark, "proxy stop h1", "web stop h1", "web start h2", "proxy start h1")
 
 	mark = apptrace.Now()
 	c.Contains(c.Coppice(h, 0, "drain", "h2"), "h2 is drained")
-	c.changed(mark, "proxy stop h1", "web stop h2", "web start h1", "proxy start h1")
+	c.Apps.Changed(mark, "proxy stop h1", "web stop h2", "web start h1", "proxy start h1")
 	c.Contains(c.Coppice(h, 0, "status"), "drained")
 
 	mark = apptrace.Now()
@@ -35,7 +34,7 @@ func TestMoveAndDrain(t *testing.T) {
 	if report := decode[struct{ Status api.Status }](c, c.Coppice(h, 0, "undrain", "h2", "--json")); report.Status.Hosts[1].Drained {
 		t.Error("h2 is still drained")
 	}
-	c.changed(mark)
+	c.Apps.Changed(mark)
 }
 
 func TestMoveWaitsForAStopThatOnlySeemsDone(t *testing.T) {
@@ -45,18 +44,18 @@ func TestMoveWaitsForAStopThatOnlySeemsDone(t *testing.T) {
 	}
 	c := start(t, head(2, "h1")+process("liar", "touch $DIR/liar")+process("hanger", "touch $DIR/hanger; until test -e $DIR/go; do sleep 0.05; done"))
 	for _, name := range []string{"liar", "hanger"} {
-		old := c.RunsOn(name, c.H(1))
-		pid, _ := c.background(c.H(1), "move", name, "h2")
-		c.Await("the stop command has run", func() bool { _, err := os.Stat(c.Path(name)); return err == nil })
-		c.AwaitProcess(apptree.Name(name), aggregate.Stopping, "move")
-		c.Undisturbed(apptrace.Now(), c.Lease()/2, name)
-		c.RunsOn(name, c.H(1))
+		old := c.Apps.RunsOn(name, c.H(1))
+		pid, _ := c.Background(c.H(1), "move", name, "h2")
+		c.Await("the stop command has run", func() bool { return c.Files.Exists(name) })
+		c.Status.AwaitProcess(apptree.Name(name), aggregate.Stopping, "move")
+		c.Apps.Undisturbed(apptrace.Now(), c.Lease()/2, name)
+		c.Apps.RunsOn(name, c.H(1))
 
-		c.Write("go", "")
-		c.Kill(name)
-		c.Moved(old)
+		c.Files.Touch("go")
+		c.Apps.Kill(name)
+		c.Apps.Moved(old)
 		c.Exits(c.H(1), pid, 0)
-		c.Must(os.Remove(c.Path("go")))
+		c.Files.Remove("go")
 	}
 }
 
@@ -66,12 +65,12 @@ func TestPauseAndResume(t *testing.T) {
 	c.Contains(c.Coppice(h, 0, "pause"), "everything is paused")
 	c.Contains(c.Coppice(h, 1, "restart", "web"), "is paused")
 	c.Must(h.Signal(c.process("web").PID, syscall.SIGKILL))
-	c.awaitQuorate(h, "the crash is noted", func(s *api.Status) bool { return processIn(s, "web").State != aggregate.Up })
+	c.Status.AwaitQuorateAt(h, "the crash is noted", func(s *api.Status) bool { return processIn(s, "web").State != aggregate.Up })
 	c.Contains(c.Coppice(h, 0, "resume", "other"), "other is supervised again")
 	c.Contains(c.Coppice(h, 1, "status"), "paused")
-	c.changed(mark)
+	c.Apps.Changed(mark)
 	c.Coppice(h, 0, "resume")
-	c.changed(mark, "web start h1")
+	c.Apps.Changed(mark, "web start h1")
 }
 
 func TestFenceWithoutAnAgent(t *testing.T) {
@@ -90,7 +89,7 @@ func TestFenceWithoutAnAgent(t *testing.T) {
 func TestFenceWithAnAgent(t *testing.T) {
 	c := start(t, head(2, "h1", `h2.fence = { agent = "$DIR/agent", params = { password = "hunter2" } }`)+app("pinned", "h2"))
 	h := c.H(1)
-	agent := func(script string) { c.Write("agent", c.Expand("#!/bin/sh\n"+script)) }
+	agent := func(script string) { c.Files.Write("agent", c.Expand("#!/bin/sh\n"+script)) }
 	agent(`grep password >&2; printf '\033[2Jthe switch is away\n' >&2; exit 1`)
 	printed := c.Coppice(h, 1, "fence", "h2")
 	c.Contains(printed, "h2 is not fenced", "the switch is away")
@@ -99,7 +98,7 @@ func TestFenceWithAnAgent(t *testing.T) {
 	agent("cat >$DIR/called")
 	c.powerOff(2)
 	c.Contains(c.Coppice(h, 0, "fence", "h2", "--json"), "its power was cut")
-	c.Contains(c.Read("called"), "nodename=h2")
+	c.Contains(c.Files.Read("called"), "nodename=h2")
 }
 
 func TestSecretsAndEscapesStayOut(t *testing.T) {

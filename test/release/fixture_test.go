@@ -34,7 +34,7 @@ type account struct {
 }
 
 func accountOf(c *testcluster.Cluster, h *testcluster.Host) (a account) {
-	a.Status = c.AwaitStatusAt(h, "it answers", func(*api.Status) bool { return true })
+	a.Status = c.Status.AwaitAt(h, "it answers", func(*api.Status) bool { return true })
 	config, err := h.Ask(statedir.Decider, api.Request{Op: api.OpConfig})
 	c.Must(err)
 	events, err := h.Ask(statedir.Decider, api.Request{Op: api.OpEvents})
@@ -67,7 +67,7 @@ func TestStateOfEachFormatOpensWhole(t *testing.T) {
 			for _, h := range c.Hosts {
 				tellsAllAlone(c, h, was)
 			}
-			c.Must(c.StartWith("--supervised"))
+			c.Launch("--supervised")
 			goesOn(c, was)
 		})
 	}
@@ -89,7 +89,7 @@ func restore(t *testing.T, fixture string) (c *testcluster.Cluster, was account)
 
 // tellsAllAlone starts one decider, which so has only its own store to go by.
 func tellsAllAlone(c *testcluster.Cluster, h *testcluster.Host, was account) {
-	c.StartDaemon(h, statedir.Decider, "--supervised")
+	c.Daemons.Start(h, statedir.Decider, "--supervised")
 	want, got := was.facts(), accountOf(c, h).facts()
 	for i := range max(len(want), len(got)) {
 		if i >= len(want) || i >= len(got) || want[i] != got[i] {
@@ -105,7 +105,7 @@ func goesOn(c *testcluster.Cluster, was account) {
 		now := testcluster.ProcessIn(s, name)
 		return now.State == aggregate.Up && now.Incarnation > testcluster.ProcessIn(was.Status, name).Incarnation
 	}
-	status := c.AwaitStatus("what ran runs again", func(s *api.Status) bool {
+	status := c.Status.Await("what ran runs again", func(s *api.Status) bool {
 		return nscluster.InTouch(s) && restarted(s, "db") && restarted(s, "api") && restarted(s, "added")
 	})
 	for _, name := range []apptree.Name{"stopped", "paused", "broken"} {

@@ -86,11 +86,11 @@ func TestWriteFixture(t *testing.T) {
 	c := testcluster.Prepare(t, testcluster.Options{Definition: firstFile})
 	for _, h := range c.Hosts {
 		// These flags keep the paths of this machine out of the files.
-		c.StartDaemon(h, statedir.Monitor, "--supervised", "--no-cgroups")
-		c.AwaitLog(h, "started")
+		c.Daemons.Start(h, statedir.Monitor, "--supervised", "--no-cgroups")
+		c.Daemons.AwaitLog(h, "started")
 	}
 	for _, h := range c.Hosts {
-		c.StartDaemon(h, statedir.Decider, "--supervised")
+		c.Daemons.Start(h, statedir.Decider, "--supervised")
 	}
 	makePast(c)
 
@@ -113,35 +113,35 @@ func TestWriteFixture(t *testing.T) {
 // makePast leaves h1 and h2 with the whole log, and h3 with a snapshot and the entries after it.
 func makePast(c *testcluster.Cluster) {
 	h1, h3 := c.H(1), c.H(3)
-	c.AwaitProcess("broken", aggregate.Untrusted, "")
-	first := c.AwaitProcess("api", aggregate.Up, "")
+	c.Status.AwaitProcess("broken", aggregate.Untrusted, "")
+	first := c.Status.AwaitProcess("api", aggregate.Up, "")
 	c.Coppice(h1, 0, "stop", "stopped")
 	c.Coppice(h1, 0, "pause", "paused")
-	c.Must(h1.Signal(c.AwaitProcess("db", aggregate.Up, "").PID, syscall.SIGKILL))
-	c.AwaitStatus("the shop has recovered", func(s *api.Status) bool {
+	c.Must(h1.Signal(c.Status.AwaitProcess("db", aggregate.Up, "").PID, syscall.SIGKILL))
+	c.Status.Await("the shop has recovered", func(s *api.Status) bool {
 		now := testcluster.ProcessIn(s, "api")
 		return now.State == aggregate.Up && now.Incarnation > first.Incarnation
 	})
 
 	c.Must(h3.EndDaemon(statedir.Decider, syscall.SIGTERM), os.Remove(h3.Files(statedir.Decider).Store()))
-	c.StartDaemon(h3, statedir.Decider, "--supervised")
-	c.AwaitStatus("h3 is heard with an empty store", func(s *api.Status) bool { return testcluster.DeciderIn(s, h3).State == aggregate.Untrusted })
+	c.Daemons.Start(h3, statedir.Decider, "--supervised")
+	c.Status.Await("h3 is heard with an empty store", func(s *api.Status) bool { return testcluster.DeciderIn(s, h3).State == aggregate.Untrusted })
 	c.Coppice(h1, 0, "readmit", "h3")
-	c.AwaitStatus("h3 votes", nscluster.InTouch)
+	c.Status.Await("h3 votes", nscluster.InTouch)
 
-	c.Write("second.toml", firstFile+addition)
-	if result, err := h1.Coppice("apply", c.Path("second.toml")); err != nil || strings.Contains(result.Stderr, "not applied") {
+	c.Files.Write("second.toml", firstFile+addition)
+	if result, err := h1.Coppice("apply", c.Files.Path("second.toml")); err != nil || strings.Contains(result.Stderr, "not applied") {
 		c.T.Fatalf("apply: %+v, %v", result, err)
 	}
-	c.AwaitProcess("added", aggregate.Up, "")
+	c.Status.AwaitProcess("added", aggregate.Up, "")
 	c.Coppice(h1, 0, "fence", "h2")
-	c.AwaitStatus("h2 is back", func(s *api.Status) bool {
+	c.Status.Await("h2 is back", func(s *api.Status) bool {
 		return nscluster.InTouch(s) && testcluster.HostIn(s, c.H(2)).Lease == api.LeaseHeld
 	})
 	c.Coppice(h1, 0, "drain", "h2")
-	index := c.AwaitStatus("api is up", func(s *api.Status) bool { return testcluster.ProcessIn(s, "api").State == aggregate.Up }).Index
+	index := c.Status.Await("api is up", func(s *api.Status) bool { return testcluster.ProcessIn(s, "api").State == aggregate.Up }).Index
 	for _, h := range c.Hosts {
-		c.AwaitStatusAt(h, "it has every entry", func(s *api.Status) bool { return s.Index == index })
+		c.Status.AwaitAt(h, "it has every entry", func(s *api.Status) bool { return s.Index == index })
 	}
 }
 

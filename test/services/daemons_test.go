@@ -11,36 +11,37 @@ import (
 	"coppice/apptree"
 	"coppice/internal/core/api"
 	"coppice/internal/testing/await"
+	"coppice/internal/testing/expect"
 )
 
 func TestDaemonWithLatePidfile(t *testing.T) {
-	s := prepare(t, oneHost+`
+	c := prepare(t, oneHost+`
 [process.daemon]
 dir = "$DIR"
 pidfile = "daemon.pid"
 command = '''(setsid sh -c 'touch forked; until test -e go; do sleep 0.02; done; echo $$ > daemon.pid; exec sleep 601' &)'''
 `)
 	// The pid of a bystander is left over from an earlier life.
-	s.shell("sleep 602 > /dev/null 2>&1 & echo $! > $DIR/daemon.pid")
-	s.must(s.Start())
-	s.await("the daemon has forked", func() bool { return s.shell("ls $DIR/forked 2>/dev/null || true") != "" })
-	s.restartMonitor(s.first)
-	waiting := s.awaitProcess("daemon", func(p api.Process) bool { return p.State == aggregate.Starting })
+	c.shell("sleep 602 > /dev/null 2>&1 & echo $! > $DIR/daemon.pid")
+	c.Launch()
+	c.Await("the daemon has forked", func() bool { return c.Files.Exists("forked") })
+	c.restartMonitor()
+	waiting := c.Status.AwaitProcess("daemon", aggregate.Starting, "")
 
-	s.write("go", "")
-	first := processIn(s.settle(), "daemon")
-	equal(s, "the incarnation", first.Incarnation, waiting.Incarnation)
-	equal(s, "the pid", strconv.Itoa(first.PID), s.read("daemon.pid"))
+	c.Files.Touch("go")
+	first := processIn(c.Settle(), "daemon")
+	expect.Equal(t, "the incarnation", first.Incarnation, waiting.Incarnation)
+	expect.Equal(t, "the pid", strconv.Itoa(first.PID), strings.TrimSpace(c.Files.Read("daemon.pid")))
 
-	s.restartMonitor(s.first)
-	s.must(s.first.Signal(first.PID, syscall.SIGKILL))
-	second := s.awaitSuccessor(first)
-	equal(s, "the next pid", strconv.Itoa(second.PID), s.read("daemon.pid"))
-	s.await("there is one copy", func() bool { return s.running("sleep 601") == 1 })
+	c.restartMonitor()
+	c.Must(c.H(1).Signal(first.PID, syscall.SIGKILL))
+	second := c.awaitSuccessor(first)
+	expect.Equal(t, "the next pid", strconv.Itoa(second.PID), strings.TrimSpace(c.Files.Read("daemon.pid")))
+	c.Await("there is one copy", func() bool { return c.running("sleep 601") == 1 })
 
-	s.coppice("stop", "daemon")
-	equal(s, "the copies after the stop", s.running("sleep 601"), 0)
-	equal(s, "the bystanders", s.running("sleep 602"), 1)
+	c.coppice("stop", "daemon")
+	expect.Equal(t, "the copies after the stop", c.running("sleep 601"), 0)
+	expect.Equal(t, "the bystanders", c.running("sleep 602"), 1)
 }
 
 func TestGarbagePidfiles(t *testing.T) {
@@ -61,23 +62,23 @@ func TestGarbagePidfiles(t *testing.T) {
 		definition += fmt.Sprintf("[process.d%d]\nstart_timeout = \"3s\"\npidfile = \"d%[1]d.pid\"\ncommand = '%s > d%[1]d.pid; sleep 601 &'\n", i, g.write)
 		definition += fmt.Sprintf("[process.n%d]\nrestart = \"never\"\npidfile = \"n%[1]d.pid\"\ncommand = '%s > n%[1]d.pid'\n", i, g.write)
 	}
-	s := prepare(t, definition)
-	s.shell("for decoy in 1 2 3; do sleep 602 > /dev/null 2>&1 & echo $!; done > $DIR/decoys")
-	s.must(s.Start())
+	c := prepare(t, definition)
+	c.shell("for decoy in 1 2 3; do sleep 602 > /dev/null 2>&1 & echo $!; done > $DIR/decoys")
+	c.Launch()
 	for i, g := range garbage {
 		for _, kind := range []string{"d", "n"} {
-			if p := s.awaitWords(apptree.Name(kind+strconv.Itoa(i)), g.words); p.State == aggregate.Up {
+			if p := c.awaitWords(apptree.Name(kind+strconv.Itoa(i)), g.words); p.State == aggregate.Up {
 				t.Errorf("%s is up", p.Name)
 			}
 		}
-		s.coppice("stop", "d"+strconv.Itoa(i))
+		c.coppice("stop", "d"+strconv.Itoa(i))
 	}
-	equal(s, "the daemons left", s.running("sleep 601"), 0)
-	equal(s, "the decoys", s.running("sleep 602"), 3)
+	expect.Equal(t, "the daemons left", c.running("sleep 601"), 0)
+	expect.Equal(t, "the decoys", c.running("sleep 602"), 3)
 }
 
 func TestStopCommandIsNotBelieved(t *testing.T) {
-	s := prepare(t, oneHost+`
+	c := prepare(t, oneHost+`
 [defaults]
 dir = "$DIR"
 stop_timeout = "5s"
@@ -87,18 +88,18 @@ stop_command = "echo $MAINPID > liar"
 [process.hanger]
 stop_command = "echo $MAINPID > hanger; exec sleep 603"
 `)
-	before := s.up()
+	before := c.Up()
 	for i, name := range []apptree.Name{"liar", "hanger"} {
-		s.coppice("stop", string(name))
-		equal(s, "MAINPID", s.read(string(name)), strconv.Itoa(processIn(before, name).PID))
-		equal(s, "the processes left", s.running("sleep 601"), 1-i)
-		equal(s, "the stop commands left", s.running("sleep 603"), 0)
+		c.coppice("stop", string(name))
+		expect.Equal(t, "MAINPID", strings.TrimSpace(c.Files.Read(string(name))), strconv.Itoa(processIn(before, name).PID))
+		expect.Equal(t, "the processes left", c.running("sleep 601"), 1-i)
+		expect.Equal(t, "the stop commands left", c.running("sleep 603"), 0)
 	}
 }
 
 func TestRealSystemdNotify(t *testing.T) {
 	needPackage(t, "systemd", "/usr/bin/systemd-notify")
-	s := prepare(t, oneHost+`
+	c := prepare(t, oneHost+`
 [process.service]
 dir = "$DIR"
 ready = "notify"
@@ -123,22 +124,24 @@ systemd-notify WATCHDOG_USEC=300000
 exec sleep 602
 ''']
 `)
-	s.must(s.Start())
-	loading := s.awaitWords("service", "loading")
-	s.write("seen", "")
-	s.awaitWords("service", "serving")
-	service := s.awaitProcess("service", func(p api.Process) bool { return p.State == aggregate.Up && strconv.Itoa(p.PID) == s.read("worker") })
-	equal(s, "the incarnation, after a start longer than start_timeout", service.Incarnation, loading.Incarnation)
+	c.Launch()
+	loading := c.awaitWords("service", "loading")
+	c.Files.Touch("seen")
+	c.awaitWords("service", "serving")
+	service := c.Status.AwaitProcessThat("service", "is up as its worker", func(p api.Process) bool {
+		return p.State == aggregate.Up && strconv.Itoa(p.PID) == strings.TrimSpace(c.Files.Read("worker"))
+	})
+	expect.Equal(t, "the incarnation, after a start longer than start_timeout", service.Incarnation, loading.Incarnation)
 
-	beater := processIn(s.settle(), "beater")
-	s.write("hang", "")
-	s.awaitSuccessor(beater)
-	s.awaitWords("beater", "no heartbeat for 300ms")
-	equal(s, "the pid, after its first process has exited", processIn(s.settle(), "service").PID, service.PID)
+	beater := processIn(c.Settle(), "beater")
+	c.Files.Touch("hang")
+	c.awaitSuccessor(beater)
+	c.awaitWords("beater", "no heartbeat for 300ms")
+	expect.Equal(t, "the pid, after its first process has exited", processIn(c.Settle(), "service").PID, service.PID)
 }
 
 func TestGreedyChildCountsAsHang(t *testing.T) {
-	s := prepare(t, oneHost+`
+	c := prepare(t, oneHost+`
 [defaults]
 dir = "$DIR"
 max_cpu = { percent = 5, for = "2s" }
@@ -151,14 +154,14 @@ max_cpu = { percent = 1000 }
 [process.modest]
 command = ["sleep", "601"]
 `)
-	s.must(s.Start())
-	s.awaitWords("spinner", "max_cpu is 5%")
-	s.awaitWords("hoarder", "max_memory of 32.0 MiB")
-	equal(s, "the restarts of the modest one", processIn(s.settle(), "modest").Restarts, 0)
+	c.Launch()
+	c.awaitWords("spinner", "max_cpu is 5%")
+	c.awaitWords("hoarder", "max_memory of 32.0 MiB")
+	expect.Equal(t, "the restarts of the modest one", processIn(c.Settle(), "modest").Restarts, 0)
 }
 
 func TestWhatBlocksHoldsUpNothingElse(t *testing.T) {
-	s := prepare(t, oneHost+`
+	c := prepare(t, oneHost+`
 [defaults]
 dir = "$DIR"
 command = ["sleep", "601"]
@@ -170,34 +173,34 @@ stuck-probe = { ready = { command = "cat probe.fifo" } }
 stuck-agent = { ocf = "test:stuck", ocf_root = "$DIR/ocf" }
 healthy = {}
 `)
-	s.shell("cd $DIR; mkfifo log.fifo pid.fifo probe.fifo")
-	s.install("ocf/resource.d/test/stuck", "#!/bin/sh\ntest $1 = validate-all || exec sleep 602\n")
-	s.must(s.Start())
-	s.awaitWords("piped-env", "is not a plain file")
-	s.await("the output was taken", func() bool { return s.shell("ls $DIR/printed 2>/dev/null || true") != "" })
-	s.awaitProcess("stuck-agent", func(p api.Process) bool { return p.State == aggregate.Starting })
+	c.shell("cd $DIR; mkfifo log.fifo pid.fifo probe.fifo")
+	c.Files.Write("ocf/resource.d/test/stuck", "#!/bin/sh\ntest $1 = validate-all || exec sleep 602\n")
+	c.Launch()
+	c.awaitWords("piped-env", "is not a plain file")
+	c.Await("the output was taken", func() bool { return c.Files.Exists("printed") })
+	c.Status.AwaitProcess("stuck-agent", aggregate.Starting, "")
 
-	healthy := s.awaitProcess("healthy", func(p api.Process) bool { return p.State == aggregate.Up })
-	s.must(s.first.Signal(healthy.PID, syscall.SIGKILL))
-	s.awaitSuccessor(healthy)
+	healthy := c.Status.AwaitProcess("healthy", aggregate.Up, "")
+	c.Must(c.H(1).Signal(healthy.PID, syscall.SIGKILL))
+	c.awaitSuccessor(healthy)
 	for _, name := range []string{"piped-log", "piped-pidfile", "stuck-probe"} {
-		s.coppice("stop", name)
+		c.coppice("stop", name)
 	}
 }
 
 // footprint is what a daemon holds.
 type footprint struct{ descriptors, threads, kilobytes int }
 
-func (s *site) footprintOf(pid int) (f footprint) {
-	s.t.Helper()
-	text := s.shell(fmt.Sprintf(`ls /proc/%d/fd | wc -l; ls /proc/%[1]d/task | wc -l; sed -n 's/RssAnon:\(.*\)kB/\1/p' /proc/%[1]d/status`, pid))
+func (c *cluster) footprintOf(pid int) (f footprint) {
+	c.T.Helper()
+	text := c.shell(fmt.Sprintf(`ls /proc/%d/fd | wc -l; ls /proc/%[1]d/task | wc -l; sed -n 's/RssAnon:\(.*\)kB/\1/p' /proc/%[1]d/status`, pid))
 	_, err := fmt.Fscan(strings.NewReader(text), &f.descriptors, &f.threads, &f.kilobytes)
-	s.must(err)
+	c.Must(err)
 	return f
 }
 
 func TestTwoHundredRestartsLeakNothing(t *testing.T) {
-	s := prepare(t, oneHost+`
+	c := prepare(t, oneHost+`
 [process.daemon]
 dir = "$DIR"
 command = "echo started; sleep 601 & echo $! > daemon.pid"
@@ -209,31 +212,31 @@ check = { command = "true", every = "20ms", timeout = "30s" }
 stable_after = "0s"
 max_restarts = 1000
 `)
-	s.write("env", "A=b\n")
-	status := s.up()
+	c.Files.Write("env", "A=b\n")
+	status := c.Up()
 	daemon := processIn(status, "daemon")
 	crash := func(times int) {
 		for range times {
-			s.must(s.first.Signal(daemon.PID, syscall.SIGKILL))
-			daemon = s.awaitSuccessor(daemon)
+			c.Must(c.H(1).Signal(daemon.PID, syscall.SIGKILL))
+			daemon = c.awaitSuccessor(daemon)
 		}
 	}
 	crash(40)
 	warm := map[int]footprint{}
 	for _, pid := range []int{status.Hosts[0].MonitorPID, status.Hosts[0].GuardPID, status.Deciders[0].PID} {
-		warm[pid] = s.footprintOf(pid)
+		warm[pid] = c.footprintOf(pid)
 	}
 	crash(200)
 	for pid, before := range warm {
 		// A probe in flight holds a few descriptors, and the runtime keeps spare threads and pages.
-		s.must(await.Poll(func() error {
-			if now := s.footprintOf(pid); now.descriptors > before.descriptors+4 || now.threads > before.threads+8 || now.kilobytes > before.kilobytes*3/2+6000 {
+		await.NoError(t, "the daemon is as small as before", func() error {
+			if now := c.footprintOf(pid); now.descriptors > before.descriptors+4 || now.threads > before.threads+8 || now.kilobytes > before.kilobytes*3/2+6000 {
 				return fmt.Errorf("process %d has grown from %+v to %+v", pid, before, now)
 			}
 			return nil
-		}))
-		t.Logf("process %d: from %+v to %+v", pid, before, s.footprintOf(pid))
+		})
+		t.Logf("process %d: from %+v to %+v", pid, before, c.footprintOf(pid))
 	}
-	equal(s, "the restarts", daemon.Restarts, 240)
-	s.await("no zombie is left", func() bool { return s.shell(`cat /proc/[0-9]*/stat 2>/dev/null | grep -c ') Z ' || true`) == "0" })
+	expect.Equal(t, "the restarts", daemon.Restarts, 240)
+	c.Await("no zombie is left", func() bool { return c.shell(`cat /proc/[0-9]*/stat 2>/dev/null | grep -c ') Z ' || true`) == "0" })
 }

@@ -13,10 +13,11 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/api"
+	"coppice/internal/testing/expect"
 )
 
 // example returns a file with its data moved into the test's folder.
-func example(t *testing.T, path string) string {
+func example(t testing.TB, path string) string {
 	text, err := os.ReadFile("../../examples/" + path)
 	if err != nil {
 		t.Fatal(err)
@@ -24,37 +25,37 @@ func example(t *testing.T, path string) string {
 	return strings.ReplaceAll(string(text), "/var/lib/debian-stack", "$DIR/stack")
 }
 
-func (s *site) placeBesideDefinition(path string) {
-	for _, h := range s.Hosts {
-		s.must(os.WriteFile(filepath.Join(filepath.Dir(h.Config), filepath.Base(path)), []byte(s.Expand(example(s.t, path))), 0o644))
+func (c *cluster) placeBesideDefinition(path string) {
+	for _, h := range c.Hosts {
+		c.Must(os.WriteFile(filepath.Join(filepath.Dir(h.Config), filepath.Base(path)), []byte(c.Expand(example(c.T, path))), 0o644))
 	}
 }
 
-func (s *site) page(from *host, url string) string {
-	s.t.Helper()
-	return s.run(from, "curl", "--silent", "--show-error", "--fail", "--noproxy", "*", "--max-time", "10", "--retry", "10", "--retry-all-errors", "--retry-delay", "1", url)
+func (c *cluster) page(from *host, url string) string {
+	c.T.Helper()
+	return strings.TrimSpace(c.Run(from, "curl", "--silent", "--show-error", "--fail", "--noproxy", "*", "--max-time", "10", "--retry", "10", "--retry-all-errors", "--retry-delay", "1", url))
 }
 
-func (s *site) events() (events []api.Event) {
-	s.t.Helper()
-	for line := range strings.Lines(s.coppice("events", "--json")) {
+func (c *cluster) events() (events []api.Event) {
+	c.T.Helper()
+	for line := range strings.Lines(c.coppice("events", "--json")) {
 		var event api.Event
-		s.must(json.Unmarshal([]byte(line), &event))
+		c.Must(json.Unmarshal([]byte(line), &event))
 		events = append(events, event)
 	}
 	return events
 }
 
-func (s *site) lastEvent() uint64 {
-	events := s.events()
+func (c *cluster) lastEvent() uint64 {
+	events := c.events()
 	return events[len(events)-1].Seq
 }
 
-// story tells what the three servers did after an event. It leaves out the
+// steps tells what the three servers did after an event. It leaves out the
 // victim's own stop, which shows only if something of it was left.
-func (s *site) story(after uint64, victim apptree.Name) string {
+func (c *cluster) steps(after uint64, victim apptree.Name) string {
 	var steps []string
-	for _, e := range s.events() {
+	for _, e := range c.events() {
 		if e.Name == string(victim) && e.State != nil && (*e.State == aggregate.Stopping || *e.State == aggregate.Down) {
 			continue
 		}
@@ -80,18 +81,18 @@ func TestDebianStack(t *testing.T) {
 }
 
 func testDebianStack(t *testing.T, signal syscall.Signal) {
-	s := prepare(t, oneHost+example(t, "debian-stack/coppice.toml"))
-	s.placeBesideDefinition("debian-stack/nginx.conf")
-	s.up()
+	c := prepare(t, oneHost+example(t, "debian-stack/coppice.toml"))
+	c.placeBesideDefinition("debian-stack/nginx.conf")
+	c.Up()
 	sql := func(statement string) string {
-		return s.run(s.first, "setpriv", "--reuid=postgres", "--regid=postgres", "--clear-groups", "env", "-C", "/",
-			"psql", "-XAt", "-h", s.Path("stack/db"), "-p", "15432", "-U", "postgres", "-c", statement)
+		return strings.TrimSpace(c.Run(c.H(1), "setpriv", "--reuid=postgres", "--regid=postgres", "--clear-groups", "env", "-C", "/",
+			"psql", "-XAt", "-h", c.Files.Path("stack/db"), "-p", "15432", "-U", "postgres", "-c", statement))
 	}
 	sql("create table orders (n int)")
 
 	for round, fault := range []struct {
 		victim apptree.Name
-		story  string
+		steps  string
 	}{
 		{"web", "web crashed, web starting, web up"},
 		{"cache", "cache crashed, web stopping, web down, cache starting, cache up, web starting, web up"},
@@ -99,33 +100,33 @@ func testDebianStack(t *testing.T, signal syscall.Signal) {
 	} {
 		want := strconv.Itoa(round + 1)
 		sql("insert into orders values (1)")
-		s.shell("redis-cli -p 16379 incr visits")
-		before, mark := s.settle(), s.lastEvent()
+		c.shell("redis-cli -p 16379 incr visits")
+		before, mark := c.Settle(), c.lastEvent()
 		victim := processIn(before, fault.victim)
 		if signal == syscall.SIGSTOP && fault.victim == "web" {
 			// The workers would serve on without their master.
-			s.shell(fmt.Sprintf("kill -STOP -%d", victim.PID))
+			c.shell(fmt.Sprintf("kill -STOP -%d", victim.PID))
 		} else {
-			s.must(s.first.Signal(victim.PID, signal))
+			c.Must(c.H(1).Signal(victim.PID, signal))
 		}
-		s.awaitSuccessor(victim)
-		s.awaitSuccessor(processIn(before, "web"))
-		s.settle()
+		c.awaitSuccessor(victim)
+		c.awaitSuccessor(processIn(before, "web"))
+		c.Settle()
 
-		equal(s, "the story", s.story(mark, fault.victim), fault.story)
-		equal(s, "the rows", sql("select count(*) from orders"), want)
-		equal(s, "the counter", s.shell("redis-cli -p 16379 get visits"), want)
-		equal(s, "the page", s.page(s.first, "http://127.0.0.1:18080/"), "served by h1")
+		expect.Equal(t, "the steps", c.steps(mark, fault.victim), fault.steps)
+		expect.Equal(t, "the rows", sql("select count(*) from orders"), want)
+		expect.Equal(t, "the counter", c.shell("redis-cli -p 16379 get visits"), want)
+		expect.Equal(t, "the page", c.page(c.H(1), "http://127.0.0.1:18080/"), "served by h1")
 	}
 
-	before := s.settle()
-	s.restartMonitor(s.first)
+	before := c.Settle()
+	c.restartMonitor()
 	for _, name := range []apptree.Name{"db", "cache", "web"} {
-		equal(s, "the pid of "+string(name), processIn(s.settle(), name).PID, processIn(before, name).PID)
+		expect.Equal(t, "the pid of "+string(name), processIn(c.Settle(), name).PID, processIn(before, name).PID)
 	}
-	s.coppice("stop", "stack")
-	equal(s, "the servers left", s.shell(`cat /proc/[0-9]*/comm 2>/dev/null | grep -c 'postgres\|redis\|nginx' || true`), "0")
-	if state := s.shell("/usr/lib/postgresql/$(cat $DIR/stack/db/data/PG_VERSION)/bin/pg_controldata $DIR/stack/db/data | grep 'cluster state'"); !strings.HasSuffix(state, "shut down") {
+	c.coppice("stop", "stack")
+	expect.Equal(t, "the servers left", c.shell(`cat /proc/[0-9]*/comm 2>/dev/null | grep -c 'postgres\|redis\|nginx' || true`), "0")
+	if state := c.shell("/usr/lib/postgresql/$(cat $DIR/stack/db/data/PG_VERSION)/bin/pg_controldata $DIR/stack/db/data | grep 'cluster state'"); !strings.HasSuffix(state, "shut down") {
 		t.Errorf("PostgreSQL was not stopped cleanly: %s", state)
 	}
 }
@@ -135,14 +136,14 @@ func TestNginxBehindVirtualIP(t *testing.T) {
 	needPackage(t, "nginx-light", "/usr/sbin/nginx")
 	needPackage(t, "curl", "/usr/bin/curl")
 	const url = "http://192.0.2.80:8080/"
-	s := prepare(t, example(t, "nginx-vip/coppice.toml"), "client")
-	s.placeBesideDefinition("nginx-vip/nginx.conf")
-	s.up()
-	equal(s, "the page", s.page(s.Host("client"), url), "served by left")
-	s.coppice("move", "site", "right")
-	s.settle()
-	equal(s, "the page after the move", s.page(s.Host("client"), url), "served by right")
-	s.must(s.Host("right").PowerOff())
-	s.awaitProcess("public-ip", func(p api.Process) bool { return p.Host == "left" && p.State == aggregate.Up })
-	equal(s, "the page after the failover", s.page(s.Host("client"), url), "served by left")
+	c := prepare(t, example(t, "nginx-vip/coppice.toml"), "client")
+	c.placeBesideDefinition("nginx-vip/nginx.conf")
+	c.Up()
+	expect.Equal(t, "the page", c.page(c.Host("client"), url), "served by left")
+	c.coppice("move", "site", "right")
+	c.Settle()
+	expect.Equal(t, "the page after the move", c.page(c.Host("client"), url), "served by right")
+	c.Must(c.Host("right").PowerOff())
+	c.Status.AwaitProcessThat("public-ip", "is up on left", func(p api.Process) bool { return p.Host == "left" && p.State == aggregate.Up })
+	expect.Equal(t, "the page after the failover", c.page(c.Host("client"), url), "served by left")
 }

@@ -2,12 +2,11 @@ package services
 
 import (
 	"fmt"
-	"os"
 	"strings"
 	"testing"
 
 	"coppice/aggregate"
-	"coppice/internal/core/api"
+	"coppice/internal/testing/expect"
 )
 
 func TestTwentyCrashLoopsRecoverUnaided(t *testing.T) {
@@ -22,21 +21,21 @@ retry = "3s"
 	for i := range processes {
 		definition += fmt.Sprintf("[process.p%d]\n", i)
 	}
-	s := prepare(t, definition)
-	s.write("broken", "")
-	s.must(s.Start())
-	s.awaitProcess("p0", func(p api.Process) bool { return p.State == aggregate.Untrusted })
-	s.must(os.Remove(s.Path("broken")))
-	s.await("all run", func() bool { return s.running("sleep 601") == processes })
-	s.settle()
+	c := prepare(t, definition)
+	c.Files.Touch("broken")
+	c.Launch()
+	c.Status.AwaitProcess("p0", aggregate.Untrusted, "")
+	c.Files.Remove("broken")
+	c.Await("all run", func() bool { return c.running("sleep 601") == processes })
+	c.Settle()
 	// Each has four starts before it is untrusted. A slow test may let it have another round.
-	if attempts := len(strings.Fields(s.read("attempts"))); attempts > processes*9 {
+	if attempts := len(strings.Fields(c.Files.Read("attempts"))); attempts > processes*9 {
 		t.Errorf("%d attempts are too many", attempts)
 	}
 }
 
 func TestSlowProbeIsToleratedOnceAndLeavesEvidence(t *testing.T) {
-	s := prepare(t, oneHost+`
+	c := prepare(t, oneHost+`
 [process.server]
 dir = "$DIR"
 command = ["sleep", "601"]
@@ -48,13 +47,13 @@ echo >> passes
 every = "50ms"
 timeout = "1500ms"
 `)
-	s.write("once", "")
-	first := processIn(s.up(), "server")
-	s.await("a probe passes after the slow one", func() bool { return s.shell("ls $DIR/passes 2>/dev/null || true") != "" })
-	equal(s, "the incarnation after one miss", processIn(s.settle(), "server").Incarnation, first.Incarnation)
+	c.Files.Touch("once")
+	first := processIn(c.Up(), "server")
+	c.Await("a probe passes after the slow one", func() bool { return c.Files.Exists("passes") })
+	expect.Equal(t, "the incarnation after one miss", processIn(c.Settle(), "server").Incarnation, first.Incarnation)
 
-	s.write(fmt.Sprint("always-", first.Incarnation), "")
-	s.awaitSuccessor(first)
-	s.awaitWords("server", "timed out after 1.5s; last output: waiting for the lock")
-	s.await("no probe is left", func() bool { return s.running("sleep 602") == 0 })
+	c.Files.Touch(fmt.Sprint("always-", first.Incarnation))
+	c.awaitSuccessor(first)
+	c.awaitWords("server", "timed out after 1.5s; last output: waiting for the lock")
+	c.Await("no probe is left", func() bool { return c.running("sleep 602") == 0 })
 }

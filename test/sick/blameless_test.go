@@ -17,6 +17,7 @@ import (
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/await"
 	"coppice/internal/testing/nshost"
+	"coppice/internal/testing/testapps"
 	"coppice/internal/testing/testcluster"
 	"coppice/internal/testing/testhost"
 )
@@ -71,21 +72,20 @@ monitor_every = "100ms"
 
 func startWatchedInEveryWay(t *testing.T) *testcluster.Cluster {
 	c := testcluster.Prepare(t, testcluster.Options{Definition: watchedInEveryWay})
-	c.Must(os.MkdirAll(c.Path("ocf/resource.d/test"), 0o755))
-	c.Write("ocf/resource.d/test/forking", forkingAgent)
-	c.Must(c.Start())
-	c.AwaitStatus("all is up", allUpInSilence)
+	c.Files.Write("ocf/resource.d/test/forking", forkingAgent)
+	c.Launch()
+	c.Status.Await("all is up", allUpWithoutRemark)
 	return c
 }
 
-func allUpInSilence(s *api.Status) bool {
+func allUpWithoutRemark(s *api.Status) bool {
 	return len(s.Processes) > 0 && !slices.ContainsFunc(s.Processes, func(p api.Process) bool { return p.State != aggregate.Up || p.StatusText != "" })
 }
 
 // awaitRemark waits until status has the words beside a process.
 func awaitRemark(c *testcluster.Cluster, name apptree.Name, words string) {
 	c.T.Helper()
-	c.AwaitStatus(fmt.Sprintf("%s is shown with %q", name, words), func(s *api.Status) bool {
+	c.Status.Await(fmt.Sprintf("%s is shown with %q", name, words), func(s *api.Status) bool {
 		p := testcluster.ProcessIn(s, name)
 		if p.LastExit != "" && !strings.Contains(p.LastExit, "stopped") {
 			c.T.Fatalf("%s is blamed: %s", name, p.LastExit)
@@ -96,7 +96,7 @@ func awaitRemark(c *testcluster.Cluster, name apptree.Name, words string) {
 
 func requireNoneRestarted(c *testcluster.Cluster) {
 	c.T.Helper()
-	for _, p := range c.AwaitStatus("all is up, with nothing to remark", allUpInSilence).Processes {
+	for _, p := range c.Status.Await("all is up, with nothing to remark", allUpWithoutRemark).Processes {
 		if p.Restarts > 0 || p.LastExit != "" {
 			c.T.Errorf("%s has had %d restarts: %s", p.Name, p.Restarts, p.LastExit)
 		}
@@ -123,19 +123,19 @@ func TestDetectorsBlameNoProcessForTheirHostsShortage(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := startWatchedInEveryWay(t)
-			c.AwaitEvent(0, "beater", apptrace.Ready)
+			c.Apps.AwaitEvent(0, "beater", apptrace.Ready)
 			mark := apptrace.Now()
 			testhost.Require(t, shortage.begin(c.H(1)))
 			awaitRemark(c, "resource", shortage.words)
-			c.AwaitStatus("what may have died unseen is not as wanted", func(s *api.Status) bool {
+			c.Status.Await("what may have died unseen is not as wanted", func(s *api.Status) bool {
 				return !s.AsWanted && strings.Contains(testcluster.ProcessIn(s, "resource").Reason, "cannot tell whether it is well")
 			})
 			awaitRemark(c, "web", shortage.words)
-			c.Undisturbed(mark, 2*time.Second)
+			c.Apps.Undisturbed(mark, 2*time.Second)
 			c.Must(shortage.end(c.H(1)))
 			requireNoneRestarted(c)
-			c.Undisturbed(mark, time.Second)
-			if calls := c.Read("calls"); calls != "start\n" {
+			c.Apps.Undisturbed(mark, time.Second)
+			if calls := c.Files.Read("calls"); calls != "start\n" {
 				t.Errorf("the agent was called with %q", calls)
 			}
 		})
@@ -162,8 +162,7 @@ start_timeout = "%s"
 			h1, h2 := c.H(1), c.H(2)
 			c.Coppice(h2, 0, "stop", "web")
 			testhost.Require(t, exhaust(h1))
-			_, err := h2.Start("", h2.Bin+"/coppice", "start", "web", "--state", h2.State)
-			c.Must(err)
+			c.Background(h2, "start", "web")
 			awaitRemark(c, "web", "has run out of")
 			outlasted := apptrace.Now() + startTimeout
 			c.Await("its start_timeout is over", func() bool { return apptrace.Now() > outlasted })
@@ -196,30 +195,29 @@ command = "test -e $DIR/short && { ` + script + `; }; exec sleep 600"
 ready = { delay = "2s" }
 max_restarts = 0
 `})
-	c.Must(syscall.Mkfifo(c.Path("go"), 0o600))
-	c.Must(c.Start())
-	c.AwaitStatus("all is up", allUpInSilence)
+	c.Must(syscall.Mkfifo(c.Files.Path("go"), 0o600))
+	c.Launch()
+	c.Status.Await("all is up", allUpWithoutRemark)
 	h1, h2, mark := c.H(1), c.H(2), apptrace.Now()
 	c.Coppice(h2, 0, "stop", "late")
 	// The check waits, so that it counts as one task when the limit is set.
-	c.Await("the check has begun", func() bool { return c.Read("runs") != "" })
+	c.Await("the check has begun", func() bool { return c.Files.Read("runs") != "" })
 	testhost.Require(t, h1.LimitTasks(7))
-	c.Write("short", "")
-	c.Write("limited", "")
-	c.Must(os.WriteFile(c.Path("go"), []byte("\n"), 0))
-	runs := len(c.Read("runs"))
+	c.Files.Touch("short")
+	c.Files.Touch("limited")
+	c.Must(os.WriteFile(c.Files.Path("go"), []byte("\n"), 0))
+	runs := len(c.Files.Read("runs"))
 	awaitRemark(c, "web", "run out of processes")
-	c.Await("the script has run", func() bool { return len(c.Read("runs")) > runs+2 })
-	c.Undisturbed(mark, time.Second, "web")
+	c.Await("the script has run", func() bool { return len(c.Files.Read("runs")) > runs+2 })
+	c.Apps.Undisturbed(mark, time.Second, "web")
 
-	_, err := h2.Start("", h2.Bin+"/coppice", "start", "late", "--state", h2.State)
-	c.Must(err)
-	c.AwaitStatus("the cause of its end is named", func(s *api.Status) bool {
+	c.Background(h2, "start", "late")
+	c.Status.Await("the cause of its end is named", func(s *api.Status) bool {
 		late := testcluster.ProcessIn(s, "late")
 		return late.Incarnation > 2 && strings.Contains(late.LastExit, "run out of processes")
 	})
-	c.Must(os.Remove(c.Path("short")))
-	c.AwaitProcess("late", aggregate.Up, "")
+	c.Files.Remove("short")
+	c.Status.AwaitProcess("late", aggregate.Up, "")
 }
 
 func TestAStopGetsThroughWithoutDescriptors(t *testing.T) {
@@ -234,7 +232,7 @@ stop_timeout = "10m"
 	mark := apptrace.Now()
 	c.Must(c.H(1).ExhaustDescriptors(c.H(1).PID(statedir.Monitor)))
 	c.Coppice(c.H(2), 0, "stop", "web")
-	c.Steps(mark, []string{"web"}, testcluster.Stopping("web"))
+	c.Apps.Steps(mark, []string{"web"}, testapps.Stopping("web"))
 }
 
 func TestChecksOnANameOutliveTheNameServer(t *testing.T) {
@@ -245,7 +243,7 @@ func TestChecksOnANameOutliveTheNameServer(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := testcluster.Prepare(t, testcluster.Options{Hosts: nshost.Options{DNS: true}, Definition: strings.Replace(workerAndDecider, "192.0.2.1", "h1"+nshost.Domain, 1) + `
+			c := testcluster.Prepare(t, testcluster.Options{Network: nshost.Options{DNS: true}, Definition: strings.Replace(workerAndDecider, "192.0.2.1", "h1"+nshost.Domain, 1) + `
 [process.web]
 host = "h1"
 command = [$APP, "-http", ":8080"]
@@ -253,25 +251,25 @@ ready = "notify"
 [[process.web.check]]
 every = "100ms"
 ` + probe})
-			c.Must(c.Start())
+			c.Launch()
 			c.Settle()
-			mark, web := apptrace.Now(), c.CopyOf("web")
-			c.Undisturbed(mark, time.Second)
+			mark, web := apptrace.Now(), c.Apps.CopyOf("web")
+			c.Apps.Undisturbed(mark, time.Second)
 			c.Must(c.H(1).SilenceDNS())
-			c.Undisturbed(mark, 5*time.Second)
+			c.Apps.Undisturbed(mark, 5*time.Second)
 			requireNoneRestarted(c)
 			if name == "command" {
-				c.Await("it has passed with the last address", func() bool { return regexp.MustCompile(`192.0.2.1|2001:db8::1`).MatchString(c.Read("asked")) })
+				c.Await("it has passed with the last address", func() bool { return regexp.MustCompile(`192.0.2.1|2001:db8::1`).MatchString(c.Files.Read("asked")) })
 			}
 
 			c.Must(c.H(1).Signal(web.PID, syscall.SIGUSR2))
-			c.Replaced(web)
+			c.Apps.Replaced(web)
 			c.Contains(testcluster.ProcessIn(c.Settle(), "web").LastExit, "timed out")
 
 			// The next monitor knows no address, and must say so.
 			mark = apptrace.Now()
-			c.Signal(c.H(1), statedir.Monitor, syscall.SIGKILL)
-			c.AwaitStatus("the silence is shown", func(s *api.Status) bool {
+			c.Daemons.Signal(c.H(1), statedir.Monitor, syscall.SIGKILL)
+			c.Status.Await("the silence is shown", func(s *api.Status) bool {
 				return strings.Contains(testcluster.ProcessIn(s, "web").Reason+testcluster.ProcessIn(s, "web").StatusText, "name server (DNS) does not answer")
 			})
 			c.Await("why tells of it too", func() bool {
@@ -282,7 +280,7 @@ every = "100ms"
 				}
 				return false
 			})
-			c.Undisturbed(mark, 4*time.Second)
+			c.Apps.Undisturbed(mark, 4*time.Second)
 		})
 	}
 }
@@ -301,26 +299,25 @@ start_timeout = "%s"
 `, i, startTimeout)
 	}
 	c := testcluster.Prepare(t, testcluster.Options{Definition: definition})
-	c.Must(c.Start())
+	c.Launch()
 	for i := range rounds {
-		c.AwaitEvent(0, fmt.Sprint("p", i), apptrace.Start)
+		c.Apps.AwaitEvent(0, fmt.Sprint("p", i), apptrace.Start)
 	}
 	for i := range rounds {
 		name := apptree.Name(fmt.Sprint("p", i))
 		monitor := c.H(1).PID(statedir.Monitor)
-		c.Write(string(name)+".go", "")
-		// The store is written 100 ms after the report, so there is no time for pauses here.
-		for deadline := time.Now().Add(await.Limit); time.Now().Before(deadline); {
-			if s, err := c.H(2).Status(statedir.Decider); err == nil && len(s.Processes) == rounds && testcluster.ProcessIn(s, name).State == aggregate.Up {
-				break
-			}
-		}
+		c.Files.Touch(string(name) + ".go")
+		// The monitor writes its store 100 ms after its report, and must be killed before that.
+		c.Must(await.Pace{Every: time.Microsecond}.Poll(func() error {
+			s, err := c.H(2).Status(statedir.Decider)
+			return await.Check(err == nil && len(s.Processes) == rounds && testcluster.ProcessIn(s, name).State == aggregate.Up, "%s is not up (%v)", name, err)
+		}))
 		c.Must(c.H(1).Signal(monitor, syscall.SIGKILL))
-		c.AwaitStatus("another monitor reports", func(s *api.Status) bool {
+		c.Status.Await("another monitor reports", func(s *api.Status) bool {
 			next := c.H(1).PID(statedir.Monitor)
 			return next != 0 && next != monitor && testcluster.HostIn(s, c.H(1)).MonitorPID == next
 		})
 	}
-	c.Undisturbed(apptrace.Now(), startTimeout+time.Second)
+	c.Apps.Undisturbed(apptrace.Now(), startTimeout+time.Second)
 	requireNoneRestarted(c)
 }

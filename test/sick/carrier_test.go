@@ -15,6 +15,7 @@ import (
 	"coppice/internal/testing/apptrace"
 	"coppice/internal/testing/await"
 	"coppice/internal/testing/nshost"
+	"coppice/internal/testing/testapps"
 	"coppice/internal/testing/testcluster"
 )
 
@@ -24,22 +25,21 @@ var (
 	publicIPv6 = netip.MustParsePrefix("2001:db8:1::50/64")
 )
 
-// cabled is three hosts and a client, each with a second interface.
-type cabled struct{ *testcluster.Cluster }
+// twoSubnets is three hosts and a client, each with a second interface.
+type twoSubnets struct{ *testcluster.Cluster }
 
-func prepareCabled(t testing.TB, processes string) cabled {
+func prepareWithEth1(t testing.TB, processes string) twoSubnets {
 	t.Helper()
-	return cabled{testcluster.Prepare(t, testcluster.Options{
+	return twoSubnets{testcluster.Prepare(t, testcluster.Options{
 		Definition: testcluster.Head(3, "h1 h2 h3") + "[defaults]\nready = 'notify'\n" + processes,
-		Bystanders: []apptree.HostName{"client"}, Hosts: nshost.Options{SecondSubnet: true},
+		Bystanders: []apptree.HostName{"client"}, Network: nshost.Options{SecondSubnet: true},
 	})}
 }
 
-func startCabled(t testing.TB, processes string) cabled {
+func startWithEth1(t testing.TB, processes string) twoSubnets {
 	t.Helper()
-	c := prepareCabled(t, processes)
-	c.Must(c.Start())
-	c.Whole()
+	c := prepareWithEth1(t, processes)
+	c.Up()
 	return c
 }
 
@@ -57,20 +57,13 @@ ip = { address = %[1]q, %[2]s }
 
 const onAnyOfThree = `hosts = ["h1", "h2", "h3"]`
 
-func (c cabled) setEth1(h *testcluster.Host, state nshost.LinkState) {
+func (c twoSubnets) setEth1(h *testcluster.Host, state nshost.LinkState) {
 	c.T.Helper()
 	c.Must(h.SetLink(nshost.Eth1, state))
 }
 
-func (c cabled) holds(h *testcluster.Host, address netip.Prefix) bool {
-	c.T.Helper()
-	addresses, err := h.Addresses()
-	c.Must(err)
-	return slices.Contains(addresses, address.Addr())
-}
-
 // awaitServedBy waits until the client gets the site's page from that host.
-func (c cabled) awaitServedBy(h *testcluster.Host, address netip.Prefix) {
+func (c twoSubnets) awaitServedBy(h *testcluster.Host, address netip.Prefix) {
 	c.T.Helper()
 	url := "http://" + netip.AddrPortFrom(address.Addr(), 8080).String()
 	c.Await(h.Name+" serves "+url, func() bool {
@@ -80,28 +73,28 @@ func (c cabled) awaitServedBy(h *testcluster.Host, address netip.Prefix) {
 	})
 }
 
-func (c cabled) awaitUnfit(h *testcluster.Host, process apptree.Name, lack string) *api.Status {
+func (c twoSubnets) awaitUnfit(h *testcluster.Host, process apptree.Name, lack string) *api.Status {
 	c.T.Helper()
-	return c.AwaitStatus(fmt.Sprintf("on %s, %s lacks %q", h.Name, process, lack), func(s *api.Status) bool {
+	return c.Status.Await(fmt.Sprintf("on %s, %s lacks %q", h.Name, process, lack), func(s *api.Status) bool {
 		return strings.Contains(testcluster.HostIn(s, h).UnfitFor[process], lack)
 	})
 }
 
-func (c cabled) awaitNotAsWanted(process apptree.Name, lack string) {
+func (c twoSubnets) awaitNotAsWanted(process apptree.Name, lack string) {
 	c.T.Helper()
-	c.AwaitStatus(fmt.Sprintf("%s is not as wanted, for %q", process, lack), func(s *api.Status) bool {
+	c.Status.Await(fmt.Sprintf("%s is not as wanted, for %q", process, lack), func(s *api.Status) bool {
 		return !s.AsWanted && strings.Contains(testcluster.ProcessIn(s, process).Reason, lack)
 	})
 }
 
 func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 	t.Parallel()
-	set := func(state nshost.LinkState) func(cabled) { return func(c cabled) { c.setEth1(c.H(1), state) } }
-	run := func(script string) func(cabled) { return func(c cabled) { c.Run(c.H(1), "sh", "-ec", script) } }
+	set := func(state nshost.LinkState) func(twoSubnets) { return func(c twoSubnets) { c.setEth1(c.H(1), state) } }
+	run := func(script string) func(twoSubnets) { return func(c twoSubnets) { c.Shell(c.H(1), script) } }
 	const noSubnet, lostSubnet = "no interface is on the subnet", "eth1 has lost its address on the subnet"
 	for name, test := range map[string]struct {
 		address netip.Prefix
-		fault   func(cabled)
+		fault   func(twoSubnets)
 		lack    string
 	}{
 		"IPv4, no carrier":        {publicIPv4, set(nshost.NoCarrier), "interface eth1 has no carrier"},
@@ -115,7 +108,7 @@ func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := startCabled(t, siteAt(test.address, onAnyOfThree))
+			c := startWithEth1(t, siteAt(test.address, onAnyOfThree))
 			c.awaitServedBy(c.H(1), test.address)
 			// The next host in line is no better, and is passed over without a try.
 			c.setEth1(c.H(2), nshost.NoCarrier)
@@ -125,9 +118,9 @@ func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 			test.fault(c)
 			c.awaitServedBy(c.H(3), test.address)
 			c.Settle()
-			c.Steps(mark, []string{"web"}, testcluster.Stopping("web"), testcluster.Starting("web"))
+			c.Apps.Steps(mark, []string{"web"}, testapps.Stopping("web"), testapps.Starting("web"))
 			c.Contains(c.Coppice(c.H(3), 0, "why", "web"), test.lack)
-			if c.holds(c.H(1), test.address) {
+			if c.HasAddress(c.H(1), test.address.Addr()) {
 				t.Error("h1 still has the address")
 			}
 		})
@@ -136,44 +129,43 @@ func TestASiteLeavesAHostWhoseNetworkFails(t *testing.T) {
 
 func TestASiteIsNeverTriedOnAHostThatIsUnfitFromTheStart(t *testing.T) {
 	t.Parallel()
-	c := prepareCabled(t, siteAt(publicIPv4, onAnyOfThree))
+	c := prepareWithEth1(t, siteAt(publicIPv4, onAnyOfThree))
 	c.setEth1(c.H(1), nshost.NoCarrier)
 	c.Run(c.H(2), "ip", "address", "add", publicIPv4.Addr().String()+"/32", "dev", "lo")
-	c.Must(c.Start())
-	c.Whole()
-	c.RunsOn("web", c.H(3))
-	c.Steps(0, []string{"web"}, testcluster.Starting("web"))
+	c.Up()
+	c.Apps.RunsOn("web", c.H(3))
+	c.Apps.Steps(0, []string{"web"}, testapps.Starting("web"))
 	c.awaitUnfit(c.H(2), "ip", "already an address of this host")
 }
 
 func TestACommandFollowsTheInterfaceThatItNames(t *testing.T) {
 	t.Parallel()
-	c := startCabled(t, fmt.Sprintf(`[process]
+	c := startWithEth1(t, fmt.Sprintf(`[process]
 router = { command = [$APP], interface = "eth1", %[1]s }
 other = { command = [$APP], %[1]s }
 `, onAnyOfThree))
-	mark, first := apptrace.Now(), c.RunsOn("router", c.H(1))
+	mark, first := apptrace.Now(), c.Apps.RunsOn("router", c.H(1))
 	c.setEth1(c.H(1), nshost.NoCarrier)
-	second := c.Moved(first)
-	c.RunsOn("router", c.H(2))
+	second := c.Apps.Moved(first)
+	c.Apps.RunsOn("router", c.H(2))
 
 	c.Run(c.H(2), "ip", "link", "del", "eth1")
-	c.Moved(second)
-	c.RunsOn("router", c.H(3))
+	c.Apps.Moved(second)
+	c.Apps.RunsOn("router", c.H(3))
 	c.awaitUnfit(c.H(2), "router", "interface eth1 is missing")
-	c.Undisturbed(mark, 0, "other")
+	c.Apps.Undisturbed(mark, 0, "other")
 }
 
 func TestASiteWithNoFitHostWaitsForTheFirstThatReturns(t *testing.T) {
 	t.Parallel()
-	c := startCabled(t, siteAt(publicIPv4, onAnyOfThree))
+	c := startWithEth1(t, siteAt(publicIPv4, onAnyOfThree))
 	mark := apptrace.Now()
 	for _, h := range slices.Backward(c.Hosts) {
 		c.setEth1(h, nshost.NoCarrier)
 		c.awaitUnfit(h, "ip", "no carrier")
 	}
 	c.awaitNotAsWanted("ip", "interface eth1 has no carrier")
-	c.Undisturbed(mark, time.Second, "web")
+	c.Apps.Undisturbed(mark, time.Second, "web")
 
 	c.setEth1(c.H(3), nshost.Working)
 	c.awaitServedBy(c.H(3), publicIPv4)
@@ -185,8 +177,8 @@ func TestAPinnedSiteShowsALostCarrierAndWorksAgainWithIt(t *testing.T) {
 	for _, address := range []netip.Prefix{publicIPv4, publicIPv6} {
 		t.Run(address.Addr().String(), func(t *testing.T) {
 			t.Parallel()
-			c := startCabled(t, siteAt(address, `host = "h1"`))
-			mark, holder := apptrace.Now(), c.AwaitProcess("ip", aggregate.Up, "").PID
+			c := startWithEth1(t, siteAt(address, `host = "h1"`))
+			mark, holder := apptrace.Now(), c.Status.AwaitProcess("ip", aggregate.Up, "").PID
 			c.setEth1(c.H(1), nshost.NoCarrier)
 			c.awaitNotAsWanted("ip", "interface eth1 has no carrier")
 			c.Coppice(c.H(2), 1, "status")
@@ -196,7 +188,7 @@ func TestAPinnedSiteShowsALostCarrierAndWorksAgainWithIt(t *testing.T) {
 			if now := testcluster.ProcessIn(c.Settle(), "ip").PID; now != holder {
 				t.Errorf("the address is held by process %d, and was by %d", now, holder)
 			}
-			c.Undisturbed(mark, 0, "web")
+			c.Apps.Undisturbed(mark, 0, "web")
 		})
 	}
 }
@@ -204,36 +196,36 @@ func TestAPinnedSiteShowsALostCarrierAndWorksAgainWithIt(t *testing.T) {
 // Linux removes IPv6 addresses from an interface that is set down.
 func TestAPinnedAddressThatWentWithItsInterfaceReturnsWithIt(t *testing.T) {
 	t.Parallel()
-	c := startCabled(t, siteAt(publicIPv6, `host = "h1"`))
-	first := c.CopyOf("web")
+	c := startWithEth1(t, siteAt(publicIPv6, `host = "h1"`))
+	first := c.Apps.CopyOf("web")
 	c.setEth1(c.H(1), nshost.SetDown)
 	c.awaitNotAsWanted("ip", "subnet")
-	c.Replaced(first)
+	c.Apps.Replaced(first)
 	c.setEth1(c.H(1), nshost.Working)
 	c.awaitServedBy(c.H(1), publicIPv6)
 }
 
 func TestAMonitorWithoutDescriptorsStillSeesTheCarrierGo(t *testing.T) {
 	t.Parallel()
-	c := startCabled(t, siteAt(publicIPv4, onAnyOfThree))
+	c := startWithEth1(t, siteAt(publicIPv4, onAnyOfThree))
 	standby := c.H(2)
 	c.Must(standby.ExhaustDescriptors(standby.PID(statedir.Monitor)))
 	c.setEth1(standby, nshost.NoCarrier)
 	c.awaitUnfit(standby, "ip", "interface eth1 has no carrier")
 	c.setEth1(standby, nshost.Working)
-	c.AwaitStatus("h2 is fit again", func(s *api.Status) bool { return len(testcluster.HostIn(s, standby).UnfitFor) == 0 })
+	c.Status.Await("h2 is fit again", func(s *api.Status) bool { return len(testcluster.HostIn(s, standby).UnfitFor) == 0 })
 }
 
 // BenchmarkCarrierLoss measures from the loss of the carrier until the address is on the next host.
 func BenchmarkCarrierLoss(b *testing.B) {
 	var took []time.Duration
 	for b.Loop() {
-		c := startCabled(b, siteAt(publicIPv4, onAnyOfThree))
+		c := startWithEth1(b, siteAt(publicIPv4, onAnyOfThree))
 		// Spread the losses over the time between two looks at the interface.
-		c.Undisturbed(apptrace.Now(), time.Duration(200+len(took)%10*15)*time.Millisecond, "web")
+		c.Apps.Undisturbed(apptrace.Now(), time.Duration(200+len(took)%10*15)*time.Millisecond, "web")
 		began := time.Now()
 		c.setEth1(c.H(1), nshost.NoCarrier)
-		c.Await("h2 has the address", func() bool { return c.holds(c.H(2), publicIPv4) })
+		c.Await("h2 has the address", func() bool { return c.HasAddress(c.H(2), publicIPv4.Addr()) })
 		took = append(took, time.Since(began))
 		for _, h := range c.Hosts {
 			c.Must(h.PowerOff())

@@ -24,7 +24,9 @@ func TestDaemonsAtTheirDescriptorLimitSaySo(t *testing.T) {
 		c.Run(h, "sh", "-c", `n=0; while [ -L /proc/$0/fd/$n ]; do n=$((n+1)); done; prlimit --pid $0 --nofile=$n:$n`, fmt.Sprint(h.PID(daemon)))
 	}
 	for _, daemon := range h.Daemons() {
-		c.AwaitStatusAt(c.H(2), "the others hear of it", func(s *api.Status) bool { return warnsOf(s, string(daemon), "h1", "out of file descriptors") })
+		c.Status.AwaitAt(c.H(2), "the others hear of it", func(s *api.Status) bool {
+			return testcluster.WarnsOf(s, string(daemon), "h1", "out of file descriptors")
+		})
 	}
 	for range 3 {
 		for _, daemon := range h.Daemons() {
@@ -34,7 +36,7 @@ func TestDaemonsAtTheirDescriptorLimitSaySo(t *testing.T) {
 			})
 		}
 	}
-	c.Undisturbed(mark, c.Lease())
+	c.Apps.Undisturbed(mark, c.Lease())
 }
 
 func TestDaemonsNameAFullTaskLimit(t *testing.T) {
@@ -52,7 +54,7 @@ func startUp(t *testing.T) (c *testcluster.Cluster, pid int) {
 	h := c.H(1)
 	pid, err := h.Start(h.LogPath, filepath.Join(h.Bin, "coppice"), "up", h.Config, "--state", h.State)
 	c.Must(err)
-	c.Whole()
+	c.SettleAll()
 	return c, pid
 }
 
@@ -75,11 +77,11 @@ func TestUpOutlastsAnExhaustedHost(t *testing.T) {
 			h, mark := c.H(1), apptrace.Now()
 			testhost.Require(t, fault.begin(h, up))
 			c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGKILL), h.EndDaemon(statedir.Decider, syscall.SIGKILL))
-			c.AwaitLog(h, cause)
-			c.Undisturbed(mark, c.Lease(), "pinned")
+			c.Daemons.AwaitLog(h, cause)
+			c.Apps.Undisturbed(mark, c.Lease(), "pinned")
 			c.Must(fault.end(h, up))
-			c.Whole()
-			c.Undisturbed(mark, 0, "pinned")
+			c.SettleAll()
+			c.Apps.Undisturbed(mark, 0, "pinned")
 			if notes := strings.Count(h.Log(), "cannot start"); notes > 6 {
 				t.Errorf("it has complained %d times", notes)
 			}
@@ -98,13 +100,13 @@ func TestUpMendsItsFolder(t *testing.T) {
 		_, err := os.Stat(filepath.Join(h.State, "up.d", "record.json"))
 		return err == nil
 	})
-	c.Whole()
+	c.SettleAll()
 	c.Must(h.EndDaemon(statedir.Decider, syscall.SIGKILL))
-	c.Whole()
+	c.SettleAll()
 	c.Contains(c.Coppice(h, 1, "up", h.Config), "already uses the state folder")
 	shown := len(h.Log())
 	c.Await("output is shown", func() bool { return len(h.Log()) > shown+1000 })
-	c.Undisturbed(mark, 0, "pinned")
+	c.Apps.Undisturbed(mark, 0, "pinned")
 	c.Must(h.Signal(up, syscall.SIGTERM))
 	c.Exits(h, up, 0)
 }

@@ -29,21 +29,8 @@ hosts = ["h1", "h2"]
 func startGuarded(t *testing.T, options testcluster.Options, processes string, settings ...string) *testcluster.Cluster {
 	options.Definition = testcluster.Head(3, "h1 h2 h3", settings...) + processes
 	c := testcluster.Prepare(t, options)
-	c.Must(c.Start())
-	c.Whole()
+	c.Up()
 	return c
-}
-
-func awaitNextDaemon(c *testcluster.Cluster, h *testcluster.Host, daemon statedir.Daemon, old int) {
-	c.T.Helper()
-	c.Await("another "+string(daemon)+" runs", func() bool { return !slices.Contains([]int{0, old}, h.PID(daemon)) })
-}
-
-func killDaemonOf(c *testcluster.Cluster, h *testcluster.Host, daemon statedir.Daemon) (pid int) {
-	c.T.Helper()
-	pid, err := h.SignalDaemon(daemon, syscall.SIGKILL)
-	c.Must(err)
-	return pid
 }
 
 func TestGuardKillsACrowdWhileTheMonitorsExecHangs(t *testing.T) {
@@ -55,13 +42,13 @@ func TestGuardKillsACrowdWhileTheMonitorsExecHangs(t *testing.T) {
 			for i := range 100 {
 				processes += fmt.Sprintf("p%d = { command = [\"sleep\", \"999\"], hosts = [\"h1\", \"h2\"] }\n", i)
 			}
-			c := startGuarded(t, testcluster.Options{OwnBinaries: true, Hosts: nshost.Options{NoCgroups: noCgroups}}, processes, testcluster.RoomyLease)
-			h, before := c.H(1), c.Whole()
+			c := startGuarded(t, testcluster.Options{OwnBinaries: true, Network: nshost.Options{NoCgroups: noCgroups}}, processes, testcluster.RoomyLease)
+			h, before := c.H(1), c.SettleAll()
 			release, err := h.HangExec(statedir.Monitor)
 			c.Must(err)
 			defer func() { c.Must(release()) }()
-			old := killDaemonOf(c, h, statedir.Monitor)
-			c.AwaitStatusAt(c.H(2), "the first has moved", func(s *api.Status) bool {
+			old := c.Daemons.Signal(h, statedir.Monitor, syscall.SIGKILL)
+			c.Status.AwaitAt(c.H(2), "the first has moved", func(s *api.Status) bool {
 				return slices.ContainsFunc(s.Processes, func(p api.Process) bool {
 					return p.Host == "h2" && p.PID != 0 && testcluster.ProcessIn(before, p.Name).Host == "h1"
 				})
@@ -72,7 +59,7 @@ func TestGuardKillsACrowdWhileTheMonitorsExecHangs(t *testing.T) {
 				}
 			}
 			c.Must(release())
-			awaitNextDaemon(c, h, statedir.Monitor, old)
+			c.Daemons.AwaitNext(h, statedir.Monitor, old)
 		})
 	}
 }
@@ -92,7 +79,7 @@ esac
 			t.Parallel()
 			head := testcluster.Head(2, "h2", testcluster.RoomyLease,
 				`h1.watchdog = "$DIR/dog"`, `h1.watchdog_timeout = "2s"`, `h2.watchdog = "$DIR/dog"`, `h2.watchdog_timeout = "2s"`)
-			c := testcluster.Prepare(t, testcluster.Options{Hosts: nshost.Options{NoCgroups: noCgroups}, Definition: head + guardedApp + `
+			c := testcluster.Prepare(t, testcluster.Options{Network: nshost.Options{NoCgroups: noCgroups}, Definition: head + guardedApp + `
 [process.ip]
 address = "192.0.2.50/24"
 hosts = ["h1", "h2"]
@@ -103,29 +90,29 @@ stop_timeout = "3s"
 params.state = "$DIR/resource"
 hosts = ["h1", "h2"]
 `})
-			c.Must(os.MkdirAll(c.Path("resource.d/test"), 0o755))
-			c.Write("resource.d/test/flag", agent)
-			c.Write("dog", "")
+			c.Files.Write("resource.d/test/flag", agent)
+			c.Files.Touch("dog")
 			// Nobody starts this monitor again, so all is left to the guard.
-			c.StartDaemon(c.H(1), statedir.Monitor, "--supervised")
+			c.Daemons.Start(c.H(1), statedir.Monitor, "--supervised")
 			c.Must(c.H(2).StartDaemons())
-			c.Whole()
-			h, old := c.H(1), c.RunsOn("app", c.H(1))
+			c.SettleAll()
+			h, old := c.H(1), c.Apps.RunsOn("app", c.H(1))
 			guard := h.PID(statedir.Guard)
-			_, err := os.Stat(c.Path("resource.h1"))
-			c.Must(err)
+			if !c.Files.Exists("resource.h1") {
+				t.Fatal("the resource does not run on h1")
+			}
 			testhost.Require(t, h.ExhaustTasks())
 			c.Must(h.ExhaustDescriptors(guard))
-			killDaemonOf(c, h, statedir.Monitor)
+			c.Daemons.Signal(h, statedir.Monitor, syscall.SIGKILL)
 
-			c.Moved(old)
+			c.Apps.Moved(old)
 			addresses, err := h.Addresses()
 			c.Must(err)
-			if c.Alive(old) || slices.Contains(addresses, netip.MustParseAddr("192.0.2.50")) || h.PID(statedir.Guard) != guard {
-				t.Fatalf("h1 has the addresses %v and guard %d, which was %d; its copy lives: %t", addresses, h.PID(statedir.Guard), guard, c.Alive(old))
+			if c.Apps.Alive(old) || slices.Contains(addresses, netip.MustParseAddr("192.0.2.50")) || h.PID(statedir.Guard) != guard {
+				t.Fatalf("h1 has the addresses %v and guard %d, which was %d; its copy lives: %t", addresses, h.PID(statedir.Guard), guard, c.Apps.Alive(old))
 			}
 			c.Must(h.RestoreTasks())
-			c.Await("the resource is stopped", func() bool { _, err := os.Stat(c.Path("resource.h1")); return err != nil })
+			c.Await("the resource is stopped", func() bool { return !c.Files.Exists("resource.h1") })
 		})
 	}
 }
@@ -143,8 +130,8 @@ func TestDaemonsOutliveAFullTaskLimit(t *testing.T) {
 	}
 	// Daemons that have started nothing have had no cause to make threads.
 	for _, daemon := range []statedir.Daemon{statedir.Guard, statedir.Monitor, statedir.Decider} {
-		awaitNextDaemon(c, h, daemon, killDaemonOf(c, h, daemon))
-		c.Whole()
+		c.Daemons.Crash(h, daemon)
+		c.SettleAll()
 	}
 	before := pids()
 	testhost.Require(t, h.ExhaustTasks())
@@ -160,17 +147,17 @@ func TestGuardThatCannotBeReplacedAtOnceCostsNoRestart(t *testing.T) {
 	h, mark := c.H(1), apptrace.Now()
 	monitor := h.PID(statedir.Monitor)
 	c.Must(h.ExhaustDescriptors(monitor))
-	old := killDaemonOf(c, h, statedir.Guard)
-	c.AwaitStatus("the cause is shown", func(s *api.Status) bool {
+	old := c.Daemons.Signal(h, statedir.Guard, syscall.SIGKILL)
+	c.Status.Await("the cause is shown", func(s *api.Status) bool {
 		return strings.Contains(testcluster.HostIn(s, h).Reason+strings.Join(s.Warnings, "\n"), "too many open files")
 	})
-	c.Undisturbed(mark, c.Lease(), "app")
+	c.Apps.Undisturbed(mark, c.Lease(), "app")
 	c.Must(h.RestoreDescriptors(monitor))
-	awaitNextDaemon(c, h, statedir.Guard, old)
-	if host := testcluster.HostIn(c.Whole(), h); host.State != aggregate.Up || strings.Contains(host.Reason, "guard") {
+	c.Daemons.AwaitNext(h, statedir.Guard, old)
+	if host := testcluster.HostIn(c.SettleAll(), h); host.State != aggregate.Up || strings.Contains(host.Reason, "guard") {
 		t.Errorf("h1 is %s: %s", host.State, host.Reason)
 	}
-	c.Undisturbed(mark, c.Lease()/4, "app")
+	c.Apps.Undisturbed(mark, c.Lease()/4, "app")
 }
 
 func TestRemovedFilesCostNeitherAProcessNorADaemon(t *testing.T) {
@@ -179,14 +166,14 @@ func TestRemovedFilesCostNeitherAProcessNorADaemon(t *testing.T) {
 	h, mark := c.H(1), apptrace.Now()
 	guard := h.PID(statedir.Guard)
 	c.Must(os.Remove(h.Files(statedir.Guard).Socket()), os.Remove(h.Files(statedir.Guard).Lock()))
-	awaitNextDaemon(c, h, statedir.Monitor, killDaemonOf(c, h, statedir.Monitor))
-	c.Undisturbed(mark, c.Lease(), "app")
+	c.Daemons.Crash(h, statedir.Monitor)
+	c.Apps.Undisturbed(mark, c.Lease(), "app")
 	if now := h.PID(statedir.Guard); now != guard {
 		t.Errorf("the guard was %d, and is %d", guard, now)
 	}
 	c.Must(os.Remove(h.Files(statedir.Decider).Revival()))
-	awaitNextDaemon(c, h, statedir.Decider, killDaemonOf(c, h, statedir.Decider))
-	c.Whole()
+	c.Daemons.Crash(h, statedir.Decider)
+	c.SettleAll()
 }
 
 func TestOOMKillerTakesTheDaemonsLast(t *testing.T) {
@@ -195,20 +182,19 @@ func TestOOMKillerTakesTheDaemonsLast(t *testing.T) {
 	h := c.H(1)
 	// Without privileges, a score can only go back to where it came from.
 	c.Run(h, "sh", "-c", "echo 1000 >/proc/1/oom_score_adj")
-	c.Must(c.Start())
-	c.Whole()
+	c.Up()
 	score := func(pid int) string {
 		return strings.TrimSpace(c.Run(h, "cat", fmt.Sprintf("/proc/%d/oom_score_adj", pid)))
 	}
 	// Those that a daemon has revived must know the ordinary score too.
-	awaitNextDaemon(c, h, statedir.Monitor, killDaemonOf(c, h, statedir.Monitor))
-	c.Whole()
+	c.Daemons.Crash(h, statedir.Monitor)
+	c.SettleAll()
 	for _, daemon := range []statedir.Daemon{statedir.Monitor, statedir.Decider, statedir.Guard} {
 		if got := score(h.PID(daemon)); got == "1000" {
 			t.Errorf("the %s has the score %s", daemon, got)
 		}
 	}
-	if app := c.Replaced(c.Kill("app")); app.Host != "h1" || score(app.PID) != "1000" {
+	if app := c.Apps.Crash("app"); app.Host != "h1" || score(app.PID) != "1000" {
 		t.Errorf("%s has the score %s", app, score(app.PID))
 	}
 }
@@ -220,9 +206,9 @@ func TestMonitorWorksOnWhileTheDecidersExecHangs(t *testing.T) {
 	release, err := h.HangExec(statedir.Decider)
 	c.Must(err)
 	defer func() { c.Must(release()) }()
-	old := killDaemonOf(c, h, statedir.Decider)
-	c.AwaitLog(h, "its exec hangs")
+	old := c.Daemons.Signal(h, statedir.Decider, syscall.SIGKILL)
+	c.Daemons.AwaitLog(h, "its exec hangs")
 	c.Must(release())
-	awaitNextDaemon(c, h, statedir.Decider, old)
-	c.Undisturbed(mark, 0, "app")
+	c.Daemons.AwaitNext(h, statedir.Decider, old)
+	c.Apps.Undisturbed(mark, 0, "app")
 }

@@ -2,7 +2,6 @@ package sick
 
 import (
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"syscall"
@@ -59,33 +58,31 @@ host = "h%[3]d"
 `, name, stop.Seconds(), i+1, 2-i, keys)
 	}
 	c := testcluster.Prepare(t, testcluster.Options{Definition: definition})
-	c.Must(os.MkdirAll(c.Path("resource.d/test"), 0o755))
-	c.Write("resource.d/test/slow", slowStopAgent)
-	c.Write("fence", notingFenceAgent)
-	c.Write("dog-h1", "")
-	c.Write("dog-h2", "")
-	c.Must(c.Start())
-	c.Whole()
+	c.Files.Write("resource.d/test/slow", slowStopAgent)
+	c.Files.Write("fence", notingFenceAgent)
+	c.Files.Touch("dog-h1")
+	c.Files.Touch("dog-h2")
+	c.Up()
 	return c
 }
 
 // cutAllUntilTheLeasesEnd heals the network as soon as both servers have given their leases up.
 func cutAllUntilTheLeasesEnd(c *testcluster.Cluster) {
 	c.Must(c.Net.Isolate(c.H(1).Host), c.Net.Isolate(c.H(2).Host))
-	c.AwaitLog(c.H(1), "has lapsed")
-	c.AwaitLog(c.H(2), "has lapsed")
+	c.Daemons.AwaitLog(c.H(1), "has lapsed")
+	c.Daemons.AwaitLog(c.H(2), "has lapsed")
 	c.Must(c.Net.Heal())
 }
 
 // awaitRestartsInTurn fails if a resource was started before its last copy had stopped.
 func awaitRestartsInTurn(c *testcluster.Cluster) {
-	c.Await("both resources have started again", func() bool { return strings.Count(c.Read("resources"), "started") == 4 })
+	c.Await("both resources have started again", func() bool { return strings.Count(c.Files.Read("resources"), "started") == 4 })
 	running := map[string]bool{}
-	for line := range strings.Lines(c.Read("resources")) {
+	for line := range strings.Lines(c.Files.Read("resources")) {
 		words := strings.Fields(line)
 		starts := words[0] == "started"
 		if starts && running[words[1]] {
-			c.T.Fatalf("%s ran twice:\n%s", words[1], c.Read("resources"))
+			c.T.Fatalf("%s ran twice:\n%s", words[1], c.Files.Read("resources"))
 		}
 		running[words[1]] = starts
 	}
@@ -97,41 +94,41 @@ func TestAShortCutFencesNoHostThatIsStillStopping(t *testing.T) {
 	mark := apptrace.Now()
 	cutAllUntilTheLeasesEnd(c)
 	c.Await("the resources have stopped", func() bool {
-		if victims := c.Read("victims"); victims != "" {
+		if victims := c.Files.Read("victims"); victims != "" {
 			t.Fatalf("the fence agent was called for %q", victims)
 		}
-		return strings.Count(c.Read("resources"), "stopped") == 2
+		return strings.Count(c.Files.Read("resources"), "stopped") == 2
 	})
 	awaitRestartsInTurn(c)
-	c.Whole()
-	c.Undisturbed(mark, 0)
+	c.SettleAll()
+	c.Apps.Undisturbed(mark, 0)
 	c.Lacks(c.Coppice(c.H(3), 0, "events"), "fence agent")
 }
 
 func TestOfTwoStuckHostsOnlyOneIsFenced(t *testing.T) {
 	t.Parallel()
 	c := startSlowStoppers(t, 0, `stop_timeout = "1s"`, fencedServers...)
-	c.Write("stuck", "")
+	c.Files.Touch("stuck")
 	cutAllUntilTheLeasesEnd(c)
 	hostSays := func(words string) func(*api.Status) bool {
 		return func(s *api.Status) bool {
 			return slices.ContainsFunc(s.Hosts, func(h api.Host) bool { return strings.Contains(h.Reason, words) })
 		}
 	}
-	c.AwaitStatusAt(c.H(3), "one call waits for the other", hostSays("waits until that of host"))
-	c.Await("the agent runs", func() bool { return c.Read("victims") != "" })
+	c.Status.AwaitAt(c.H(3), "one call waits for the other", hostSays("waits until that of host"))
+	c.Await("the agent runs", func() bool { return c.Files.Read("victims") != "" })
 	victim := c.H(1)
-	if strings.Contains(c.Read("victims"), "h2") {
+	if strings.Contains(c.Files.Read("victims"), "h2") {
 		victim = c.H(2)
 	}
 	c.Must(victim.PowerOff())
-	c.Write("off-"+victim.Name, "")
-	c.AwaitStatusAt(c.H(3), "the quorum is spared", hostSays("the quorum would go with its decider"))
+	c.Files.Touch("off-" + victim.Name)
+	c.Status.AwaitAt(c.H(3), "the quorum is spared", hostSays("the quorum would go with its decider"))
 
-	c.Must(os.Remove(c.Path("stuck")))
-	c.AwaitProcess("one", aggregate.Up, "")
-	c.AwaitProcess("two", aggregate.Up, "")
-	if victims := c.Read("victims"); victims != victim.Name+"\n" {
+	c.Files.Remove("stuck")
+	c.Status.AwaitProcess("one", aggregate.Up, "")
+	c.Status.AwaitProcess("two", aggregate.Up, "")
+	if victims := c.Files.Read("victims"); victims != victim.Name+"\n" {
 		t.Errorf("the fence agent was called for %q", victims)
 	}
 }
@@ -142,20 +139,20 @@ func TestTheWatchdogIsFedWhileAResourceStopsWithoutAQuorum(t *testing.T) {
 	c := startSlowStoppers(t, stop, "",
 		`h1.watchdog = "$DIR/dog-h1"`, `h1.watchdog_timeout = "3s"`, `h2.watchdog = "$DIR/dog-h2"`, `h2.watchdog_timeout = "3s"`)
 	for _, h := range c.Hosts {
-		c.Signal(h, statedir.Decider, syscall.SIGSTOP)
+		c.Daemons.Signal(h, statedir.Decider, syscall.SIGSTOP)
 	}
-	fed, fedAt := c.Read("dog-h1"), apptrace.Now()
+	fed, fedAt := c.Files.Read("dog-h1"), apptrace.Now()
 	c.Await("the resources have stopped", func() bool {
 		now := apptrace.Now()
-		if food := c.Read("dog-h1"); food != fed {
+		if food := c.Files.Read("dog-h1"); food != fed {
 			fed, fedAt = food, apptrace.Now()
 		} else if now-fedAt > timeout {
 			t.Fatalf("a real watchdog would have reset h1: it has not been fed for %s", now-fedAt)
 		}
-		return strings.Count(c.Read("resources"), "stopped") == 2
+		return strings.Count(c.Files.Read("resources"), "stopped") == 2
 	})
 	for _, h := range c.Hosts {
-		c.Signal(h, statedir.Decider, syscall.SIGCONT)
+		c.Daemons.Signal(h, statedir.Decider, syscall.SIGCONT)
 	}
 	awaitRestartsInTurn(c)
 }
@@ -166,8 +163,8 @@ func TestFailoverWaitsForAsLongAsTheWatchdogIsFed(t *testing.T) {
 	c := startSlowStoppers(t, 4*time.Second, `stop_timeout = "5s"`,
 		`h1.watchdog = "$DIR/dog-h1"`, `h1.watchdog_timeout = "1s"`, `h2.watchdog = "$DIR/dog-h2"`, `h2.watchdog_timeout = "1s"`)
 	c.Must(c.Net.Isolate(c.H(1).Host))
-	c.Await("one has moved", func() bool { return strings.Contains(c.Read("resources"), "started one h2") })
-	if before, _, _ := strings.Cut(c.Read("resources"), "started one h2"); !strings.Contains(before, "stopped one h1") {
-		t.Errorf("it started on h2 while h1 was still stopping it:\n%s", c.Read("resources"))
+	c.Await("one has moved", func() bool { return strings.Contains(c.Files.Read("resources"), "started one h2") })
+	if before, _, _ := strings.Cut(c.Files.Read("resources"), "started one h2"); !strings.Contains(before, "stopped one h1") {
+		t.Errorf("it started on h2 while h1 was still stopping it:\n%s", c.Files.Read("resources"))
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"coppice/internal/observe/metrics"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/nscluster"
 	"coppice/internal/testing/testcluster"
 	"coppice/internal/testing/testhost"
 )
@@ -40,15 +41,18 @@ host = "h1"
 
 func TestWhatKeepsFailingOnOneHostMovesAndIsNeverShownAsHealthy(t *testing.T) {
 	t.Parallel()
-	c := testcluster.Start(t, testcluster.Head(3, "h1 h2 h3")+failingOnH1+alertsToAFile)
+	c := testcluster.Prepare(t, testcluster.Options{Definition: testcluster.Head(3, "h1 h2 h3") + failingOnH1 + alertsToAFile})
+	// All is as wanted only until the first few crashes, which a slow machine could miss.
+	c.Launch()
+	c.Status.Await("every daemon is up", nscluster.InTouch)
 	movers := []apptree.Name{"crasher", "slow-crasher", "checked"}
-	// The harness's patience is less than the minute, so the wait has two parts.
-	c.AwaitStatus("a chronic crasher is up, and in doubt", func(s *api.Status) bool {
+	// The moves may take up to a minute, which is more than one wait allows, so there are two.
+	c.Status.Await("a chronic crasher is up, and in doubt", func(s *api.Status) bool {
 		pinned := testcluster.ProcessIn(s, "pinned")
 		return pinned.State == aggregate.Up && strings.Contains(pinned.Reason, "it keeps crashing")
 	})
 	c.Contains(c.Coppice(c.H(3), 1, "status"), "not as wanted")
-	c.AwaitStatus("the movable ones run on h2, and are healthy", func(s *api.Status) bool {
+	c.Status.Await("the movable ones run on h2, and are healthy", func(s *api.Status) bool {
 		if pinned := testcluster.ProcessIn(s, "pinned"); pinned.AsWanted || s.AsWanted {
 			t.Fatalf("a chronic crasher is shown as healthy: %+v", pinned)
 		}
@@ -62,7 +66,7 @@ func TestWhatKeepsFailingOnOneHostMovesAndIsNeverShownAsHealthy(t *testing.T) {
 	c.Coppice(c.H(3), 0, "pause", "pinned")
 	c.Coppice(c.H(3), 0, "resume", "pinned", "--timeout", "30s") // it does not wait for what never proves itself
 	for _, name := range movers {
-		c.Await("the move of "+string(name)+" is alerted", func() bool { return strings.Contains(c.Read("alerts"), "failover moved "+string(name)) })
+		c.Await("the move of "+string(name)+" is alerted", func() bool { return strings.Contains(c.Files.Read("alerts"), "failover moved "+string(name)) })
 	}
 }
 
@@ -74,9 +78,9 @@ command = ["./serve"]
 hosts = ["h1", "h2"]
 `})
 	// Each host has the definition, and so its working folder, to itself.
-	c.Write("h2/serve", "#!/bin/sh\nexec sleep 999\n")
-	c.Must(c.Start())
-	if web := testcluster.ProcessIn(c.Whole(), "web"); web.Host != "h2" || web.Restarts != 1 {
+	c.Files.Write("h2/serve", "#!/bin/sh\nexec sleep 999\n")
+	c.Launch()
+	if web := testcluster.ProcessIn(c.SettleAll(), "web"); web.Host != "h2" || web.Restarts != 1 {
 		t.Errorf("it runs on %s after %d restarts, want h2 after one", web.Host, web.Restarts)
 	}
 }
@@ -93,11 +97,11 @@ command = [$APP, "-spare-threads"]
 ready = "notify"
 host = "h1"
 `)
-	h1, old, mark := c.H(1), c.RunsOn("movable", c.H(1)), apptrace.Now()
+	h1, old, mark := c.H(1), c.Apps.RunsOn("movable", c.H(1)), apptrace.Now()
 	testhost.Require(t, h1.ExhaustTasks())
-	c.Signal(h1, statedir.Guard, syscall.SIGKILL)
+	c.Daemons.Signal(h1, statedir.Guard, syscall.SIGKILL)
 
-	status := c.AwaitStatus("the host says that it has no guard", func(s *api.Status) bool {
+	status := c.Status.Await("the host says that it has no guard", func(s *api.Status) bool {
 		return strings.Contains(testcluster.ProcessIn(s, "movable").Reason, "it has no guard")
 	})
 	if status.AsWanted || !testcluster.ProcessIn(status, "pinned").AsWanted {
@@ -107,13 +111,13 @@ host = "h1"
 	scrape := httptest.NewRecorder()
 	metrics.Serve(scrape, httptest.NewRequest("GET", "/metrics", nil), &api.Overview{Status: status})
 	c.Contains(scrape.Body.String(), `coppice_host_guarded{host="h1"} 0`, `coppice_host_guarded{host="h2"} 1`)
-	c.Await("that is alerted", func() bool { return strings.Contains(c.Read("alerts"), "host unguarded h1") })
+	c.Await("that is alerted", func() bool { return strings.Contains(c.Files.Read("alerts"), "host unguarded h1") })
 
-	if waited := c.Moved(old).Time - mark; waited < 10*time.Second {
+	if waited := c.Apps.Moved(old).Time - mark; waited < 10*time.Second {
 		t.Errorf("it was given up after only %s", waited)
 	}
 	c.Must(h1.RestoreTasks())
-	c.Await("the guard's return is alerted", func() bool { return strings.Contains(c.Read("alerts"), "host guarded h1") })
-	c.Whole()
-	c.Undisturbed(mark, 0, "pinned")
+	c.Await("the guard's return is alerted", func() bool { return strings.Contains(c.Files.Read("alerts"), "host guarded h1") })
+	c.SettleAll()
+	c.Apps.Undisturbed(mark, 0, "pinned")
 }

@@ -3,7 +3,6 @@ package sick
 import (
 	"net/netip"
 	"os"
-	"slices"
 	"syscall"
 	"testing"
 
@@ -19,8 +18,8 @@ func copyMonitorStore(c *testcluster.Cluster, h *testcluster.Host, flags ...stri
 	c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
 	old, err := os.ReadFile(path)
 	c.Must(err)
-	c.StartDaemon(h, statedir.Monitor, flags...)
-	c.Whole()
+	c.Daemons.Start(h, statedir.Monitor, flags...)
+	c.SettleAll()
 	return func() { c.Must(os.WriteFile(path, old, 0o600)) }
 }
 
@@ -37,20 +36,20 @@ stubborn = { command = [$APP, "-ignore-term"], host = "h1", stop_timeout = "100m
 			putBack := copyMonitorStore(c, h, flags...)
 			var unknown []apptrace.Entry
 			for _, name := range []string{"movable", "pinned", "stubborn"} {
-				unknown = append(unknown, c.Replaced(c.Kill(name)))
+				unknown = append(unknown, c.Apps.Crash(name))
 			}
 			c.Settle()
 			c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
 			putBack()
-			c.StartDaemon(h, statedir.Monitor, flags...)
+			c.Daemons.Start(h, statedir.Monitor, flags...)
 			for _, entry := range unknown {
-				if next := c.Replaced(entry); c.Alive(entry) {
+				if next := c.Apps.Replaced(entry); c.Apps.Alive(entry) {
 					t.Errorf("%v still runs beside %v", entry, next)
 				}
 			}
-			c.Whole()
+			c.SettleAll()
 			awaitNoWarnings(c)
-			c.Undisturbed(mark, 0, "known")
+			c.Apps.Undisturbed(mark, 0, "known")
 		})
 	}
 }
@@ -64,7 +63,7 @@ func restoreAfter(c *testcluster.Cluster, change, whileAway func()) {
 	c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
 	putBack()
 	whileAway()
-	c.StartDaemon(h, statedir.Monitor)
+	c.Daemons.Start(h, statedir.Monitor)
 }
 
 func TestLeftoverWithoutANameHoldsBackItsSuccessor(t *testing.T) {
@@ -81,11 +80,11 @@ stop_timeout = "100ms"
 		c.Coppice(c.H(1), 0, "restart", "titled")
 		unknown = testcluster.ProcessIn(c.Settle(), "titled")
 	}, func() {})
-	c.AwaitStatus("it is replaced", func(s *api.Status) bool {
+	c.Status.Await("it is replaced", func(s *api.Status) bool {
 		return s.AsWanted && testcluster.ProcessIn(s, "titled").Incarnation > unknown.Incarnation
 	})
-	if alive, err := c.H(1).Alive(unknown.PID); alive || err != nil || c.Read("twice") != "" {
-		t.Errorf("the leftover is alive: %t (%v), and its successor says %q", alive, err, c.Read("twice"))
+	if alive, err := c.H(1).Alive(unknown.PID); alive || err != nil || c.Files.Read("twice") != "" {
+		t.Errorf("the leftover is alive: %t (%v), and its successor says %q", alive, err, c.Files.Read("twice"))
 	}
 }
 
@@ -97,31 +96,29 @@ host = "h1"
 ocf = "test:disk"
 ocf_root = "$DIR"
 `})
-	c.Must(os.MkdirAll(c.Path("resource.d/test"), 0o755))
-	c.Write("resource.d/test/disk", c.Expand(`#!/bin/sh
+	c.Files.Write("resource.d/test/disk", c.Expand(`#!/bin/sh
 case $1 in
 start) touch $DIR/on-$COPPICE_HOST; echo start >> $DIR/starts ;;
 stop) [ ! -e $DIR/stuck ] && rm -f $DIR/on-$COPPICE_HOST ;;
 monitor) [ -e $DIR/on-$COPPICE_HOST ] || exit 7 ;;
 esac
 `))
-	c.Must(c.Start())
-	c.Whole()
+	c.Up()
 	h := c.H(1)
 	c.Coppice(h, 0, "stop", "disk")
-	restoreAfter(c, func() { c.Coppice(h, 0, "start", "disk") }, func() { c.Write("stuck", "") })
-	starts := c.Read("starts")
+	restoreAfter(c, func() { c.Coppice(h, 0, "start", "disk") }, func() { c.Files.Touch("stuck") })
+	starts := c.Files.Read("starts")
 	awaitWarningWith(c, "disk#", "will not stop")
-	c.AwaitStatus("it is not called healthy", func(s *api.Status) bool { return !testcluster.ProcessIn(s, "disk").AsWanted })
+	c.Status.Await("it is not called healthy", func(s *api.Status) bool { return !testcluster.ProcessIn(s, "disk").AsWanted })
 	mark := apptrace.Now()
-	c.Replaced(c.Kill("pinned"))
-	c.Undisturbed(mark, c.Lease()/4, "movable")
-	if c.Read("starts") != starts {
+	c.Apps.Crash("pinned")
+	c.Apps.Undisturbed(mark, c.Lease()/4, "movable")
+	if c.Files.Read("starts") != starts {
 		t.Fatal("a second copy has started")
 	}
-	c.Must(os.Remove(c.Path("stuck")))
-	c.Await("it starts again", func() bool { return c.Read("starts") != starts })
-	c.Whole()
+	c.Files.Remove("stuck")
+	c.Await("it starts again", func() bool { return c.Files.Read("starts") != starts })
+	c.SettleAll()
 	awaitNoWarnings(c)
 }
 
@@ -143,10 +140,7 @@ func TestLeftoverAddressIsRemoved(t *testing.T) {
 				}
 				c.Coppice(h, 0, "pause", "ip") // so that no new holder hides what is left
 			})
-			c.Await("the address is gone", func() bool {
-				addresses, err := h.Addresses()
-				return err == nil && !slices.Contains(addresses, netip.MustParseAddr("192.0.2.77"))
-			})
+			c.Await("the address is gone", func() bool { return !c.HasAddress(h, netip.MustParseAddr("192.0.2.77")) })
 		})
 	}
 }
@@ -155,15 +149,15 @@ func TestAnotherBootIDLeavesNoSecondCopy(t *testing.T) {
 	t.Parallel()
 	c := testcluster.Prepare(t, testcluster.Options{Definition: testcluster.Head(1, "h1") + "[process.pinned]\nhost = \"h1\"\ncommand = [$APP]\nready = \"notify\"\n"})
 	h := c.H(1)
-	c.StartDaemon(h, statedir.Decider)
-	c.StartDaemon(h, statedir.Monitor, "--no-cgroups")
-	c.Whole()
-	old := c.CopyOf("pinned")
+	c.Daemons.Start(h, statedir.Decider)
+	c.Daemons.Start(h, statedir.Monitor, "--no-cgroups")
+	c.SettleAll()
+	old := c.Apps.CopyOf("pinned")
 	c.Must(h.EndDaemon(statedir.Monitor, syscall.SIGTERM))
-	c.Write("boot_id", "11111111-2222-3333-4444-555555555555\n")
-	c.Run(h, "mount", "--bind", c.Path("boot_id"), "/proc/sys/kernel/random/boot_id")
-	c.StartDaemon(h, statedir.Monitor, "--no-cgroups")
-	if next := c.Replaced(old); c.Alive(old) {
+	c.Files.Write("boot_id", "11111111-2222-3333-4444-555555555555\n")
+	c.Run(h, "mount", "--bind", c.Files.Path("boot_id"), "/proc/sys/kernel/random/boot_id")
+	c.Daemons.Start(h, statedir.Monitor, "--no-cgroups")
+	if next := c.Apps.Replaced(old); c.Apps.Alive(old) {
 		t.Errorf("%v still runs beside %v", old, next)
 	}
 }

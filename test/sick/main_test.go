@@ -1,7 +1,7 @@
 // Package sick tests that Coppice keeps its promises on a host in trouble: one
 // that has run out of tasks or descriptors, whose exec hangs, whose name server
 // is silent, or whose interface has lost its carrier. It runs the real binaries
-// on test hosts, and packages rig and testcluster have the ways to make one sick.
+// on test hosts, and packages nshost and nscluster have the ways to make one sick.
 package sick
 
 import (

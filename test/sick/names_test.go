@@ -17,9 +17,8 @@ import (
 // startWithNames returns a cluster whose hosts know each other only by DNS.
 func startWithNames(t *testing.T, definition string) *testcluster.Cluster {
 	definition = regexp.MustCompile(`"192\.0\.2\.(\d)"`).ReplaceAllString(definition, `"h${1}`+nshost.Domain+`"`)
-	c := testcluster.Prepare(t, testcluster.Options{Definition: definition, Hosts: nshost.Options{DNS: true, SecondSubnet: true}})
-	c.Must(c.Start())
-	c.Whole()
+	c := testcluster.Prepare(t, testcluster.Options{Definition: definition, Network: nshost.Options{DNS: true, SecondSubnet: true}})
+	c.Up()
 	return c
 }
 
@@ -39,7 +38,7 @@ func TestDaemonsKeepTheLastGoodAddresses(t *testing.T) {
 			for _, h := range c.Hosts {
 				for _, daemon := range h.Daemons() {
 					c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
-					c.Whole()
+					c.SettleAll()
 				}
 			}
 			awaitWarningWith(c, "DNS", "h2"+nshost.Domain, cause)
@@ -50,7 +49,7 @@ func TestDaemonsKeepTheLastGoodAddresses(t *testing.T) {
 			if sockets := strings.Count(c.Run(c.H(1), "cat", "/proc/net/udp"), ":0035 "); sockets > 5*2*2 {
 				t.Errorf("%d queries are under way", sockets)
 			}
-			c.Undisturbed(mark, 0)
+			c.Apps.Undisturbed(mark, 0)
 			for _, h := range c.Hosts {
 				c.Must(h.RestoreDNS(), c.Net.SetName(h.Name+nshost.Domain, h.IP))
 			}
@@ -65,7 +64,7 @@ func TestDaemonsFollowANameToAnotherAddress(t *testing.T) {
 	h := c.H(2)
 	c.Must(c.Net.SetName(h.Name+nshost.Domain, netip.MustParseAddr("198.51.100.2")))
 	c.Run(c.H(1), "ip", "route", "add", "blackhole", h.IP.String())
-	c.RestartDaemon(h, statedir.Decider)
-	c.AwaitStatus("h1 is heard at the new address", func(s *api.Status) bool { return testcluster.HostIn(s, c.H(1)).MonitorPID != 0 })
-	c.Whole()
+	c.Daemons.Restart(h, statedir.Decider)
+	c.Status.Await("h1 is heard at the new address", func(s *api.Status) bool { return testcluster.HostIn(s, c.H(1)).MonitorPID != 0 })
+	c.SettleAll()
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -30,20 +29,14 @@ pinned = { command = [$APP, "-spare-threads", "-print", "20ms"], host = "h1" }
 `
 }
 
-func warnsOf(s *api.Status, words ...string) bool {
-	return slices.ContainsFunc(s.Warnings, func(warning string) bool {
-		return !slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(warning, word) })
-	})
-}
-
 func awaitWarningWith(c *testcluster.Cluster, words ...string) {
 	c.T.Helper()
-	c.AwaitStatus("a warning with "+strings.Join(words, ", "), func(s *api.Status) bool { return warnsOf(s, words...) })
+	c.Status.Await("a warning with "+strings.Join(words, ", "), func(s *api.Status) bool { return testcluster.WarnsOf(s, words...) })
 }
 
 func awaitNoWarnings(c *testcluster.Cluster) {
 	c.T.Helper()
-	c.AwaitStatus("no warning", func(s *api.Status) bool { return len(s.Warnings) == 0 })
+	c.Status.Await("no warning", func(s *api.Status) bool { return len(s.Warnings) == 0 })
 }
 
 // awaitPinnedOutput waits until what the pinned process prints reaches its log.
@@ -73,12 +66,12 @@ func TestDaemonsReturnWhateverHasBecomeOfTheirFile(t *testing.T) {
 		for _, daemon := range h.Daemons() {
 			c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
 			awaitWarningWith(c, string(daemon), "h1", cause)
-			c.Whole()
+			c.SettleAll()
 		}
 	}
 	awaitPinnedOutput(c)
-	c.Undisturbed(mark, 0)
-	c.Replaced(c.Kill("pinned"))
+	c.Apps.Undisturbed(mark, 0)
+	c.Apps.Crash("pinned")
 }
 
 func TestWarningOfABadFileEndsWhenItIsMended(t *testing.T) {
@@ -99,13 +92,13 @@ func TestDaemonsReturnOnARenamedMachine(t *testing.T) {
 	for _, daemon := range h.Daemons() {
 		c.Must(h.EndDaemon(daemon, syscall.SIGTERM))
 		// The name changes in a namespace of its own, and the working folder is gone.
-		_, err := h.Start(h.LogPath, "unshare", "--uts", "sh", "-ec", `hostname renamed; mkdir "$0"; cd "$0"; rmdir "$0"; exec "$@"`, c.Path("gone"),
+		_, err := h.Start(h.LogPath, "unshare", "--uts", "sh", "-ec", `hostname renamed; mkdir "$0"; cd "$0"; rmdir "$0"; exec "$@"`, c.Files.Path("gone"),
 			filepath.Join(h.Bin, string(daemon)), "--config", h.Config, "--keys", h.Keys, "--state", h.State)
 		c.Must(err)
 		awaitWarningWith(c, string(daemon), `"renamed"`, "--host h1")
 	}
-	c.Whole()
-	c.Undisturbed(mark, 0)
+	c.SettleAll()
+	c.Apps.Undisturbed(mark, 0)
 }
 
 func TestDaemonsReturnWithoutTheirKeys(t *testing.T) {
@@ -117,14 +110,14 @@ func TestDaemonsReturnWithoutTheirKeys(t *testing.T) {
 		c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
 		c.Await("it says why it is alone", func() bool {
 			status, err := h.Status(daemon)
-			return err == nil && warnsOf(status, string(daemon), "key files", "no certificate for")
+			return err == nil && testcluster.WarnsOf(status, string(daemon), "key files", "no certificate for")
 		})
 	}
 	awaitPinnedOutput(c)
 	c.Must(os.Rename(h.Keys+".away", h.Keys))
-	c.Whole()
+	c.SettleAll()
 	awaitNoWarnings(c)
-	c.Undisturbed(mark, 0, "pinned")
+	c.Apps.Undisturbed(mark, 0, "pinned")
 }
 
 func TestStatusShowsWhyADaemonOfItsHostIsNotHeard(t *testing.T) {
@@ -136,7 +129,7 @@ func TestStatusShowsWhyADaemonOfItsHostIsNotHeard(t *testing.T) {
 		c.Await("the command names the keys of the "+string(daemon), func() bool {
 			result, err := h.Coppice("status", "--json")
 			var status api.Status
-			return err == nil && json.Unmarshal([]byte(result.Stdout), &status) == nil && status.Quorum && warnsOf(&status, string(daemon), "no certificate for")
+			return err == nil && json.Unmarshal([]byte(result.Stdout), &status) == nil && status.Quorum && testcluster.WarnsOf(&status, string(daemon), "no certificate for")
 		})
 	}
 }
@@ -146,11 +139,11 @@ func TestMonitorReturnsOnceItsFolderIsWritableAgain(t *testing.T) {
 	c := testcluster.Start(t, twoOnFirstHost(1, "h1"))
 	h, mark := c.H(1), apptrace.Now()
 	c.Run(h, "sh", "-ec", `mount --bind "$0" "$0"; mount -o remount,bind,ro "$0"`, h.State)
-	killDaemonOf(c, h, statedir.Monitor)
-	c.AwaitLog(h, "check its disk and mount it writable")
+	c.Daemons.Signal(h, statedir.Monitor, syscall.SIGKILL)
+	c.Daemons.AwaitLog(h, "check its disk and mount it writable")
 	c.Run(h, "mount", "-o", "remount,bind,rw", h.State)
-	c.Whole()
-	c.Undisturbed(mark, 0, "pinned")
+	c.SettleAll()
+	c.Apps.Undisturbed(mark, 0, "pinned")
 }
 
 // besideStores lists what the daemons of a host keep in their folder, apart from the stores.
@@ -180,10 +173,10 @@ func TestDaemonsStartAmidJunk(t *testing.T) {
 		c.Must(spoilWithJunk(path))
 	}
 	c.Must(h.StartDaemons())
-	c.Whole()
+	c.SettleAll()
 	awaitNoWarnings(c)
 	awaitPinnedOutput(c)
-	c.Undisturbed(mark, 0)
+	c.Apps.Undisturbed(mark, 0)
 }
 
 func TestRunningDaemonsMendTheirFolder(t *testing.T) {
@@ -202,8 +195,7 @@ func TestRunningDaemonsMendTheirFolder(t *testing.T) {
 			h, mark := c.H(1), apptrace.Now()
 			pids := map[statedir.Daemon]int{}
 			for _, daemon := range h.Daemons() {
-				pids[daemon] = h.PID(daemon)
-				c.Must(h.Signal(pids[daemon], syscall.SIGSTOP))
+				pids[daemon] = c.Daemons.Signal(h, daemon, syscall.SIGSTOP)
 			}
 			spoil(c, h)
 			for _, pid := range pids {
@@ -214,16 +206,16 @@ func TestRunningDaemonsMendTheirFolder(t *testing.T) {
 					_, err := h.Status(daemon)
 					return err == nil && h.PID(daemon) == pid
 				})
-				c.Exits(h, c.StartDaemon(h, daemon), 1)
+				c.Exits(h, c.Daemons.Start(h, daemon), 1)
 			}
 			c.Coppice(h, 0, "status")
 			// What they have written back is all that they need.
 			for _, daemon := range h.Daemons() {
 				c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
-				c.Whole()
+				c.SettleAll()
 			}
-			c.Undisturbed(mark, 0)
-			c.Replaced(c.Kill("pinned"))
+			c.Apps.Undisturbed(mark, 0)
+			c.Apps.Crash("pinned")
 			awaitPinnedOutput(c)
 		})
 	}
@@ -252,23 +244,23 @@ func TestStoreThatIsLostUnderADaemonIsWrittenBack(t *testing.T) {
 			}
 			c.Coppice(h, 0, "stop", "movable")
 			for _, daemon := range h.Daemons() {
-				c.RestartDaemon(h, daemon) // so that no write is under way
-				c.Whole()
+				c.Daemons.Restart(h, daemon) // so that no write is under way
+				c.SettleAll()
 			}
 			for daemon, data := range old {
 				c.Must(lose(h.Files(daemon).Store(), data))
 			}
-			c.Replaced(c.Kill("pinned"))
+			c.Apps.Crash("pinned")
 			c.Settle()
 			mark := apptrace.Now()
 			for _, daemon := range h.Daemons() {
 				c.Must(h.EndDaemon(daemon, syscall.SIGKILL))
-				c.Whole()
+				c.SettleAll()
 			}
 			if !testcluster.ProcessIn(c.Settle(), "movable").Held {
 				t.Error("the stop is forgotten")
 			}
-			c.Undisturbed(mark, c.Lease()/8, "pinned")
+			c.Apps.Undisturbed(mark, c.Lease()/8, "pinned")
 			c.Contains(h.Log(), "has been written back")
 		})
 	}

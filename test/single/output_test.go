@@ -10,13 +10,15 @@ import (
 	"syscall"
 	"testing"
 
+	"coppice/internal/testing/expect"
+
 	"golang.org/x/sys/unix"
 )
 
 // promisedFields maps the paths of the stable JSON fields to their types.
-func (m *machine) promisedFields() map[string]string {
+func promisedFields(m *machine) map[string]string {
 	data, err := os.ReadFile("../../internal/cli/testdata/surface.txt")
-	m.must(err)
+	m.Must(err)
 	fields := map[string]string{}
 	for _, match := range regexp.MustCompile(`(?m)^json (\S+) (.*)$`).FindAllStringSubmatch(string(data), -1) {
 		fields[match[1]] = match[2]
@@ -25,8 +27,8 @@ func (m *machine) promisedFields() map[string]string {
 }
 
 // conform checks that a value has the promised type, all that is promised to be there, and no more.
-func (m *machine) conform(fields map[string]string, path string, value any) {
-	m.Helper()
+func conform(m *machine, fields map[string]string, path string, value any) {
+	m.T.Helper()
 	want := strings.TrimSuffix(fields[path], " or absent")
 	got := "null"
 	switch value := value.(type) {
@@ -41,7 +43,7 @@ func (m *machine) conform(fields map[string]string, path string, value any) {
 	case []any:
 		got = "list"
 		for _, item := range value {
-			m.conform(fields, path+"[]", item)
+			conform(m, fields, path+"[]", item)
 		}
 	case map[string]any:
 		if got = "object"; want == "status" || !strings.Contains(path, ".") {
@@ -51,17 +53,17 @@ func (m *machine) conform(fields map[string]string, path string, value any) {
 			path = want
 		}
 		for name, field := range value {
-			m.conform(fields, path+"."+name, field)
+			conform(m, fields, path+"."+name, field)
 		}
 		for promised, kind := range fields {
 			name, inside := strings.CutPrefix(promised, path+".")
 			if _, has := value[name]; inside && !has && !strings.ContainsAny(name, ".[") && !strings.HasSuffix(kind, "absent") {
-				m.Errorf("%s is missing", promised)
+				m.T.Errorf("%s is missing", promised)
 			}
 		}
 	}
 	if got != want {
-		m.Errorf("%s is %s, and is promised as %q", path, got, want)
+		m.T.Errorf("%s is %s, and is promised as %q", path, got, want)
 	}
 }
 
@@ -71,28 +73,28 @@ c = { command = "echo hello; exec sleep 600", hosts = ["h1", "h2"], ready = { de
 [app.both]
 members = ["a", "b"]
 `)
-	fields := m.promisedFields()
+	fields := promisedFields(m)
 	check := func(kind, text string) {
-		m.Helper()
-		m.mentions(text, "}\n")
+		m.T.Helper()
+		m.Contains(text, "}\n")
 		for line := range strings.Lines(text) {
 			var object map[string]any
-			m.must(json.Unmarshal([]byte(line), &object))
+			m.Must(json.Unmarshal([]byte(line), &object))
 			if own := fmt.Sprint("up-", object["kind"]); fields[own+".text"] != "" {
-				m.conform(fields, own, object)
+				conform(m, fields, own, object)
 			} else {
-				m.conform(fields, kind, object)
+				conform(m, fields, kind, object)
 			}
 		}
 	}
-	m.write("Procfile", "web: sleep 600\n")
-	m.write("bad.toml", "[process.a]\n")
-	m.write("new.toml", strings.Replace(m.read("app.toml"), "600", "601", 1))
-	check("error", m.expect(3, "status --json"))
-	check("error", m.expect(2, "check bad.toml --json"))
-	up := m.spawn("up", "app.toml", "--json")
-	m.settle()
-	up.awaitOutput("hello")
+	m.Files.Write("Procfile", "web: sleep 600\n")
+	m.Files.Write("bad.toml", "[process.a]\n")
+	m.Files.Write("new.toml", strings.Replace(m.Files.Read("app.toml"), "600", "601", 1))
+	check("error", m.Expect(3, "status --json"))
+	check("error", m.Expect(2, "check bad.toml --json"))
+	up := m.Spawn("up", "app.toml", "--json")
+	m.Settle()
+	up.AwaitOutput("hello")
 	for _, pair := range []string{
 		"version: version", "check: check app.toml", "import: import Procfile", "keys: keys app.toml --out keys", "keys: keys app.toml --out keys",
 		"plan: plan app.toml --offline", "plan: plan", "plan: plan --crash a", "plan: plan new.toml", "status: wait", "status: wait a",
@@ -101,29 +103,29 @@ members = ["a", "b"]
 		"order: move c h2", "order: drain h2", "order: undrain h2", "order: fence h2", "status: wait", "event: events",
 	} {
 		kind, line, _ := strings.Cut(pair, ": ")
-		check(kind, m.expect(0, line+" --json"))
+		check(kind, m.Expect(0, line+" --json"))
 	}
-	check("status", m.coppice("status", "--json").out)
-	check("plan", m.expect(1, "plan --lose h1 --json"))
-	up.end(syscall.SIGINT)
-	check("event", up.output())
-	check("rescue", m.expect(0, "rescue --host h1 --others-are-gone --json"))
+	check("status", m.Run("coppice", "status", "--json").Stdout)
+	check("plan", m.Expect(1, "plan --lose h1 --json"))
+	up.Stop(syscall.SIGINT)
+	check("event", up.Output())
+	check("rescue", m.Expect(0, "rescue --host h1 --others-are-gone --json"))
 }
 
-// terminal returns a pseudo-terminal of that height, all of whose output goes to a file.
-func (m *machine) terminal(rows uint16, file string) *os.File {
+// newTerminal returns a pseudo-terminal of that height, all of whose output goes to a file.
+func newTerminal(m *machine, rows uint16, file string) *os.File {
 	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|syscall.O_NOCTTY, 0)
-	m.must(err)
-	m.Cleanup(func() { master.Close() })
-	m.must(unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
-	m.must(unix.IoctlSetWinsize(int(master.Fd()), unix.TIOCSWINSZ, &unix.Winsize{Row: rows, Col: 200}))
+	m.Must(err)
+	m.T.Cleanup(func() { master.Close() })
+	m.Must(unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
+	m.Must(unix.IoctlSetWinsize(int(master.Fd()), unix.TIOCSWINSZ, &unix.Winsize{Row: rows, Col: 200}))
 	number, err := unix.IoctlGetInt(int(master.Fd()), unix.TIOCGPTN)
-	m.must(err)
+	m.Must(err)
 	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|syscall.O_NOCTTY, 0)
-	m.must(err)
-	m.Cleanup(func() { terminal.Close() })
-	record, err := os.Create(m.path(file))
-	m.must(err)
+	m.Must(err)
+	m.T.Cleanup(func() { terminal.Close() })
+	record, err := os.Create(m.Files.Path(file))
+	m.Must(err)
 	go func() {
 		defer record.Close()
 		_, _ = io.Copy(record, master) // it ends with an error, when the terminal is closed
@@ -137,47 +139,47 @@ func TestWatchAndLogsOnATerminal(t *testing.T) {
 command = '''printf '\033]0;title\007\033[5mblink\n'; [ -e fail ] || exec sleep 600; exit 3'''
 max_restarts = 1
 `)
-	up := m.up()
+	up := m.Up()
 	const clear = "\x1b[H\x1b[2J"
 	shows := func(file, pattern string) {
-		m.Helper()
-		m.await(fmt.Sprintf("%q on the terminal", pattern), func() bool {
-			screens := strings.Split(m.read(file), clear)
+		m.T.Helper()
+		m.Await(fmt.Sprintf("the terminal shows %q", pattern), func() bool {
+			screens := strings.Split(m.Files.Read(file), clear)
 			return regexp.MustCompile(pattern).MatchString(screens[len(screens)-1])
 		})
 	}
-	m.spawnTo(m.terminal(50, "tall"), "status", "--watch")
-	m.spawnTo(m.terminal(5, "short"), "status", "--watch")
-	m.spawnTo(m.terminal(50, "logs"), "logs", "a", "--follow")
+	m.SpawnTo(newTerminal(m, 50, "tall"), "coppice", "status", "--watch")
+	m.SpawnTo(newTerminal(m, 5, "short"), "coppice", "status", "--watch")
+	m.SpawnTo(newTerminal(m, 50, "logs"), "coppice", "logs", "a", "--follow")
 	shows("tall", "^cluster coppice: \x1b\\[32mas wanted")
 	shows("short", "as wanted.*\n$")
 	shows("logs", "^blink\r\n")
 
-	m.touch("fail")
-	m.signal(syscall.SIGKILL, m.process("a").PID)
+	m.Files.Touch("fail")
+	m.Processes.Signal(syscall.SIGKILL, m.Process("a").PID)
 	shows("tall", "untrusted.*blink")
-	up.signal(syscall.SIGINT)
-	up.exit(0)
+	up.Signal(syscall.SIGINT)
+	up.Exits(0)
 	shows("tall", "^nothing answers")
-	m.remove("fail")
-	m.launch()
+	m.Files.Remove("fail")
+	m.Launch()
 	shows("tall", "^cluster coppice")
-	if all := m.read("tall") + m.read("logs"); strings.Contains(all, "title") || strings.Contains(all, "[5m") {
-		m.Fatalf("a process's escape sequence reached the terminal:\n%q", all)
+	if all := m.Files.Read("tall") + m.Files.Read("logs"); strings.Contains(all, "title") || strings.Contains(all, "[5m") {
+		m.T.Fatalf("a process's escape sequence reached the terminal:\n%q", all)
 	}
 }
 
 func TestAClosedPipeCutsNoOrderShort(t *testing.T) {
 	m := newMachine(t, talkers)
 	reader, pipe, err := os.Pipe()
-	m.must(err)
+	m.Must(err)
 	defer pipe.Close()
 	reader.Close()
-	up := m.spawnTo(pipe, "up", "app.toml")
-	m.settle()
-	m.define(talkers + "c.command = [APP]\n")
-	m.spawnTo(pipe, "apply", "app.toml").exit(0)
-	m.spawnTo(pipe, "restart", "c").exit(0)
-	m.equal("the steps of c", strings.Join(m.trace().Name("c").Steps(), ", "), "c start, c ready, c stopping, c stop, c start, c ready")
-	up.end(syscall.SIGTERM)
+	up := m.SpawnTo(pipe, "coppice", "up", "app.toml")
+	m.Settle()
+	m.Define(talkers + "c.command = [$APP]\n")
+	m.SpawnTo(pipe, "coppice", "apply", "app.toml").Exits(0)
+	m.SpawnTo(pipe, "coppice", "restart", "c").Exits(0)
+	expect.Equal(m.T, "the steps of c", strings.Join(m.Apps.Trace().Name("c").Steps(), ", "), "c start, c ready, c stopping, c stop, c start, c ready")
+	up.Stop(syscall.SIGTERM)
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/testmachine"
 )
 
 // BenchmarkKillToRunning measures from SIGKILL to the first line of the next
@@ -14,17 +15,17 @@ import (
 func BenchmarkKillToRunning(b *testing.B) {
 	for _, setting := range []struct{ name, cluster string }{{"default", ""}, {"settle=0s", "[cluster]\nsettle = \"0s\"\n"}} {
 		b.Run(setting.name, func(b *testing.B) {
-			m := newMachine(b, setting.cluster+"[process.a]\ncommand = [APP]\n")
-			m.up()
+			m := testmachine.New(b, setting.cluster+"[process.a]\ncommand = [$APP]\n")
+			m.Up()
 			var times []time.Duration
 			for b.Loop() {
-				m.expect(0, "clear a") // so that each crash is the first, which has no back-off
-				pid, mark := m.process("a").PID, apptrace.Now()
-				m.signal(syscall.SIGKILL, pid)
-				m.awaitStep(mark, "a start")
-				start, _ := m.trace().Since(mark).Event(apptrace.Start).First()
+				m.Expect(0, "clear a") // so that each crash is the first, which has no back-off
+				pid, mark := m.Process("a").PID, apptrace.Now()
+				m.Processes.Signal(syscall.SIGKILL, pid)
+				awaitStep(m, mark, "a start")
+				start, _ := m.Apps.Trace().Since(mark).Event(apptrace.Start).First()
 				times = append(times, start.Time-mark)
-				m.settle()
+				m.Settle()
 			}
 			slices.Sort(times)
 			b.ReportMetric(0, "ns/op")

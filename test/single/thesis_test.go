@@ -8,6 +8,7 @@ import (
 
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/expect"
 	"coppice/recovery"
 )
 
@@ -17,29 +18,29 @@ const (
 )
 
 func newThesis(t *testing.T) *machine {
-	m := newMachine(t, "")
+	m := newSmokeMachine(t, "")
 	// The longer settle makes two kills one crash on a loaded machine too.
-	m.define("[cluster]\nsettle = \"200ms\"\n[defaults]\nready = \"notify\"\n" +
-		strings.ReplaceAll(m.example("thesis.toml"), `"sleep", "infinity"`, `APP, "-ready-when", "ready-{name}"`))
+	m.Define("[cluster]\nsettle = \"200ms\"\n[defaults]\nready = \"notify\"\n" +
+		strings.ReplaceAll(example(m, "thesis.toml"), `"sleep", "infinity"`, `$APP, "-ready-when", "ready-{name}"`))
 	for _, name := range strings.Fields(processesOfA + " " + processesOfA3 + " p4_1 p4_2 p5_1 p5_2") {
-		m.touch("ready-" + name)
+		m.Files.Touch("ready-" + name)
 	}
-	m.up()
+	m.Up()
 	return m
 }
 
 func TestWorkedExample(t *testing.T) {
 	m := newThesis(t)
-	before, told, mark := m.pids(), m.index, apptrace.Now()
-	m.remove("ready-p1_1")
-	m.signal(syscall.SIGKILL, before["p111_2"], before["p3_2"])
+	before, told, mark := m.PIDs(), m.Settle().Index, apptrace.Now()
+	m.Files.Remove("ready-p1_1")
+	m.Processes.Signal(syscall.SIGKILL, before["p111_2"], before["p3_2"])
 
-	m.awaitStep(mark, "p1_1 start")
-	m.expect(0, "wait A3") // it does not wait for A
-	m.becomes("while p1_1 starts", func() string { return appStates(m.status()) },
+	awaitStep(m, mark, "p1_1 start")
+	m.Expect(0, "wait A3") // it does not wait for A
+	becomes(m, "the states while p1_1 starts", func() string { return appStates(m.Status()) },
 		"A starting, A1 starting, A11 down, A111 down, A12 down, A2 down, A3 up, A4 up, A5 up")
-	m.touch("ready-p1_1")
-	m.settle()
+	m.Files.Touch("ready-p1_1")
+	m.Settle()
 
 	for _, tree := range []string{processesOfA, processesOfA3} {
 		names := strings.Fields(tree)
@@ -52,14 +53,13 @@ func TestWorkedExample(t *testing.T) {
 		for _, name := range names {
 			want = append(want, name+" start", name+" ready")
 		}
-		m.equal("the trace", strings.Join(m.trace().Since(mark).Name(names...).Steps(), ", "), strings.Join(want, ", "))
+		expect.Equal(m.T, "the trace", strings.Join(m.Apps.Trace().Since(mark).Name(names...).Steps(), ", "), strings.Join(want, ", "))
 	}
-	m.must(m.trace().CheckSingleCopy())
-	m.equal("A4 and A5", m.trace().Since(mark).Name("p4_1", "p4_2", "p5_1", "p5_2").String(), apptrace.Trace{}.String())
+	expect.Equal(m.T, "A4 and A5", m.Apps.Trace().Since(mark).Name("p4_1", "p4_2", "p5_1", "p5_2").String(), apptrace.Trace{}.String())
 
 	statesOf := func(app string) string {
 		var states []string
-		for _, event := range m.eventsAfter(told) {
+		for _, event := range eventsAfter(m, told) {
 			if event.Kind == recovery.AboutApp && event.Name == app {
 				states = append(states, event.State.String())
 			}
@@ -71,7 +71,7 @@ func TestWorkedExample(t *testing.T) {
 		"A": "crashed " + cycle, "A1": "crashed " + cycle, "A11": "crashed " + cycle, "A111": "crashed " + cycle, "A3": "crashed " + cycle,
 		"A2": cycle, "A12": cycle, "A4": "", "A5": "",
 	} {
-		m.becomes("the states of "+app, func() string { return statesOf(app) }, want)
+		becomes(m, "the states of "+app, func() string { return statesOf(app) }, want)
 	}
 }
 
@@ -87,7 +87,7 @@ func TestWhatIsNotCriticalRestartsAlone(t *testing.T) {
 	m := newThesis(t)
 	for _, name := range []string{"p111_3", "p12_1", "p2_1", "p0", "p3_1"} {
 		mark := apptrace.Now()
-		m.crash(name)
-		m.saw(mark, name+" start, "+name+" ready")
+		m.Crash(name)
+		m.Apps.Saw(mark, name+" start, "+name+" ready")
 	}
 }

@@ -16,13 +16,14 @@ import (
 
 	"coppice/internal/core/api"
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/await"
+	"coppice/internal/testing/expect"
+	"coppice/internal/testing/testapps"
 	"coppice/internal/testing/testhost"
 	"coppice/internal/testing/testsystemd"
 )
 
 const (
-	patience = 45 * time.Second
-
 	monitor = "coppice-monitor.service"
 	decider = "coppice-decider.service"
 
@@ -61,7 +62,7 @@ var build = sync.OnceValue(func() (err error) {
 	return err
 })
 
-func builtFile(t *testing.T, pattern string) string {
+func builtFile(t testing.TB, pattern string) string {
 	t.Helper()
 	if err := build(); err != nil {
 		t.Fatal(err)
@@ -75,16 +76,23 @@ func builtFile(t *testing.T, pattern string) string {
 
 // cluster is two hosts and a witness, with the package installed and nothing started.
 type cluster struct {
-	*testing.T
+	expect.Assertions
+	apps            *testapps.Observer
 	shared          string
 	network         *testhost.Network
 	h1, h2, witness *testsystemd.Host
 }
 
+// withoutHosts returns a cluster that so far has only its shared folder.
+func withoutHosts(t *testing.T) *cluster {
+	shared := testsystemd.SharedFolder(t)
+	return &cluster{Assertions: expect.Assertions{T: t}, shared: shared, apps: testapps.Follow(t, filepath.Join(shared, "trace"))}
+}
+
 func newCluster(t *testing.T, definition string, programs ...string) *cluster {
 	testsystemd.Require(t, append(programs, "dpkg")...)
-	app := builtFile(t, "trace-app")
-	c := &cluster{T: t, shared: testsystemd.SharedFolder(t)}
+	app := builtFile(t, apptrace.Program)
+	c := withoutHosts(t)
 	c.network = testhost.New(t)
 	c.h1, c.h2 = testsystemd.Boot(t, c.network, "h1", c.shared), testsystemd.Boot(t, c.network, "h2", c.shared)
 	c.witness = testsystemd.Boot(t, c.network, "witness", c.shared)
@@ -99,8 +107,8 @@ func newCluster(t *testing.T, definition string, programs ...string) *cluster {
 	}
 	t.Cleanup(func() {
 		if t.Failed() {
-			status, _ := c.witness.RunFor(patience, "sh", "-c", "coppice status; coppice events")
-			t.Logf("%s%s\nthe trace:\n%s", status.Stdout, status.Stderr, c.trace().Where(func(e apptrace.Entry) bool { return e.Event != apptrace.Alive }))
+			status, _ := c.witness.RunFor(await.Limit, "sh", "-c", "coppice status; coppice events")
+			t.Logf("%s%s\nthe trace:\n%s", status.Stdout, status.Stderr, c.apps.Trace().WithoutTicks())
 		}
 	})
 	return c
@@ -109,8 +117,8 @@ func newCluster(t *testing.T, definition string, programs ...string) *cluster {
 // newHost is one host, with the package installed and nothing started.
 func newHost(t *testing.T) (*cluster, *testsystemd.Host) {
 	testsystemd.Require(t, "dpkg")
-	c := &cluster{T: t, shared: testsystemd.SharedFolder(t)}
-	testsystemd.Share(t, c.shared, builtFile(t, "trace-app"))
+	c := withoutHosts(t)
+	testsystemd.Share(t, c.shared, builtFile(t, apptrace.Program))
 	deb := testsystemd.Share(t, c.shared, builtFile(t, "coppice_"+oldVersion+"*.deb"))
 	h := testsystemd.Boot(t, testhost.New(t), "h1", c.shared)
 	h.MustRun("dpkg", "--no-triggers", "--install", deb)
@@ -122,14 +130,14 @@ func startAlone(h *testsystemd.Host, definition string) {
 	h.WriteFile("/etc/coppice/coppice.toml", definition)
 	h.MustRun("sh", "-ec", "coppice keys /etc/coppice/coppice.toml --out /root/keys; cp -pr $(dirname /root/keys/*/monitor.key) /etc/coppice/keys")
 	h.MustRun("systemctl", "enable", "--now", decider, monitor)
-	h.MustRun("coppice", "wait", "--timeout", patience.String())
+	h.MustRun("coppice", "wait", "--timeout", await.Limit.String())
 }
 
 func (c *cluster) hosts() []*testsystemd.Host { return []*testsystemd.Host{c.h1, c.h2, c.witness} }
 
 func (c *cluster) install(version string) {
-	c.Helper()
-	deb := testsystemd.Share(c, c.shared, builtFile(c.T, "coppice_"+version+"-1_*.deb"))
+	c.T.Helper()
+	deb := testsystemd.Share(c.T, c.shared, builtFile(c.T, "coppice_"+version+"-1_*.deb"))
 	for _, h := range c.hosts() {
 		// The triggers would only index the machine's man pages.
 		h.MustRun("dpkg", "--no-triggers", "--install", deb)
@@ -137,7 +145,7 @@ func (c *cluster) install(version string) {
 }
 
 func (c *cluster) start() {
-	c.Helper()
+	c.T.Helper()
 	c.witness.MustRun("systemctl", "enable", "--now", decider)
 	c.h2.MustRun("systemctl", "enable", "--now", decider, monitor)
 	c.h1.MustRun("systemctl", "enable", "--now", decider, monitor)
@@ -152,8 +160,8 @@ func (c *cluster) status(h *testsystemd.Host) (status api.Status) {
 
 // settle waits until all is as wanted, and the deciders know the daemons that run now.
 func (c *cluster) settle() {
-	c.Helper()
-	c.await("all to be as wanted", func() bool {
+	c.T.Helper()
+	c.Await("all is as wanted", func() bool {
 		status := c.status(c.witness)
 		pids := ""
 		for _, host := range status.Hosts {
@@ -179,51 +187,20 @@ func (c *cluster) process(name string) api.Process {
 	return api.Process{}
 }
 
-func (c *cluster) await(what string, done func() bool) {
-	c.Helper()
-	for began := time.Now(); !done(); time.Sleep(50 * time.Millisecond) {
-		if time.Since(began) > patience {
-			c.Fatalf("waited in vain for %s", what)
-		}
-	}
-}
-
-func (c *cluster) trace() apptrace.Trace {
-	entries, err := apptrace.Read(filepath.Join(c.shared, "trace"))
-	if err != nil {
-		c.Error(err)
-	}
-	return entries
-}
-
 // steps returns what has happened to these processes since mark, as "db start, ...".
 func (c *cluster) steps(mark time.Duration, names ...string) string {
-	return strings.Join(c.trace().Since(mark).Name(names...).Event(apptrace.Start, apptrace.Ready, apptrace.Stopping, apptrace.Stop).Steps(), ", ")
+	return strings.Join(c.apps.Trace().Since(mark).Name(names...).Event(apptrace.Start, apptrace.Ready, apptrace.Stopping, apptrace.Stop).Steps(), ", ")
 }
 
 func (c *cluster) awaitReady(mark time.Duration, name string, h *testsystemd.Host) {
-	c.Helper()
-	c.await(name+" on "+h.Name, func() bool { return len(c.trace().Since(mark).Name(name).Host(h.Name).Event(apptrace.Ready)) > 0 })
+	c.T.Helper()
+	c.Await(name+" is ready on "+h.Name, func() bool { return len(c.apps.Trace().Since(mark).Name(name).Host(h.Name).Event(apptrace.Ready)) > 0 })
 }
 
 // awaitJournal waits until one of the hosts has logged the text.
 func (c *cluster) awaitJournal(text string, hosts ...*testsystemd.Host) {
-	c.Helper()
-	c.await(text, func() bool {
+	c.T.Helper()
+	c.Await("the journal has "+text, func() bool {
 		return slices.ContainsFunc(hosts, func(h *testsystemd.Host) bool { return strings.Contains(h.MustRun("journalctl", "--output=cat"), text) })
 	})
-}
-
-func (c *cluster) equal(what, got, want string) {
-	c.Helper()
-	if got != want {
-		c.Fatalf("%s: got %q, want %q", what, got, want)
-	}
-}
-
-func (c *cluster) contains(what, got, want string) {
-	c.Helper()
-	if !strings.Contains(got, want) {
-		c.Fatalf("%s: got %q, which lacks %q", what, got, want)
-	}
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"coppice/internal/testing/expect"
 	"coppice/internal/testing/testsystemd"
 )
 
@@ -27,21 +28,21 @@ func TestExample(t *testing.T) {
 	}
 	redis := c.h1.Show("redis-server", "MainPID")
 	c.start()
-	c.equal("the pid of the Redis that was running", c.h1.Show("redis-server", "MainPID"), redis)
+	expect.Equal(c.T, "the pid of the Redis that was running", c.h1.Show("redis-server", "MainPID"), redis)
 	active, standby := c.h2, c.h1
 	if c.process("nginx").Host == "h1" {
 		active, standby = standby, active
 	}
-	c.await("the standby's nginx to stop", func() bool { return standby.Show("nginx", "MainPID") == "0" })
-	c.equal("the page", page(), "hello from "+active.Name)
+	c.Await("the standby's nginx has stopped", func() bool { return standby.Show("nginx", "MainPID") == "0" })
+	expect.Equal(c.T, "the page", page(), "hello from "+active.Name)
 
 	before := c.process("nginx").Incarnation
 	c.h1.MustRun("systemctl", "kill", "--signal=KILL", "redis-server")
-	c.await("nginx to restart", func() bool { return c.process("nginx").Incarnation > before })
+	c.Await("nginx has restarted", func() bool { return c.process("nginx").Incarnation > before })
 	c.settle()
-	c.equal("restarts by systemd", c.h1.Show("redis-server", "NRestarts"), "0")
+	expect.Equal(c.T, "restarts by systemd", c.h1.Show("redis-server", "NRestarts"), "0")
 
 	c.h2.Shutdown()
-	c.await("the handover", func() bool { p := c.process("public-ip"); return p.Host == "h1" && p.AsWanted })
-	c.equal("the page", page(), "hello from h1")
+	c.Await("h1 has taken over", func() bool { p := c.process("public-ip"); return p.Host == "h1" && p.AsWanted })
+	expect.Equal(c.T, "the page", page(), "hello from h1")
 }

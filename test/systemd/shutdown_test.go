@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/expect"
 )
 
 // systemd knows nothing of this order, and the names' own is another.
@@ -34,5 +35,5 @@ func TestShutdownWithoutAQuorumKeepsTheOrder(t *testing.T) {
 	mark := apptrace.Now()
 	h.MustRun("systemctl", "stop", decider)
 	h.Shutdown()
-	c.equal("the shutdown", c.steps(mark, applications...), "api stopping, api stop, worker stopping, worker stop, db stopping, db stop")
+	expect.Equal(c.T, "the shutdown", c.steps(mark, applications...), "api stopping, api stop, worker stopping, worker stop, db stopping, db stop")
 }

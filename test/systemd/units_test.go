@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"coppice/internal/testing/apptrace"
+	"coppice/internal/testing/expect"
 	"coppice/internal/testing/testsystemd"
 )
 
@@ -106,7 +107,7 @@ func TestUnitsOnTwoHosts(t *testing.T) {
 		step.run()
 		t.Logf("took %s", time.Since(began).Round(time.Millisecond))
 		// db is left out: `systemctl restart` starts one incarnation of it twice.
-		if err := c.trace().Name("api", "web", "worker").CheckSingleCopy(); err != nil {
+		if err := c.apps.Trace().Name("api", "web", "worker").CheckSingleCopy(); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -114,49 +115,49 @@ func TestUnitsOnTwoHosts(t *testing.T) {
 
 func (c *cluster) checkPackage() {
 	h := c.h1
-	c.equal("systemd-analyze", h.MustRun("sh", "-c", "systemd-analyze verify --recursive-errors=no /usr/lib/systemd/system/coppice-*.service 2>&1"), "")
-	c.contains("version", h.MustRun("coppice", "version"), "coppice "+oldVersion+" (")
-	c.contains("version", h.MustRun("coppice", "version", "--json"), `{"version":"`+oldVersion+`",`)
-	c.contains("man page", h.MustRun("zcat", "/usr/share/man/man1/coppice-status.1.gz"), "--watch")
-	c.contains("man page", h.MustRun("zcat", "/usr/share/man/man8/coppice-monitor.8.gz"), "--rejoin")
+	expect.Equal(c.T, "systemd-analyze", h.MustRun("sh", "-c", "systemd-analyze verify --recursive-errors=no /usr/lib/systemd/system/coppice-*.service 2>&1"), "")
+	c.Contains(h.MustRun("coppice", "version"), "coppice "+oldVersion+" (")
+	c.Contains(h.MustRun("coppice", "version", "--json"), `{"version":"`+oldVersion+`",`)
+	c.Contains(h.MustRun("zcat", "/usr/share/man/man1/coppice-status.1.gz"), "--watch")
+	c.Contains(h.MustRun("zcat", "/usr/share/man/man8/coppice-monitor.8.gz"), "--rejoin")
 	h.MustRun("bash", "-ec", ". /usr/share/bash-completion/completions/coppice; complete -p coppice")
 	h.MustRun("coppice", "check", "/usr/share/doc/coppice/examples/thesis.toml")
 	const permit = "/run/coppice/units/old.service/job/permit"
 	h.WriteFile(permit, "")
 	h.MustRun("sh", "-ec", "systemd-tmpfiles --create --remove coppice.conf; test -e $0; systemd-tmpfiles --boot --remove coppice.conf; test ! -e $0", permit)
-	c.equal("the monitor after an install", h.Show(monitor, "ActiveState")+" "+h.Show(monitor, "UnitFileState"), "inactive disabled")
+	expect.Equal(c.T, "the monitor after an install", h.Show(monitor, "ActiveState")+" "+h.Show(monitor, "UnitFileState"), "inactive disabled")
 }
 
 func (c *cluster) firstStart() {
 	c.start()
-	c.equal("the start", c.steps(0, "db", "api"), "db start, db ready, api start, api ready")
-	c.equal("db's pid", strconv.Itoa(c.process("db").PID), c.h1.Show("db", "MainPID"))
+	expect.Equal(c.T, "the start", c.steps(0, "db", "api"), "db start, db ready, api start, api ready")
+	expect.Equal(c.T, "db's pid", strconv.Itoa(c.process("db").PID), c.h1.Show("db", "MainPID"))
 	c.h1.MustRun("coppice", "stop", "web")
-	c.equal("web", c.h1.Show("web", "ActiveState")+" "+c.h2.Show("web", "ActiveState"), "inactive inactive")
+	expect.Equal(c.T, "web", c.h1.Show("web", "ActiveState")+" "+c.h2.Show("web", "ActiveState"), "inactive inactive")
 	c.witness.MustRun("coppice", "start", "web")
-	c.await("the standby's drop-in", func() bool { return c.h1.Show("web", "Restart") == "no" })
+	c.Await("the standby has its drop-in", func() bool { return c.h1.Show("web", "Restart") == "no" })
 	c.h1.MustRun("systemctl", "start", "web")
-	c.equal("web on the standby", c.h1.Show("web", "ActiveState"), "inactive")
+	expect.Equal(c.T, "web on the standby", c.h1.Show("web", "ActiveState"), "inactive")
 	for _, host := range c.status(c.h1).Hosts[:2] {
-		c.equal("containment", host.Containment, "cgroup")
+		expect.Equal(c.T, "containment", host.Containment, "cgroup")
 	}
 	guard := c.h1.MustRun("cat", fmt.Sprintf("/proc/%d/environ", c.status(c.h1).Hosts[0].GuardPID))
 	if strings.Contains(guard, "NOTIFY_SOCKET") || strings.Contains(guard, "WATCHDOG_") {
-		c.Fatalf("the guard's environment is %q", guard)
+		c.T.Fatalf("the guard's environment is %q", guard)
 	}
 }
 
 func (c *cluster) checkSandbox() {
 	pid := c.h1.Show(decider, "MainPID")
-	c.equal("the decider's user", c.h1.MustRun("stat", "--format=%U", "/proc/"+pid+"/"), "coppice")
+	expect.Equal(c.T, "the decider's user", c.h1.MustRun("stat", "--format=%U", "/proc/"+pid+"/"), "coppice")
 	for _, want := range []string{"CapEff:\t0000000000000000", "NoNewPrivs:\t1", "Seccomp:\t2"} {
-		c.contains("the decider", c.h1.MustRun("cat", "/proc/"+pid+"/status"), want)
+		c.Contains(c.h1.MustRun("cat", "/proc/"+pid+"/status"), want)
 	}
 	const rights = `for file; do r=-; w=-; ! test -r $file || r=r; ! test -w $file || w=w; printf '%s ' $r$w; done`
 	got := c.h1.MustRun("nsenter", "--target", pid, "--mount", "setpriv", "--reuid=coppice", "--regid=coppice", "--clear-groups", "sh", "-c", rights, "rights",
 		"/var/lib/coppice/decider", "/run/credentials/"+decider+"/decider.key",
 		"/var/lib/coppice", "/var/lib/coppice/monitor-h1.db", "/var/lib/coppice/monitor-h1.sock", "/etc/coppice/keys/monitor.key")
-	c.equal("the decider's rights", got, "rw r- -- -- -- --")
+	expect.Equal(c.T, "the decider's rights", got, "rw r- -- -- -- --")
 }
 
 func (c *cluster) killedUnit() {
@@ -164,8 +165,8 @@ func (c *cluster) killedUnit() {
 	c.h1.MustRun("systemctl", "kill", "--signal=KILL", "db")
 	c.awaitReady(mark, "api", c.h2)
 	c.settle()
-	c.equal("the recovery", c.steps(mark, applications...), "api stopping, api stop, db start, db ready, api start, api ready")
-	c.contains("the evidence", c.process("db").LastExit, "SIGKILL")
+	expect.Equal(c.T, "the recovery", c.steps(mark, applications...), "api stopping, api stop, db start, db ready, api start, api ready")
+	c.Contains(c.process("db").LastExit, "SIGKILL")
 }
 
 func (c *cluster) meddling() {
@@ -174,8 +175,8 @@ func (c *cluster) meddling() {
 	c.awaitReady(mark, "api", c.h2)
 	c.settle()
 	after := c.process("db")
-	c.equal("db's restarts", strconv.Itoa(after.Restarts), strconv.Itoa(before.Restarts+1))
-	c.contains("the evidence", after.LastExit, "something other than Coppice")
+	expect.Equal(c.T, "db's restarts", strconv.Itoa(after.Restarts), strconv.Itoa(before.Restarts+1))
+	c.Contains(after.LastExit, "something other than Coppice")
 }
 
 func (c *cluster) noOutage() {
@@ -188,17 +189,17 @@ func (c *cluster) noOutage() {
 			h.MustRun("sh", "-c", "systemctl "+command)
 			c.settle()
 		}
-		c.equal("after systemctl "+command, c.steps(mark, applications...), "")
+		expect.Equal(c.T, "after systemctl "+command, c.steps(mark, applications...), "")
 	}
 	c.install(newVersion)
 	c.settle()
 	for _, unit := range []string{monitor, decider} {
 		c.h1.MustRun("cmp", "/proc/"+c.h1.Show(unit, "MainPID")+"/exe", "/usr/bin/"+strings.TrimSuffix(unit, ".service"))
 	}
-	c.contains("version", c.h1.MustRun("coppice", "version"), newVersion)
-	c.equal("the witness's monitor", c.witness.Show(monitor, "ActiveState"), "inactive")
-	c.equal("after the upgrade", c.steps(mark, applications...), "")
-	c.equal("the guard", strconv.Itoa(c.status(c.h1).Hosts[0].GuardPID), strconv.Itoa(guard))
+	c.Contains(c.h1.MustRun("coppice", "version"), newVersion)
+	expect.Equal(c.T, "the witness's monitor", c.witness.Show(monitor, "ActiveState"), "inactive")
+	expect.Equal(c.T, "after the upgrade", c.steps(mark, applications...), "")
+	expect.Equal(c.T, "the guard", strconv.Itoa(c.status(c.h1).Hosts[0].GuardPID), strconv.Itoa(guard))
 }
 
 func (c *cluster) exitCodes() {
@@ -207,14 +208,14 @@ func (c *cluster) exitCodes() {
 		dropIn := "/run/systemd/system/" + unit + ".d/forced.conf"
 		h.WriteFile(dropIn, "[Service]\nExecStart=\nExecStart=/bin/sh -c 'exit 75'\n")
 		h.Run("sh", "-c", "systemctl daemon-reload; systemctl restart --no-block "+unit)
-		c.await("more restarts than systemd's usual limit", func() bool {
+		c.Await("it has restarted more often than systemd usually allows", func() bool {
 			restarts, _ := strconv.Atoi(h.Show(unit, "NRestarts"))
 			return restarts > 6
 		})
 		h.WriteFile("/etc/default/coppice", "COPPICE_OPTIONS=--host stranger\n")
 		h.MustRun("sh", "-c", "rm "+dropIn+"; systemctl daemon-reload")
-		c.await("the end of restarts", func() bool { return h.Show(unit, "ActiveState") == "failed" })
-		c.equal("the exit code", h.Show(unit, "ExecMainStatus"), "2")
+		c.Await("the restarts have ended", func() bool { return h.Show(unit, "ActiveState") == "failed" })
+		expect.Equal(c.T, "the exit code", h.Show(unit, "ExecMainStatus"), "2")
 		h.MustRun("rm", "/etc/default/coppice")
 	}
 	h.MustRun("systemctl", "start", decider)
@@ -223,57 +224,57 @@ func (c *cluster) exitCodes() {
 	// Go's own exit code for a crash is 2 as well.
 	before := h.Show(decider, "MainPID")
 	h.MustRun("systemctl", "kill", "--signal=ABRT", decider)
-	c.await("a restart after a crash", func() bool {
+	c.Await("it has restarted after a crash", func() bool {
 		return h.Show(decider, "MainPID") != before && h.Show(decider, "ActiveState") == "active"
 	})
 	c.settle()
 }
 
 func (c *cluster) frozenMonitor() {
-	c.equal("web's host", string(c.process("web").Host), "h2")
+	expect.Equal(c.T, "web's host", string(c.process("web").Host), "h2")
 	mark, frozen := apptrace.Now(), c.h2.Show(monitor, "MainPID")
 	c.h2.MustRun("systemctl", "kill", "--kill-whom=main", "--signal=STOP", monitor)
 	c.network.Isolate(c.h2.Machine)
 	c.awaitReady(mark, "web", c.h1)
-	c.equal("web", c.steps(mark, "web"), "web start, web ready")
-	c.equal("how web ended on h2", c.h2.Show("web", "ExecMainStatus"), "9")
+	expect.Equal(c.T, "web", c.steps(mark, "web"), "web start, web ready")
+	expect.Equal(c.T, "how web ended on h2", c.h2.Show("web", "ExecMainStatus"), "9")
 	c.awaitJournal("nothing of the process is left", c.h2)
 	c.awaitJournal("running the fence agent", c.h1, c.witness)
 
-	c.await("the watchdog", func() bool { pid := c.h2.Show(monitor, "MainPID"); return pid != frozen && pid != "0" })
+	c.Await("systemd's watchdog has replaced the monitor", func() bool { pid := c.h2.Show(monitor, "MainPID"); return pid != frozen && pid != "0" })
 	c.awaitJournal(monitor+": Watchdog timeout", c.h2)
 	c.network.Heal()
 	c.settle()
-	c.equal("web on h2", c.h2.Show("web", "MainPID"), "0")
-	c.await("the upgrade of a guard that has nothing to guard", func() bool {
+	expect.Equal(c.T, "web on h2", c.h2.Show("web", "MainPID"), "0")
+	c.Await("a guard with nothing to guard is upgraded", func() bool {
 		_, _, code := c.h2.Run("sh", "-c", "cmp /proc/$(cat /var/lib/coppice/guard-h2.lock)/exe /usr/bin/coppice-monitor")
 		return code == 0
 	})
-	c.equal("restarts of the daemons that fed their watchdogs", c.h1.Show(monitor, "NRestarts")+c.h1.Show(decider, "NRestarts"), "00")
+	expect.Equal(c.T, "restarts of the daemons that fed their watchdogs", c.h1.Show(monitor, "NRestarts")+c.h1.Show(decider, "NRestarts"), "00")
 }
 
 func (c *cluster) shutdown() {
-	c.equal("the hosts of web and worker", string(c.process("web").Host+c.process("worker").Host), "h1h1")
+	expect.Equal(c.T, "the hosts of web and worker", string(c.process("web").Host+c.process("worker").Host), "h1h1")
 	mark := apptrace.Now()
 	c.h1.Shutdown()
-	c.equal("the shutdown", c.steps(mark, "api", "db", "network"), "api stopping, api stop, db stopping, db stop, network stopping, network stop")
+	expect.Equal(c.T, "the shutdown", c.steps(mark, "api", "db", "network"), "api stopping, api stop, db stopping, db stop, network stopping, network stop")
 	for _, name := range []string{"web", "worker"} {
 		c.awaitReady(mark, name, c.h2)
-		c.equal("the handover", c.steps(mark, name), strings.ReplaceAll("X stopping, X stop, X start, X ready", "X", name))
+		expect.Equal(c.T, "the handover", c.steps(mark, name), strings.ReplaceAll("X stopping, X stop, X start, X ready", "X", name))
 	}
 
 	mark = apptrace.Now()
 	c.h1.PowerOn()
 	c.awaitReady(mark, "api", c.h2)
 	c.settle()
-	c.equal("the boot", c.steps(mark, applications...), "db start, db ready, api start, api ready")
-	c.equal("db's starts by systemd alone", c.trace().Incarnation(0).Name(applications...).String(), "")
+	expect.Equal(c.T, "the boot", c.steps(mark, applications...), "db start, db ready, api start, api ready")
+	expect.Equal(c.T, "db's starts by systemd alone", c.apps.Trace().Incarnation(0).Name(applications...).String(), "")
 }
 
 func (c *cluster) leave() {
 	mark := apptrace.Now()
-	c.contains("leave", c.h2.MustRun("coppice", "leave"), "h2 runs nothing")
-	c.equal("api", c.steps(mark, "api"), "api stopping, api stop")
+	c.Contains(c.h2.MustRun("coppice", "leave"), "h2 runs nothing")
+	expect.Equal(c.T, "api", c.steps(mark, "api"), "api stopping, api stop")
 	c.awaitReady(mark, "web", c.h1)
 	c.h2.MustRun("systemctl", "restart", monitor)
 	c.awaitReady(mark, "api", c.h2)
@@ -282,13 +283,13 @@ func (c *cluster) leave() {
 
 // The order is left open here: the movable processes go when the lease lapses.
 func (c *cluster) lonelyShutdown() {
-	c.equal("the hosts of web and worker", string(c.process("web").Host+c.process("worker").Host), "h1h1")
+	expect.Equal(c.T, "the hosts of web and worker", string(c.process("web").Host+c.process("worker").Host), "h1h1")
 	mark := apptrace.Now()
 	c.witness.MustRun("systemctl", "stop", decider)
 	c.h2.MustRun("systemctl", "stop", decider)
 	c.h1.Shutdown()
 	for _, name := range []string{"db", "web", "worker"} {
-		c.equal("the shutdown", c.steps(mark, name, "api", "network"), strings.ReplaceAll("X stopping, X stop, network stopping, network stop", "X", name))
+		expect.Equal(c.T, "the shutdown", c.steps(mark, name, "api", "network"), strings.ReplaceAll("X stopping, X stop, network stopping, network stop", "X", name))
 	}
 	c.h1.PowerOn()
 	c.witness.MustRun("systemctl", "start", decider)
@@ -300,7 +301,7 @@ func (c *cluster) lonelyShutdown() {
 func (c *cluster) removal() {
 	mark := apptrace.Now()
 	c.h2.MustRun("dpkg", "--no-triggers", "--purge", "coppice")
-	c.equal("the daemons", c.h2.Show(monitor, "MainPID")+c.h2.Show(decider, "MainPID"), "00")
-	c.equal("api", c.h2.Show("api", "ActiveState")+c.steps(mark, "api"), "active")
+	expect.Equal(c.T, "the daemons", c.h2.Show(monitor, "MainPID")+c.h2.Show(decider, "MainPID"), "00")
+	expect.Equal(c.T, "api", c.h2.Show("api", "ActiveState")+c.steps(mark, "api"), "active")
 	c.h2.MustRun("test", "-s", "/var/lib/coppice/decider/decider-h2.db")
 }

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"testing"
 
+	"coppice/internal/testing/expect"
 	"coppice/internal/testing/testcluster"
 )
 
@@ -27,9 +28,10 @@ func TestMain(m *testing.M) { testcluster.Main(m, 2) }
 // firstRelease returns the folder that holds the programs of the first release.
 func firstRelease(t *testing.T) string {
 	t.Helper()
+	expect.SkipIfShort(t, "builds the first release")
 	dir, err := buildOnce()
-	if errors.Is(err, errNoHistory) && os.Getenv("CI") == "" {
-		t.Skip(err)
+	if errors.Is(err, errNoHistory) {
+		expect.Unavailable(t, err)
 	}
 	if err != nil {
 		t.Fatal(err)

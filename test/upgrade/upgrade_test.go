@@ -57,12 +57,12 @@ func startFirstRelease(t *testing.T, hosts int, spare string) *cluster {
 	t.Helper()
 	old := firstRelease(t)
 	c := &cluster{definition: testcluster.Head(hosts, "h1 h2 h3", testcluster.RoomyLease) + strings.ReplaceAll(processes, "$SPARE", spare)}
-	c.Cluster = testcluster.Prepare(t, testcluster.Options{Definition: c.definition, OwnBinaries: true, Hosts: nshost.Options{SecondSubnet: true}})
+	c.Cluster = testcluster.Prepare(t, testcluster.Options{Definition: c.definition, OwnBinaries: true, Network: nshost.Options{SecondSubnet: true}})
 	for _, h := range c.Hosts {
 		c.Must(h.Install(old))
 	}
-	c.Must(c.Start())
-	c.first, c.began = c.Whole(), apptrace.Now()
+	c.Launch()
+	c.first, c.began = c.SettleAll(), apptrace.Now()
 	if c.first.Rules != 0 {
 		t.Fatalf("the deciders speak of rules %d, and so are not of the first release", c.first.Rules)
 	}
@@ -74,9 +74,9 @@ func (c *cluster) upgrade(h *testcluster.Host) {
 	c.T.Helper()
 	c.Must(h.Install(testbin.Dir(c.T)))
 	for _, daemon := range slices.Backward(h.Daemons()) {
-		c.RestartDaemon(h, daemon)
+		c.Daemons.Restart(h, daemon)
 	}
-	c.Whole()
+	c.SettleAll()
 }
 
 // pids lists the daemons of a kind, so that one that has exited and was revived shows.
@@ -96,11 +96,11 @@ func (c *cluster) supervises(standby *testcluster.Host) {
 	c.Must(standby.SetLink(nshost.Eth1, nshost.NoCarrier))
 	c.awaitLack(standby, true)
 	for _, victim := range []string{"pinned-victim", "movable-victim"} {
-		c.Replaced(c.Kill(victim))
+		c.Apps.Crash(victim)
 	}
 	c.Must(standby.SetLink(nshost.Eth1, nshost.Working))
 	c.awaitLack(standby, false)
-	if c.Whole(); daemons() != before {
+	if c.SettleAll(); daemons() != before {
 		c.T.Fatalf("the deciders and monitors were %s, and are %s", before, daemons())
 	}
 }
@@ -108,7 +108,7 @@ func (c *cluster) supervises(standby *testcluster.Host) {
 // awaitLack asks the host's own decider, which must be an upgraded one.
 func (c *cluster) awaitLack(h *testcluster.Host, lacks bool) {
 	c.T.Helper()
-	c.AwaitStatusAt(h, fmt.Sprintf("it is %t that %s is unfit", lacks, h.Name), func(s *api.Status) bool {
+	c.Status.AwaitAt(h, fmt.Sprintf("it is %t that %s is unfit", lacks, h.Name), func(s *api.Status) bool {
 		return (len(testcluster.HostIn(s, h).UnfitFor) > 0) == lacks
 	})
 }
@@ -116,17 +116,10 @@ func (c *cluster) awaitLack(h *testcluster.Host, lacks bool) {
 // nothingRestarted compares all but the victims with what ran on the first release.
 func (c *cluster) nothingRestarted() {
 	c.T.Helper()
-	c.Undisturbed(c.began, 0, "web", "db", "plain", "worker")
-	if was, is := testcluster.ProcessIn(c.first, "ip"), testcluster.ProcessIn(c.Settle(), "ip"); is.PID != was.PID || !c.holdsSiteIP(c.Host(was.Host)) {
+	c.Apps.Undisturbed(c.began, 0, "web", "db", "plain", "worker")
+	if was, is := testcluster.ProcessIn(c.first, "ip"), testcluster.ProcessIn(c.Settle(), "ip"); is.PID != was.PID || !c.HasAddress(c.Host(was.Host), siteIP) {
 		c.T.Fatalf("the address was %+v, and is %+v", was, is)
 	}
-}
-
-func (c *cluster) holdsSiteIP(h *testcluster.Host) bool {
-	c.T.Helper()
-	addresses, err := h.Addresses()
-	c.Must(err)
-	return slices.Contains(addresses, siteIP)
 }
 
 // rulesShownOn runs the command, so that the name of the JSON field is tested too.
@@ -149,17 +142,16 @@ func (c *cluster) awaitNewRules() {
 
 func (c *cluster) applyNewKey(from *testcluster.Host, code int) string {
 	c.T.Helper()
-	c.Write("next.toml", c.Expand(c.definition+newKey))
-	return c.Coppice(from, code, "apply", c.Path("next.toml"))
+	return c.Coppice(from, code, "apply", c.NewFile(c.definition+newKey))
 }
 
 // siteFollowsTheCarrier is what the first release did not do.
 func (c *cluster) siteFollowsTheCarrier(to *testcluster.Host) {
 	c.T.Helper()
-	old := c.RunsOn("web", c.H(2))
+	old := c.Apps.RunsOn("web", c.H(2))
 	c.Must(c.H(2).SetLink(nshost.Eth1, nshost.NoCarrier))
-	c.Moved(old)
-	if c.Settle(); !c.holdsSiteIP(to) || c.holdsSiteIP(c.H(2)) {
+	c.Apps.Moved(old)
+	if c.Settle(); !c.HasAddress(to, siteIP) || c.HasAddress(c.H(2), siteIP) {
 		c.T.Fatalf("the address is not on %s alone", to.Name)
 	}
 	c.Must(c.H(2).SetLink(nshost.Eth1, nshost.Working))
@@ -191,14 +183,14 @@ func TestAClusterIsUpgradedHostByHostWithoutARestart(t *testing.T) {
 	if guard := spare.PID(statedir.Guard); guard != oldGuard {
 		t.Fatalf("the guard of h1 was process %d, and is %d", oldGuard, guard)
 	}
-	worker, web := c.RunsOn("worker", spare), c.RunsOn("web", spare)
-	c.Signal(spare, statedir.Monitor, syscall.SIGSTOP)
-	c.Moved(worker)
-	c.Moved(web)
-	if c.Alive(worker) || c.Alive(web) || c.holdsSiteIP(spare) {
+	worker, web := c.Apps.RunsOn("worker", spare), c.Apps.RunsOn("web", spare)
+	c.Daemons.Signal(spare, statedir.Monitor, syscall.SIGSTOP)
+	c.Apps.Moved(worker)
+	c.Apps.Moved(web)
+	if c.Apps.Alive(worker) || c.Apps.Alive(web) || c.HasAddress(spare, siteIP) {
 		t.Error("the old guard has left something movable on h1")
 	}
-	c.Undisturbed(c.began, 0, "db", "plain")
+	c.Apps.Undisturbed(c.began, 0, "db", "plain")
 }
 
 func TestAnOldMonitorWorksUnderTheNewRules(t *testing.T) {
@@ -210,15 +202,15 @@ func TestAnOldMonitorWorksUnderTheNewRules(t *testing.T) {
 	}
 	c.awaitNewRules()
 	c.Contains(c.applyNewKey(c.H(1), 1), "h4", "upgrade")
-	c.Replaced(c.Kill("pinned-victim"))
+	c.Apps.Crash("pinned-victim")
 	// Its store holds nothing that it cannot read.
-	c.RestartDaemon(old, statedir.Monitor)
-	c.Whole()
+	c.Daemons.Restart(old, statedir.Monitor)
+	c.SettleAll()
 	c.nothingRestarted()
 	c.siteFollowsTheCarrier(old)
 
 	mark := apptrace.Now()
 	c.upgrade(old)
 	c.applyNewKey(c.H(1), 0)
-	c.Undisturbed(mark, 0)
+	c.Apps.Undisturbed(mark, 0)
 }

@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"coppice/internal/testing/await"
 )
 
 // scene runs the real application, as db on h1, in a folder of its own.
@@ -45,21 +47,12 @@ func (s scene) output() string {
 
 func (s scene) touch(name string) { must(s.T, os.WriteFile(filepath.Join(s.dir, name), nil, 0o644)) }
 
-func (s scene) until(holds func() bool) {
-	s.Helper()
-	for began := time.Now(); !holds(); time.Sleep(time.Millisecond) {
-		if time.Since(began) > 30*time.Second {
-			s.Fatalf("timed out after %v", s.steps())
-		}
-	}
-}
-
-func (s scene) steps() Trace { return s.read().Where(func(e Entry) bool { return e.Event != Alive }) }
+func (s scene) steps() Trace { return s.read().WithoutTicks() }
 
 func (s scene) reach(want ...Event) {
 	s.Helper()
-	s.until(func() bool {
-		return slices.EqualFunc(s.steps(), want, func(e Entry, event Event) bool { return e.Event == event })
+	await.Value(s, fmt.Sprint("the steps are ", want), s.steps, func(steps Trace) bool {
+		return slices.EqualFunc(steps, want, func(e Entry, event Event) bool { return e.Event == event })
 	})
 }
 
@@ -68,7 +61,7 @@ func (s scene) stay(want ...Event) {
 	s.Helper()
 	s.reach(want...)
 	mark := Now()
-	s.until(func() bool { return len(s.read().Since(mark).Event(Alive)) >= 30 })
+	await.Until(s, "it has ticked on", func() bool { return len(s.read().Since(mark).Event(Alive)) >= 30 })
 	s.reach(want...)
 }
 
@@ -125,10 +118,10 @@ func notifications(s scene) {
 		return string(buffer[:max(n, 0)])
 	}
 	cmd := s.start(1, "-heartbeat", "5ms", "-ready-when", "go")
-	s.until(func() bool { return receive() == "WATCHDOG=1" })
+	await.Until(s, "a heartbeat comes", func() bool { return receive() == "WATCHDOG=1" })
 	must(s.T, cmd.Process.Signal(syscall.SIGUSR1))
 	s.stay(Start)
-	s.until(func() bool { return receive() == "" })
+	await.Until(s, "the heartbeats have ended", func() bool { return receive() == "" })
 	s.touch("go")
 	s.stay(Start, Ready)
 	if first, second := receive(), receive(); first != "READY=1" || second != "" {
@@ -141,7 +134,7 @@ func stubborn(s scene) {
 	s.reach(Start, Ready)
 	must(s.T, cmd.Process.Signal(syscall.SIGTERM))
 	s.stay(Start, Ready, Stopping)
-	s.until(func() bool { return strings.Contains(s.output(), "db line 2\n") })
+	await.Until(s, "it has printed two lines", func() bool { return strings.Contains(s.output(), "db line 2\n") })
 }
 
 func orphanIsCaught(s scene) {
@@ -158,7 +151,7 @@ func orphanIsCaught(s scene) {
 	s.stay(Start, Orphan, Ready, Stopping, Stop)
 	must(s.T, s.read().CheckSingleCopy())
 	s.start(2)
-	s.until(func() bool { return s.read().CheckSingleCopy() != nil })
+	await.Until(s, "the trace shows two copies", func() bool { return s.read().CheckSingleCopy() != nil })
 }
 
 func serving(s scene) {
@@ -178,7 +171,7 @@ func serving(s scene) {
 		s.Errorf("got %q, %v", body, err)
 	}
 	must(s.T, cmd.Process.Signal(syscall.SIGUSR2))
-	s.until(func() bool {
+	await.Until(s, "the server hangs", func() bool {
 		_, err := get(100 * time.Millisecond)
 		return os.IsTimeout(err)
 	})

@@ -72,10 +72,13 @@ func Now() time.Duration {
 	return time.Duration(now.Nano())
 }
 
+// Program is the name under which the application is built.
+const Program = "trace-app"
+
 // Build compiles the application into dir and returns its path. The working
 // directory must be inside the module.
 func Build(dir string) (string, error) {
-	path, err := filepath.Abs(filepath.Join(dir, "trace-app"))
+	path, err := filepath.Abs(filepath.Join(dir, Program))
 	if err != nil {
 		return "", err
 	}

@@ -43,6 +43,9 @@ func (l Trace) Since(mark time.Duration) Trace {
 	return l.Where(func(e Entry) bool { return e.Time >= mark })
 }
 
+// WithoutTicks returns all entries but Alive.
+func (l Trace) WithoutTicks() Trace { return l.Where(func(e Entry) bool { return e.Event != Alive }) }
+
 // First returns the earliest entry, if there is one.
 func (l Trace) First() (Entry, bool) {
 	if len(l) == 0 {

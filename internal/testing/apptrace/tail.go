@@ -2,7 +2,9 @@ package apptrace
 
 import (
 	"bytes"
+	"errors"
 	"io"
+	"io/fs"
 	"math"
 	"os"
 	"slices"
@@ -42,9 +44,12 @@ type Tail struct {
 	kept   Trace
 }
 
-// Read returns all that has been written so far, compacted.
+// Read returns all that has been written so far, compacted. A missing file is an empty trace.
 func (t *Tail) Read() (Trace, error) {
-	file, err := os.OpenFile(t.Path, os.O_RDWR|os.O_CREATE, 0o666)
+	file, err := os.OpenFile(t.Path, os.O_RDWR, 0)
+	if errors.Is(err, fs.ErrNotExist) {
+		return t.kept, nil
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -6,11 +6,11 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/testdir"
 )
 
 var errSharedBinaries = errors.New("the host shares its programs with others: see Options.OwnBinaries")
@@ -24,11 +24,7 @@ func (h *Host) Install(from string) error {
 		return errSharedBinaries
 	}
 	for _, name := range []string{"coppice", "monitor", "decider"} {
-		draft, err := draftOf(h.binary(name), filepath.Join(from, name))
-		if err == nil {
-			err = os.Rename(draft, h.binary(name))
-		}
-		if err != nil {
+		if err := copyProgram(filepath.Join(from, name), h.binary(name)); err != nil {
 			return err
 		}
 	}
@@ -51,11 +47,13 @@ func (h *Host) HangExec(daemon statedir.Daemon) (release func() error, err error
 // be called more than once, or until the kernel's lease-break-time of 45 s is over.
 // Host.Start and Host.Run of that program hang too, and hold up the host's others.
 //
-// It holds a write lease. A program that runs cannot be leased, so a copy takes its
+// It takes a write lease on the file (see F_SETLEASE in fcntl(2)).
+// A program that runs cannot be leased, so a copy takes its
 // place, and an exec of /proc/self/exe does not hang.
 func HangExecOf(program string) (release func() error, err error) {
-	draft, err := draftOf(program, program)
-	if err != nil {
+	// The lease is taken before the rename, so that no exec can slip in between.
+	draft := program + ".draft"
+	if err := copyProgram(program, draft); err != nil {
 		return nil, err
 	}
 	file, err := os.Open(draft)
@@ -71,15 +69,10 @@ func HangExecOf(program string) (release func() error, err error) {
 	return sync.OnceValue(file.Close), nil
 }
 
-// draftOf copies a program to a file beside path, which can be renamed to it.
-func draftOf(path, from string) (draft string, err error) {
+func copyProgram(from, to string) error {
 	program, err := os.ReadFile(from)
 	if err != nil {
-		return "", err
+		return err
 	}
-	// Another test's fork would hold the file open for writing, and so keep it from being run.
-	syscall.ForkLock.RLock()
-	defer syscall.ForkLock.RUnlock()
-	draft = path + ".draft"
-	return draft, os.WriteFile(draft, program, 0o755)
+	return testdir.WriteProgram(to, program)
 }

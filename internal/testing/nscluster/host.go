@@ -103,7 +103,12 @@ func (h *Host) EndDaemon(daemon statedir.Daemon, signal syscall.Signal) error {
 
 // Coppice runs the command on this host, with its state folder.
 func (h *Host) Coppice(args ...string) (nshost.Result, error) {
-	return h.Run(await.Limit, append([]string{"env", "COPPICE_STATE=" + h.State, h.binary("coppice")}, args...)...)
+	return h.Run(await.Limit, h.CoppiceArgv(args...)...)
+}
+
+// CoppiceArgv returns the command line that the method Coppice runs, for use with Start.
+func (h *Host) CoppiceArgv(args ...string) []string {
+	return append([]string{"env", "COPPICE_STATE=" + h.State, h.binary("coppice")}, args...)
 }
 
 // Ask puts a request to a daemon through its Unix socket, which no cut affects.

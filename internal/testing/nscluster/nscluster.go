@@ -1,6 +1,10 @@
-// Package testcluster runs Coppice's real binaries on test hosts. It returns
-// errors and knows nothing of package testing, so that tests, benchmarks, chaos
-// runs and examples can all use it. Package harness wraps it for a test.
+// Package nscluster runs a cluster of Coppice's real programs on the hosts of package
+// nshost. Each host gets its own keys, definition file, state folder and log, as an
+// administrator would set them up.
+//
+// It returns every error and checks no promise: judging is up to the caller.
+//
+// Benchmarks, examples and the chaos run call it. Other tests use package testcluster.
 package nscluster
 
 import (
@@ -31,7 +35,7 @@ type Options struct {
 	// Dir is an empty folder for keys, state, logs and the trace.
 	Dir string
 	// Definition is the file's text. In it, $DIR stands for Dir, and $APP for the
-	// first elements of a command that runs the trace's application:
+	// first elements of a command that runs the test application:
 	//
 	//	command = [$APP, "-ignore-term"]
 	//
@@ -41,7 +45,8 @@ type Options struct {
 	Bystanders []apptree.HostName
 	// OwnBinaries gives each host a copy of Coppice's programs, for Host.Install and Host.HangExec.
 	OwnBinaries bool
-	Hosts       nshost.Options
+	// Network varies the hosts and what connects them.
+	Network nshost.Options
 }
 
 // Cluster is a network of hosts that share one definition.
@@ -69,7 +74,7 @@ func New(options Options) (*Cluster, error) {
 	if _, err := keys.Ensure(c.Keys, def.Cluster.Name, def.HostOrder, def.Cluster.Deciders); err != nil {
 		return nil, err
 	}
-	if c.Net, err = nshost.New(options.Hosts); err != nil {
+	if c.Net, err = nshost.New(options.Network); err != nil {
 		return nil, err
 	}
 	for _, name := range slices.Concat(def.HostOrder, options.Bystanders) {
@@ -111,7 +116,7 @@ func (c *Cluster) Close() error { return c.Net.Close() }
 
 // Expand replaces $APP and $DIR.
 func (c *Cluster) Expand(text string) string {
-	app := fmt.Sprintf(`%q, "-trace", %q, "-tick", %q`, filepath.Join(c.options.Bin, "trace-app"), c.Path("trace"), Tick)
+	app := fmt.Sprintf(`%q, "-trace", %q, "-tick", %q`, filepath.Join(c.options.Bin, "trace-app"), c.TracePath(), Tick)
 	return strings.NewReplacer("$APP", app, "$DIR", c.options.Dir).Replace(text)
 }
 
@@ -123,10 +128,8 @@ func (c *Cluster) Host(name apptree.HostName) *Host { return c.byName[name] }
 
 // Start starts the daemons of all hosts. The deciders come once the monitors serve,
 // so that no process goes to its second host because the first was slow to start.
-func (c *Cluster) Start() error { return c.StartWith() }
-
-// StartWith is Start with flags for every daemon.
-func (c *Cluster) StartWith(flags ...string) error {
+// Every daemon gets the flags.
+func (c *Cluster) Start(flags ...string) error {
 	for _, h := range c.Hosts {
 		if _, err := h.StartDaemon(statedir.Monitor, flags...); err != nil {
 			return err
@@ -145,8 +148,11 @@ func (c *Cluster) StartWith(flags ...string) error {
 	return nil
 }
 
+// TracePath returns the file to which $APP writes.
+func (c *Cluster) TracePath() string { return c.Path("trace") }
+
 // Trace returns what the applications have written so far.
-func (c *Cluster) Trace() (apptrace.Trace, error) { return apptrace.Read(c.Path("trace")) }
+func (c *Cluster) Trace() (apptrace.Trace, error) { return apptrace.Read(c.TracePath()) }
 
 // Build compiles all that Options.Bin must hold into dir. The working directory
 // must be inside the module.

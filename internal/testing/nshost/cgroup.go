@@ -2,11 +2,12 @@ package nshost
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"coppice/internal/testing/await"
 
 	"golang.org/x/sys/unix"
 )
@@ -78,9 +79,12 @@ func (c cgroup) freeze(frozen bool) error {
 	if err := c.set("cgroup.freeze", value); err != nil {
 		return err
 	}
-	return await("the freezer", func() (bool, error) {
+	return await.Poll(func() error {
 		events, err := os.ReadFile(c.join("cgroup.events"))
-		return strings.Contains(string(events), "frozen "+value), err
+		if err != nil {
+			return await.Abort(err)
+		}
+		return await.Check(strings.Contains(string(events), "frozen "+value), "%s is not at frozen %s", c, value)
 	})
 }
 
@@ -98,10 +102,11 @@ func (c cgroup) remove() error {
 	if err != nil {
 		return err
 	}
-	return await(fmt.Sprintf("%s to empty", c), func() (bool, error) {
-		if err := os.Remove(string(c)); !errors.Is(err, unix.EBUSY) {
-			return true, err
+	return await.Poll(func() error {
+		err := os.Remove(string(c))
+		if err != nil && !errors.Is(err, unix.EBUSY) {
+			return await.Abort(err)
 		}
-		return false, nil
+		return err
 	})
 }

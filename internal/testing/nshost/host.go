@@ -8,6 +8,8 @@ import (
 	"os"
 	"syscall"
 	"time"
+
+	"coppice/internal/testing/await"
 )
 
 // Host is one host of a Network. Pids are as the host sees them, and start over
@@ -85,6 +87,18 @@ func (h *Host) Signal(pid int, signal syscall.Signal) error {
 func (h *Host) Alive(pid int) (bool, error) {
 	reply, err := h.do(hostRequest{Op: opAlive, PID: pid})
 	return reply.Alive, err
+}
+
+// AwaitStopped waits until a SIGSTOP has taken effect, or the process is gone. The signal
+// goes to one thread, and the others run on until that one gets a processor.
+func (h *Host) AwaitStopped(pid int) error {
+	return await.Poll(func() error {
+		reply, err := h.do(hostRequest{Op: opStill, PID: pid})
+		if err != nil {
+			return await.Abort(err)
+		}
+		return await.Check(reply.Still, "process %d on %s has not stopped", pid, h.Name)
+	})
 }
 
 // Addresses returns the host's addresses, without loopback and link-local ones.

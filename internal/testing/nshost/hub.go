@@ -127,6 +127,8 @@ func (h *hub) doOutside(request hostRequest, reply *hostReply) (hostInit *rpc.Cl
 	switch request.Op {
 	case opAlive:
 		reply.Alive = m.alive(request.PID)
+	case opStill:
+		reply.Still = m.standsStill(request.PID)
 	case opAddresses:
 		reply.Addresses, err = m.addresses()
 	case opPowerOff:

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"net/rpc"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"syscall"
@@ -223,6 +224,14 @@ func (m *machine) alive(pid int) bool {
 	}
 	state := processState(fmt.Sprintf("/proc/%d/root/proc/%d/stat", m.boot.process.Process.Pid, pid))
 	return state != gone && state != zombie
+}
+
+func (m *machine) standsStill(pid int) bool {
+	if m.boot == nil {
+		return true
+	}
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/root/proc/%d/task/*/stat", m.boot.process.Process.Pid, pid))
+	return !slices.ContainsFunc(threads, func(path string) bool { return processState(path).mayRun() })
 }
 
 func (m *machine) addresses() ([]netip.Addr, error) {

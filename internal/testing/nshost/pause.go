@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
+
+	"coppice/internal/testing/await"
 )
 
 // state is a thread's state letter in /proc.
@@ -20,6 +22,9 @@ const (
 	stopped  state = 'T'
 	zombie   state = 'Z'
 )
+
+// mayRun reports whether a thread in this state has yet to act on a SIGSTOP, and can.
+func (s state) mayRun() bool { return s == running || s == sleeping }
 
 func processState(statPath string) state {
 	stat, _ := os.ReadFile(statPath)
@@ -64,15 +69,16 @@ func (in *hostInit) stopAll() error {
 	for pid, states := range threadStates() {
 		in.stopped[pid] = slices.Contains(states, stopped)
 	}
-	return await("all processes to stop", func() (bool, error) {
+	return await.Poll(func() error {
 		still := true
-		var err error
 		for pid, states := range threadStates() {
-			if slices.Contains(states, running) || slices.Contains(states, sleeping) {
+			if slices.ContainsFunc(states, state.mayRun) {
 				still = false
 			}
-			err = errors.Join(err, signalProcess(pid, syscall.SIGSTOP))
+			if err := signalProcess(pid, syscall.SIGSTOP); err != nil {
+				return await.Abort(err)
+			}
 		}
-		return still, err
+		return await.Check(still, "not all processes have stopped")
 	})
 }

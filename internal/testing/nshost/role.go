@@ -81,6 +81,7 @@ const (
 	opRun              operation = "run"
 	opSignal           operation = "signal"
 	opAlive            operation = "look for a process"
+	opStill            operation = "see whether a process stands still"
 	opAddresses        operation = "list addresses"
 	opPowerOff         operation = "power off"
 	opPowerOn          operation = "power on"
@@ -133,6 +134,7 @@ type (
 		PID       int
 		Result    Result
 		Alive     bool
+		Still     bool
 		Count     int
 		Addresses []netip.Addr
 	}
@@ -147,15 +149,4 @@ func inOrder(steps ...func() error) error {
 		}
 	}
 	return nil
-}
-
-// await polls for a change that the kernel completes in the background.
-func await(what string, done func() (bool, error)) error {
-	const patience = 20 * time.Second
-	for began := time.Now(); time.Since(began) < patience; time.Sleep(500 * time.Microsecond) {
-		if ok, err := done(); ok || err != nil {
-			return err
-		}
-	}
-	return fmt.Errorf("waited %s for %s", patience, what)
 }

@@ -8,6 +8,8 @@ import (
 	"os"
 	"slices"
 
+	"coppice/internal/testing/await"
+
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
@@ -128,13 +130,13 @@ func (c *cable) up() error {
 	if err := errors.Join(netlink.LinkSetUp(c.port), c.inside.LinkSetUp(c.device)); err != nil {
 		return err
 	}
-	err := await("the link to come up", func() (bool, error) {
+	err := await.Poll(func() error {
 		port, portErr := netlink.LinkByIndex(c.port.Attrs().Index)
 		device, deviceErr := c.inside.LinkByIndex(c.device.Attrs().Index)
 		if err := errors.Join(portErr, deviceErr); err != nil {
-			return false, err
+			return await.Abort(err)
 		}
-		return port.Attrs().OperState == netlink.OperUp && device.Attrs().OperState == netlink.OperUp, nil
+		return await.Check(port.Attrs().OperState == netlink.OperUp && device.Attrs().OperState == netlink.OperUp, "%s has not come up", c.name)
 	})
 	if err != nil {
 		return err
@@ -143,9 +145,12 @@ func (c *cable) up() error {
 	if err := errors.Join(c.add(ip, 0), c.add(ip6, unix.IFA_F_NODAD)); err != nil {
 		return err
 	}
-	return await("the IPv6 address to take packets", func() (bool, error) {
+	return await.Poll(func() error {
 		routes, err := c.inside.RouteGet(ip6.Addr().AsSlice())
-		return len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL, err
+		if err != nil {
+			return await.Abort(err)
+		}
+		return await.Check(len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL, "%s takes no packets yet", ip6)
 	})
 }
 
@@ -169,12 +174,12 @@ func (c *cable) down() error {
 }
 
 func (c *cable) list(link netlink.Link) (all []netlink.Addr, err error) {
-	err = await("a whole list of addresses", func() (bool, error) {
+	err = await.Poll(func() (err error) {
 		all, err = c.inside.AddrList(link, netlink.FAMILY_ALL)
-		if errors.Is(err, netlink.ErrDumpInterrupted) {
-			return false, nil
+		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+			return await.Abort(err)
 		}
-		return true, err
+		return err
 	})
 	return all, err
 }

@@ -10,52 +10,45 @@ import (
 	"strings"
 	"time"
 
+	"coppice/internal/testing/always"
 	"coppice/internal/testing/apptrace"
-)
-
-// A failure shows so much of any one text.
-const (
-	mostLines = 40
-	mostRunes = 240
+	"coppice/internal/testing/expect"
 )
 
 var (
 	// logLine captures the time of day and the message.
 	logLine = regexp.MustCompile(`^\d{4}-\d\d-\d\dT(\S+) \w+ \S+ (.*)`)
 	routine = regexp.MustCompile(`^(connected |cannot connect.*connection refused)`)
-	panicAt = regexp.MustCompile(`(?m)^(panic|fatal error): (.*\n){1,20}`)
 )
 
 // finish takes the hosts down, and makes the checks that hold for every test.
 func (c *Cluster) finish() {
-	// All is read first, so that the end of the hosts is no part of the story.
-	l, err := c.tail.Read()
-	errs := []error{err, l.CheckSingleCopy()}
+	// Read everything first, so that what the shutdown of the hosts causes is not judged.
+	trace, err := c.Apps.Verdict()
+	errs := []error{err}
 	var logs []string
 	for _, h := range c.all {
 		log := h.Log()
-		if found := panicAt.FindString(log); found != "" {
-			errs = append(errs, fmt.Errorf("a daemon of %s has crashed:\n%s", h.Name, found))
-		}
-		logs = append(logs, log)
+		logs, errs = append(logs, log), append(errs, always.NoPanic(h.Name, log))
 	}
-	if err := errors.Join(append(errs, c.Close())...); err != nil {
+	if err := errors.Join(append(errs, c.raw.Close())...); err != nil {
 		c.T.Error(err)
 	}
 	if !c.T.Failed() {
 		return
 	}
-	c.T.Logf("the trace, on whose clock %s is %.3f:\n%s", time.Now().Format("15:04:05.000"), apptrace.Now().Seconds(), shorten(withoutTicks(l).String()))
-	c.T.Logf("the logs:\n%s", shorten(mergeLogs(logs)))
-	c.keep("trace", l.String())
+	c.T.Logf("the trace, on whose clock %s is %.3f:\n%s", time.Now().Format("15:04:05.000"), apptrace.Now().Seconds(), expect.Shorten(trace.WithoutTicks().String()))
+	c.T.Logf("the logs:\n%s", expect.Shorten(mergeLogs(logs)))
+	c.keep("trace", trace.String())
 	for i, h := range c.all {
 		c.keep(h.Name+".log", logs[i])
 	}
 }
 
+// keep saves a text among the test's artifacts.
 func (c *Cluster) keep(name, text string) {
 	// A test may have more than one cluster.
-	path := filepath.Join(c.T.ArtifactDir(), filepath.Base(c.Path(""))+"-"+name)
+	path := filepath.Join(c.T.ArtifactDir(), filepath.Base(c.Files.Path(""))+"-"+name)
 	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 		c.T.Error(err)
 	}
@@ -93,16 +86,4 @@ func mergeLogs(logs []string) string {
 		}
 	}
 	return merged.String()
-}
-
-// shorten keeps the end of a text, and the beginning of each line.
-func shorten(text string) string {
-	lines := strings.Split(strings.TrimSuffix(text, "\n"), "\n")
-	if cut := len(lines) - mostLines; cut > 0 {
-		lines = append([]string{fmt.Sprintf("(%d earlier lines)", cut)}, lines[cut:]...)
-	}
-	for i, line := range lines {
-		lines[i] = fmt.Sprintf("%.*s", mostRunes, line)
-	}
-	return strings.Join(lines, "\n")
 }

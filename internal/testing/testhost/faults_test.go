@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/nshost"
 )
 
@@ -42,7 +43,7 @@ func (n *trio) count(h *Host, prefix string) int {
 func (n *trio) listen(h *Host) {
 	before := n.count(h, "listening")
 	h.Start(n.log(h), self, "receive")
-	eventually(n.t, h.Name+" listens", func() bool { return n.count(h, "listening") > before })
+	await.Until(n.t, h.Name+" listens", func() bool { return n.count(h, "listening") > before })
 }
 
 // send sends a datagram in each family, and returns how to tell how many came.
@@ -57,7 +58,7 @@ func (n *trio) send(from, to *Host) (arrived func() int) {
 func (n *trio) passes(from, to *Host) {
 	n.t.Helper()
 	arrived := n.send(from, to)
-	eventually(n.t, from.Name+" reaches "+to.Name, func() bool { return arrived() == 2 })
+	await.Until(n.t, from.Name+" reaches "+to.Name, func() bool { return arrived() == 2 })
 }
 
 // expectDropped checks all six directions; those named, such as "ab", must fail.
@@ -123,12 +124,12 @@ func TestLoss(t *testing.T) {
 func TestPowerOffIsSilentUnlikeAKill(t *testing.T) {
 	n := newTrio(t, nshost.Options{})
 	pid := n.a.Start("", self, "connect", "b")
-	eventually(t, "a connects", func() bool { return n.count(n.b, "connected") == 1 })
+	await.Until(t, "a connects", func() bool { return n.count(n.b, "connected") == 1 })
 	n.a.Signal(pid, syscall.SIGKILL)
-	eventually(t, "b hears of the kill", func() bool { return n.count(n.b, "disconnected") == 1 })
+	await.Until(t, "b hears of the kill", func() bool { return n.count(n.b, "disconnected") == 1 })
 
 	pid = n.a.Start("", self, "connect", "b")
-	eventually(t, "a connects again", func() bool { return n.count(n.b, "connected") == 2 })
+	await.Until(t, "a connects again", func() bool { return n.count(n.b, "connected") == 2 })
 	n.a.PowerOff()
 	n.passes(n.c, n.b)
 	if n.count(n.b, "disconnected") != 1 {
@@ -151,7 +152,7 @@ func TestFreeze(t *testing.T) {
 			held := n.a.Start("", "sleep", "600")
 			isHeld := func() bool { return strings.Contains(n.a.MustRun("cat", fmt.Sprintf("/proc/%d/stat", held)), ") T ") }
 			n.a.Signal(held, syscall.SIGSTOP)
-			eventually(t, "one ticks and one is stopped", func() bool { return len(lines(ticks)) > 0 && isHeld() })
+			await.Until(t, "one ticks and one is stopped", func() bool { return len(lines(ticks)) > 0 && isHeld() })
 			n.passes(n.b, n.a)
 
 			n.a.Freeze()
@@ -162,7 +163,7 @@ func TestFreeze(t *testing.T) {
 				t.Error("a frozen host must stand still and lose nothing")
 			}
 			n.a.Thaw()
-			eventually(t, "it ticks again", func() bool { return len(lines(ticks)) > before })
+			await.Until(t, "it ticks again", func() bool { return len(lines(ticks)) > before })
 			n.passes(n.b, n.a)
 			if arrived() > 0 {
 				t.Error("a frozen host took packets")

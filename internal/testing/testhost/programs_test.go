@@ -74,15 +74,6 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for began := time.Now(); !holds(); time.Sleep(2 * time.Millisecond) {
-		if time.Since(began) > 30*time.Second {
-			t.Fatalf("timed out waiting until %s", what)
-		}
-	}
-}
-
 func lines(path string) []string {
 	text, _ := os.ReadFile(path)
 	return strings.Fields(string(text))

@@ -1,22 +1,27 @@
 // Package testhost gives a test several hosts on one machine, and ways to break
-// them and their network. It wraps package rig, which describes the hosts and
-// each operation: here an error fails the test, and the test's end cleans up.
+// them and their network.
+//
+// It wraps package nshost, which describes the hosts and each operation. Here an error
+// fails the test, and the hosts are taken down when the test ends.
+//
+// Tests of single packages call it, and so does testsystemd. A test that needs
+// Coppice's daemons on the hosts uses package testcluster instead.
 package testhost
 
 import (
 	"errors"
 	"net/netip"
-	"os"
 	"slices"
 	"syscall"
 	"testing"
 	"time"
 
+	"coppice/internal/testing/expect"
 	"coppice/internal/testing/nshost"
 )
 
-// patience bounds Run and Wait.
-const patience = time.Minute
+// runLimit bounds Run and Wait.
+const runLimit = time.Minute
 
 // Network is a bridge and the hosts on it.
 type Network struct {
@@ -50,16 +55,14 @@ func newWith(t testing.TB, options nshost.Options) *Network {
 // SkipIfShort skips a test that needs test hosts under -short.
 func SkipIfShort(t testing.TB) {
 	t.Helper()
-	if testing.Short() {
-		t.Skip("-short leaves out the tests that need test hosts")
-	}
+	expect.SkipIfShort(t, "needs test hosts")
 }
 
-// Require ends the test on an error of making hosts, as New does.
+// Require ends the test on any error. For nshost.ErrUnsupported, see expect.Unavailable.
 func Require(t testing.TB, err error) {
 	t.Helper()
-	if errors.Is(err, nshost.ErrUnsupported) && os.Getenv("CI") == "" {
-		t.Skip(err)
+	if errors.Is(err, nshost.ErrUnsupported) {
+		expect.Unavailable(t, err)
 	}
 	must(t, err)
 }
@@ -118,7 +121,7 @@ func (h *Host) Start(logPath string, argv ...string) (pid int) {
 // Wait returns the exit code of a program from Start, or 128 plus the signal.
 func (h *Host) Wait(pid int) (code int) {
 	h.t.Helper()
-	code, err := h.Raw.Wait(pid, patience)
+	code, err := h.Raw.Wait(pid, runLimit)
 	must(h.t, err)
 	return code
 }
@@ -126,7 +129,7 @@ func (h *Host) Wait(pid int) (code int) {
 // Run runs a program to its end, which must come within a minute.
 func (h *Host) Run(argv ...string) (stdout, stderr string, code int) {
 	h.t.Helper()
-	result, err := h.Raw.Run(patience, argv...)
+	result, err := h.Raw.Run(runLimit, argv...)
 	must(h.t, err)
 	return result.Stdout, result.Stderr, result.Code
 }

@@ -18,6 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/nshost"
 )
 
@@ -117,7 +118,7 @@ func TestPrograms(t *testing.T) {
 
 	orphan := succeed(strconv.Atoi(strings.TrimSpace(h.MustRun("sh", "-c", "sleep 600 & echo $!"))))
 	h.Signal(orphan, syscall.SIGKILL)
-	eventually(t, "the orphan is reaped", func() bool {
+	await.Until(t, "the orphan is reaped", func() bool {
 		_, _, code := h.Run("test", "-e", fmt.Sprint("/proc/", orphan))
 		return code == 1
 	})
@@ -170,7 +171,7 @@ func TestNothingOutlivesAKilledOwner(t *testing.T) {
 	}
 	t.Logf("cgroups to be removed: %q", groups)
 	for _, group := range groups {
-		eventually(t, group+" is removed", func() bool { return !slices.Contains(networkCgroups(), group) })
+		await.Until(t, group+" is removed", func() bool { return !slices.Contains(networkCgroups(), group) })
 	}
 }
 

@@ -1,10 +1,13 @@
 // Package testsystemd boots a real systemd on a host of package testhost. It is
 // the first process of its own namespaces, and its root is an overlay in memory:
 // a test may install packages there, and the machine's files stay as they are.
+//
+// The tests of the unit driver and of the built packages call it.
 package testsystemd
 
 import (
 	_ "embed"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -14,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testhost"
 )
@@ -30,7 +34,7 @@ const (
 	systemdPath = "/usr/lib/systemd/systemd"
 	disk        = "/run/systemd-disk"
 	bootLog     = "/run/systemd-boot.log"
-	patience    = time.Minute
+	bootLimit   = time.Minute
 )
 
 // Host is a test host that runs systemd. Its methods act inside systemd's
@@ -42,8 +46,8 @@ type Host struct {
 	t      testing.TB
 	shared string
 	boots  int
-	// keeper is the parent of init, which is systemd. Both are pids of Machine.
-	keeper, init int
+	// init is systemd, and unshare its parent. Both are pids of Machine.
+	unshare, init int
 }
 
 // Inside reports whether this process runs under a systemd that Boot made.
@@ -107,19 +111,25 @@ func (h *Host) PowerOn() {
 	h.boots++
 	const launch = `mkdir "$1" && echo $$ >"$1/cgroup.procs" && shift &&
 		exec unshare --pid --fork --kill-child --mount --cgroup --ipc sh -c "$@"`
-	h.keeper = h.Machine.Start(bootLog, "sh", "-c", launch, "launch", fmt.Sprintf("/sys/fs/cgroup/boot%d", h.boots), bootScript, "boot", disk, h.shared)
-	for began := time.Now(); time.Since(began) < patience && h.Machine.Alive(h.keeper); time.Sleep(20 * time.Millisecond) {
-		children, _, _ := h.Machine.Run("cat", fmt.Sprintf("/proc/%d/task/%[1]d/children", h.keeper))
-		h.init, _ = strconv.Atoi(strings.TrimSpace(children))
-		// Until the exec, the files and sockets in those namespaces may still be the machine's.
-		if name, _, _ := h.Machine.Run("cat", fmt.Sprintf("/proc/%d/comm", h.init)); name != "systemd\n" {
-			continue
-		}
-		if _, _, code := h.Run("systemctl", "is-active", "multi-user.target"); code == 0 {
-			return
-		}
+	h.unshare = h.Machine.Start(bootLog, "sh", "-c", launch, "launch", fmt.Sprintf("/sys/fs/cgroup/boot%d", h.boots), bootScript, "boot", disk, h.shared)
+	if err := (await.Pace{Limit: bootLimit}).Poll(h.booted); err != nil {
+		h.t.Fatalf("systemd did not boot on %s: %v\n%s", h.Name, err, h.Machine.MustRun("cat", bootLog))
 	}
-	h.t.Fatalf("systemd did not boot on %s:\n%s", h.Name, h.Machine.MustRun("cat", bootLog))
+}
+
+// booted notes systemd's pid, and returns nil once it has reached multi-user.target.
+func (h *Host) booted() error {
+	if !h.Machine.Alive(h.unshare) {
+		return await.Abort(errors.New("it has ended"))
+	}
+	children, _, _ := h.Machine.Run("cat", fmt.Sprintf("/proc/%d/task/%[1]d/children", h.unshare))
+	h.init, _ = strconv.Atoi(strings.TrimSpace(children))
+	// Until the boot script has exec'd systemd, a systemctl in its namespaces could still reach the machine's own.
+	if name, _, _ := h.Machine.Run("cat", fmt.Sprintf("/proc/%d/comm", h.init)); name != "systemd\n" {
+		return errors.New("the boot script still runs")
+	}
+	state, _, code := h.Run("systemctl", "is-active", "multi-user.target")
+	return await.Check(code == 0, "multi-user.target is %q", state)
 }
 
 // Shutdown has systemd stop all units as it does for a power-off, and waits until it has exited.
@@ -127,7 +137,7 @@ func (h *Host) Shutdown() {
 	h.t.Helper()
 	// The command itself may not outlive the shutdown.
 	h.Run("systemctl", "start", "--no-block", "--job-mode=replace-irreversibly", "exit.target")
-	h.Machine.Wait(h.keeper)
+	h.Machine.Wait(h.unshare)
 }
 
 func (h *Host) enter(argv ...string) []string {

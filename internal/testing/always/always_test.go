@@ -1,4 +1,4 @@
-package testcluster
+package always
 
 import (
 	"fmt"
@@ -18,19 +18,20 @@ func TestAStateWithoutAReasonIsFound(t *testing.T) {
 		"host h1 is unknown":        {Hosts: []api.Host{{Name: "h1"}}},
 		"decider h1 is unknown":     {Deciders: []api.Decider{{Name: "h1"}}},
 	} {
-		if got := fmt.Sprint(checkReasons(&status)); !strings.Contains(got, want) {
+		if got := fmt.Sprint(HasReasons(&status)); !strings.Contains(got, want) {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}
 }
 
-func TestLogsAreMergedByTimeWithEachEventOnce(t *testing.T) {
-	got := mergeLogs([]string{
-		"2026-01-01T10:00:01Z info decider-h1 host h2 up {\"index\": 2}\n2026-01-01T10:00:04Z info monitor-h1 started\n",
-		"2026-01-01T10:00:02Z info decider-h2 host h2 up {\"index\": 2}\n2026-01-01T10:00:03Z info monitor-h2 started\nlast words\n",
-	})
-	want := "10:00:01Z info decider-h1 host h2 up {\"index\": 2}\n10:00:03Z info monitor-h2 started\nlast words\n10:00:04Z info monitor-h1 started\n"
-	if got != want {
-		t.Errorf("got:\n%swant:\n%s", got, want)
+func TestAPanicIsFound(t *testing.T) {
+	for log, crashed := range map[string]bool{
+		"started\npanic: nil map\n\ngoroutine 1\n": true,
+		"fatal error: newosproc\n":                 true,
+		"process a said: panic: nil map\n":         false,
+	} {
+		if err := NoPanic("h1", log); (err != nil) != crashed {
+			t.Errorf("%q gives %v", log, err)
+		}
 	}
 }
