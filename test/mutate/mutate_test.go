@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"coppice/internal/testing/expect"
 )
 
 func TestEachOperandGetsAMutantAndNoneGetsTwo(t *testing.T) {
@@ -30,6 +32,7 @@ func TestEachOperandGetsAMutantAndNoneGetsTwo(t *testing.T) {
 }
 
 func TestSurvivorsAndReasonsMustMatch(t *testing.T) {
+	expect.SkipIfShort(t, "compiles and runs mutants")
 	t.Chdir("../..")
 	const (
 		dir      = "test/mutate/testdata/sample"

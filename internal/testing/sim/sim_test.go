@@ -16,7 +16,7 @@ import (
 	"testing"
 )
 
-const usualSeeds, racedSeeds = 400, 10
+const usualSeeds, shortSeeds, racedSeeds = 400, 60, 10
 
 var (
 	from     = flag.Uint64("from", 0, "the first seed")
@@ -28,6 +28,9 @@ var (
 
 func TestSeeds(t *testing.T) {
 	count := *seeds
+	if testing.Short() && count == usualSeeds {
+		count = shortSeeds
+	}
 	// A run has one goroutine, so the race detector only makes it ten times slower.
 	// A few seeds side by side are enough to show that runs share nothing.
 	if hasRaceDetector() && count > racedSeeds {
