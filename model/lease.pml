@@ -1,6 +1,6 @@
 /*
  * One host's lease, three deciders, and one movable process, after
- * internal/core/lease, internal/core/decider/leasing and internal/core/monitor/lease.go.
+ * internal/core/lease, internal/core/decider/leasing and internal/core/monitor/lease*.go.
  *
  * Time passes in ticks, and every timer holds the ticks that it has left, so a
  * run may be of any length. The log is taken as agreed: fscons.pml checks that.

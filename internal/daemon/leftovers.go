@@ -13,7 +13,6 @@ import (
 	"coppice/apptree"
 	"coppice/internal/core/job"
 	"coppice/internal/core/monitor"
-	"coppice/internal/core/wire"
 	"coppice/internal/run/driver/vip"
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/wait"
@@ -28,24 +27,14 @@ const (
 	stopPause   = 2 * time.Second
 )
 
-// behindLeftovers is the core as the mesh sees it.
-type behindLeftovers struct {
-	*monitor.Monitor
-	leftovers *monitor.Leftovers
-}
-
-func (b behindLeftovers) Receive(now time.Duration, peer wire.Peer, frame wire.Frame) {
-	b.leftovers.Receive(now, peer, frame)
-}
-
 // accountForLeftovers stops what earlier monitors started and the store does not
 // know, as after a restore of an old copy. It does so beside the loop, so that
 // the lease is renewed meanwhile.
 func (m *monitorShell) accountForLeftovers(wards []job.ID) {
-	m.leftovers = m.core.AwaitLeftovers()
+	m.core.AwaitLeftovers()
 	recorded, def := m.core.Recorded(), m.core.Definition()
 	search := m.runner.BeginSearch(recorded)
-	overdue := time.AfterFunc(leftoverPatience, func() { m.call(func() { m.leftovers.Overdue(clock.Now()) }) })
+	overdue := time.AfterFunc(leftoverPatience, func() { m.call(func() { m.core.LeftoversOverdue(clock.Now()) }) })
 	context.AfterFunc(m.ctx, func() { overdue.Stop() })
 	// It is no helper: those are awaited without limit, and a look at a process may hang.
 	go func() {
@@ -99,7 +88,7 @@ func (m *monitorShell) endLeftovers(found []job.Leftover) {
 				m.call(func() {
 					left[i] = fmt.Sprintf("%s, which will not stop: %v", what, err)
 					m.tellOfLeftovers(left)
-					m.leftovers.Survived(clock.Now(), leftover.ID, err.Error())
+					m.core.LeftoverSurvived(clock.Now(), leftover.ID, err.Error())
 				})
 				if !wait.Sleep(m.ctx, stopPause) {
 					return
@@ -108,7 +97,7 @@ func (m *monitorShell) endLeftovers(found []job.Leftover) {
 			m.call(func() {
 				delete(left, i)
 				m.tellOfLeftovers(left)
-				m.leftovers.Ended(clock.Now(), leftover.ID)
+				m.core.LeftoverEnded(clock.Now(), leftover.ID)
 				if leftover.ID.Name != "" {
 					m.guard.Order(monitor.GuardOrder{Forget: &leftover.ID})
 					m.guard.Drop(leftover.ID)
@@ -117,7 +106,7 @@ func (m *monitorShell) endLeftovers(found []job.Leftover) {
 		})
 	}
 	m.tellOfLeftovers(left)
-	m.leftovers.Found(clock.Now(), ids)
+	m.core.LeftoversFound(clock.Now(), ids)
 }
 
 func (m *monitorShell) tellOfLeftovers(left map[int]string) {

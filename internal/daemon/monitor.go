@@ -31,15 +31,13 @@ var errNacked = errors.New("forced shutdown: this host missed the vote on a forc
 
 type monitorShell struct {
 	*shell
-	core *monitor.Monitor
-	// leftovers takes frames and the runners' news in place of the core.
-	leftovers *monitor.Leftovers
-	folder    runner.Folder
-	runner    *runner.Runner
-	units     *unit.Runner
-	guard     *guard.Client
-	network   network
-	shutDown  bool
+	core     *monitor.Monitor
+	folder   runner.Folder
+	runner   *runner.Runner
+	units    *unit.Runner
+	guard    *guard.Client
+	network  network
+	shutDown bool
 	// idle holds those who wait for every process to be gone.
 	idle []chan struct{}
 	// reads has a token for each log that is being read.
@@ -169,7 +167,7 @@ func (m *monitorShell) loop(ctx context.Context) error {
 		case <-gathered:
 			gathered = m.hearRunner()
 		case event := <-m.mesh.Events():
-			m.deliver(behindLeftovers{m.core, m.leftovers}, event)
+			m.deliver(m.core, event)
 		case event := <-events:
 			m.happened(event)
 			gathered = m.hearRunner()
@@ -207,7 +205,7 @@ func (m *monitorShell) hearRunner() (gathered <-chan time.Time) {
 }
 
 func (m *monitorShell) happened(event job.Event) {
-	m.leftovers.Happened(clock.Now(), event)
+	m.core.Happened(clock.Now(), event)
 	if event.What == job.Empty {
 		m.guard.Drop(event.ID)
 	}
@@ -259,7 +257,7 @@ func (m *monitorShell) step() {
 		m.answerQuery(query)
 	}
 	m.shutDown = out.ShutDown
-	if len(m.idle) > 0 && m.core.Idle() && m.leftovers.None() {
+	if len(m.idle) > 0 && m.core.Idle() && m.core.NoLeftovers() {
 		for _, waiter := range m.idle {
 			close(waiter)
 		}

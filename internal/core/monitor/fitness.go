@@ -5,100 +5,86 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/recovery"
 )
 
 const (
-	// thwartedNotice is how long a start must be thwarted for the host to be unfit.
-	thwartedNotice = 500 * time.Millisecond
-	// thwartedMemory is how long the host stays so once the start has been called
+	// startLackNotice is how long a start must lack something for the host to be unfit.
+	startLackNotice = 500 * time.Millisecond
+	// startLackMemory is how long the host stays so once the start has been called
 	// off. Otherwise two exhausted hosts would hand a process to and fro.
-	thwartedMemory = 10 * time.Second
+	startLackMemory = 10 * time.Second
 )
 
-// fitness holds what keeps processes from working on this host.
+// fitness holds what keeps processes from working on this host. A lack at a start
+// counts only once it has lasted, and until the start succeeds or is long over.
 type fitness struct {
-	network  map[apptree.Name]string
-	thwarted map[apptree.Name]thwarting
-	// lacks is the sum of both, unless stale. due is when it next changes by itself, or zero.
-	lacks map[apptree.Name]string
+	clock   *clock
+	network map[apptree.Name]string
+	starts  map[apptree.Name]startLack
+	// sum is the lacks of both kinds that count, unless stale. It is replaced and never
+	// changed, since reports share it. due is when it next changes by itself, or zero.
+	sum   map[apptree.Name]string
 	stale bool
 	due   time.Duration
 }
 
-// thwarting is a start that the host cannot make.
-type thwarting struct {
-	lack string
-	// from is when it counts. until is zero while the start is still being tried.
+// startLack is why the host cannot make a start.
+type startLack struct {
+	what string
+	// It counts between from and until, which is zero while the start is still being tried.
 	from, until time.Duration
 }
 
-// NetworkLacks says, for each process that may run here and cannot work with
-// the host's network as it is now, what is missing. It replaces the last such word.
-func (m *Monitor) NetworkLacks(now time.Duration, lacks map[apptree.Name]string) {
-	m.advance(now)
-	m.fitness.network, m.fitness.stale = lacks, true
+func newFitness(clock *clock) *fitness {
+	return &fitness{clock: clock, starts: map[apptree.Name]startLack{}}
 }
 
-// thwart notes what the host lacks for the start of a process; empty once it has got through.
-func (m *Monitor) thwart(name apptree.Name, lack string) {
-	f := &m.fitness
-	known, was := f.thwarted[name]
-	if f.stale = f.stale || was || lack != ""; lack == "" {
-		delete(f.thwarted, name)
+func (f *fitness) setNetworkLacks(lacks map[apptree.Name]string) { f.network, f.stale = lacks, true }
+
+// setStartLack notes what the host lacks for the start of a process; empty once it has succeeded.
+func (f *fitness) setStartLack(name apptree.Name, what string) {
+	known, was := f.starts[name]
+	if f.stale = f.stale || was || what != ""; what == "" {
+		delete(f.starts, name)
 		return
 	}
 	if !was {
-		known.from = m.now + thwartedNotice
+		known.from = f.clock.now + startLackNotice
 	}
-	if f.thwarted == nil {
-		f.thwarted = map[apptree.Name]thwarting{}
-	}
-	f.thwarted[name] = thwarting{lack: lack, from: known.from}
+	f.starts[name] = startLack{what: what, from: known.from}
 }
 
-// refresh brings lacks up to date. trying says whether a process is still being started.
-func (f *fitness) refresh(now time.Duration, trying func(apptree.Name) bool) {
-	for name, t := range f.thwarted {
-		if t.until == 0 && !trying(name) {
-			t.until = now + thwartedMemory
-			f.thwarted[name], f.stale = t, true
+// lacks returns what is missing for each process that cannot work here.
+func (f *fitness) lacks(isStarting func(apptree.Name) bool) map[apptree.Name]string {
+	now := f.clock.now
+	for name, lack := range f.starts {
+		if lack.until == 0 && !isStarting(name) {
+			lack.until = now + startLackMemory
+			f.starts[name], f.stale = lack, true
 		}
 	}
 	if !f.stale && (f.due == 0 || now < f.due) {
-		return
+		return f.sum
 	}
-	f.lacks, f.stale, f.due = map[apptree.Name]string{}, false, 0
-	for name, t := range f.thwarted {
-		next := t.until
+	f.sum, f.stale, f.due = map[apptree.Name]string{}, false, 0
+	for name, lack := range f.starts {
+		next := lack.until
 		switch {
-		case t.until != 0 && now >= t.until:
-			delete(f.thwarted, name)
+		case lack.until != 0 && now >= lack.until:
+			delete(f.starts, name)
 			continue
-		case now < t.from:
-			next = t.from
+		case now < lack.from:
+			next = lack.from
 		default:
-			f.lacks[name] = t.lack
+			f.sum[name] = lack.what
 		}
 		if next != 0 && (f.due == 0 || next < f.due) {
 			f.due = next
 		}
 	}
-	maps.Copy(f.lacks, f.network)
+	maps.Copy(f.sum, f.network)
+	return f.sum
 }
 
-// condition returns the one last reported if that still holds, and nil for a sound host.
-func (m *Monitor) condition() *recovery.Condition {
-	m.fitness.refresh(m.now, func(name apptree.Name) bool {
-		c := m.copies[name]
-		return c != nil && !c.Gone && !c.Ready && c.step < terminating
-	})
-	condition := recovery.Condition{Lacks: m.fitness.lacks, Unguarded: m.whyUnguarded()}
-	switch told := m.row.Monitor.Condition; {
-	case condition.Equal(recovery.Condition{}):
-		return nil
-	case told != nil && told.Equal(condition):
-		return told
-	}
-	return &condition
-}
+// deadline is zero if the lacks will not change by themselves.
+func (f *fitness) deadline() time.Duration { return f.due }

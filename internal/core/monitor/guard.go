@@ -3,8 +3,6 @@ package monitor
 import (
 	"cmp"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
 	"coppice/internal/core/job"
@@ -13,22 +11,12 @@ import (
 
 const (
 	// guardlessNotice is how long a host may be without a guard before that is
-	// news. Replacing one takes milliseconds.
+	// reported. Replacing one takes milliseconds.
 	guardlessNotice = time.Second
-	// guardlessLimit is when it gives up its movable processes. Until then the
-	// monitor alone stands between a lost lease and a second copy.
+	// guardlessLimit is when the host gives up its lease. Until then only the
+	// monitor would kill the copies at the lease's end, and it might hang.
 	guardlessLimit = 10 * time.Second
 )
-
-// guardState is what a monitor knows of its guard.
-type guardState struct {
-	// guardPID is zero while no guard listens, as none has since guardLostAt.
-	guardPID    int
-	guardLostAt time.Duration
-	guardFault  string
-	// guardKnows holds the Term and the Watchdog as last ordered.
-	guardKnows GuardOrder
-}
 
 // GuardOrder is one message to the guard. Exactly one field is set.
 type GuardOrder struct {
@@ -46,95 +34,125 @@ type Watchdog struct {
 	Timeout time.Duration
 }
 
-// tellGuard orders what is new. It does so while no guard listens too: the shell
-// gives the next guard the last orders at once, and an old term would have it kill.
-func (m *Monitor) tellGuard() {
-	// The term goes first, or the guard would kill a ward of a new epoch.
-	var news []GuardOrder
-	if term := m.holder.Term(); m.guardKnows.Term == nil || *m.guardKnows.Term != term {
-		m.guardKnows.Term = &term
-		news = append(news, GuardOrder{Term: &term})
-	}
-	var watchdog Watchdog
-	if host := m.def.Hosts[m.cfg.Self]; host != nil && host.Watchdog != "" && (m.takesMovable || len(m.movable) > 0) {
-		watchdog = Watchdog{host.Watchdog, host.WatchdogTimeout}
-	}
-	if m.guardKnows.Watchdog == nil || *m.guardKnows.Watchdog != watchdog {
-		m.guardKnows.Watchdog = &watchdog
-		news = append(news, GuardOrder{Watchdog: &watchdog})
-	}
-	m.out.Guard = append(news, m.out.Guard...)
+// guardState keeps the guard informed: each guard is told the present term, the
+// watchdog, and every forked copy that needs the lease. A copy counts as protected
+// only once the present guard has confirmed it.
+type guardState struct {
+	clock  *clock
+	copies *copyTable
+	log    *outbox
+
+	// pid is zero while no guard listens, as none has since lostAt.
+	pid    int
+	lostAt time.Duration
+	fault  string
+	// term and watchdog are as last ordered, or nil if this guard has had no such order.
+	term     *lease.Term
+	watchdog *Watchdog
+	// jobOrders holds the Protect and Forget orders for the next Step.
+	jobOrders []GuardOrder
+	confirmed map[job.ID]bool
 }
 
-func (m *Monitor) protect(c *instance) {
-	if c.Epoch != 0 && c.step != preparing {
-		m.out.Guard = append(m.out.Guard, GuardOrder{Protect: &lease.GuardedJob{ID: c.ID, Epoch: c.Epoch, Handle: c.Handle, Reprieve: c.Reprieve}})
-	}
+func newGuardState(clock *clock, copies *copyTable, log *outbox) *guardState {
+	return &guardState{clock: clock, copies: copies, log: log, lostAt: clock.now, confirmed: map[job.ID]bool{}}
 }
 
-// GuardConnected says that a guard listens, unless pid is zero, and that it has these wards.
-func (m *Monitor) GuardConnected(now time.Duration, pid int, wards []job.ID) {
-	m.advance(now)
-	m.guardPID, m.guardKnows, m.out.Guard = pid, GuardOrder{}, nil
-	for _, id := range wards {
-		// A ward that this monitor has no record of stays until its epoch ends.
-		if c := m.copies[id.Name]; c != nil && (c.ID.Incarnation > id.Incarnation || c.ID == id && c.Gone) {
-			m.out.Guard = append(m.out.Guard, GuardOrder{Forget: &id})
+// connected begins anew with a guard that protects these jobs already.
+func (g *guardState) connected(pid int, guarded []job.ID) {
+	g.pid, g.term, g.watchdog, g.jobOrders = pid, nil, nil, nil
+	for _, id := range guarded {
+		// A job that this monitor has no record of may still run, so it stays until its epoch ends.
+		if c := g.copies.get(id.Name); c != nil && (c.ID.Incarnation > id.Incarnation || c.ID == id && c.Gone) {
+			g.forget(id)
 		}
 	}
-	for _, name := range slices.Sorted(maps.Keys(m.movable)) {
-		m.protect(m.movable[name])
+	for _, c := range g.copies.leased().sorted() {
+		g.protect(c)
 	}
 }
 
-// GuardLost says that no guard listens. The shell starts another.
-func (m *Monitor) GuardLost(now time.Duration) {
-	m.advance(now)
-	if m.guardPID != 0 {
-		m.guardPID, m.guardLostAt = 0, m.now
+func (g *guardState) lost() {
+	if g.pid != 0 {
+		g.pid, g.lostAt = 0, g.clock.now
 	}
-	for _, c := range m.movable {
-		c.protected = false
+	clear(g.confirmed)
+}
+
+func (g *guardState) setFault(reason string) {
+	if reason != "" && reason != g.fault {
+		g.log.warn("%s", reason)
+	}
+	g.fault = reason
+}
+
+// protect tells the guard how to find a copy, if that needs the lease and has been forked.
+func (g *guardState) protect(c *localCopy) {
+	if c.needsLease() && c.stage != preparing {
+		guarded := lease.GuardedJob{ID: c.ID, Epoch: c.Epoch, Handle: c.Handle, Reprieve: c.Reprieve}
+		g.jobOrders = append(g.jobOrders, GuardOrder{Protect: &guarded})
 	}
 }
 
-// Protected answers a Protect order.
-func (m *Monitor) Protected(now time.Duration, id job.ID) {
-	m.advance(now)
-	if c := m.movable[id.Name]; c != nil && c.ID == id {
-		c.protected = true
+// protectFork also asks for a new confirmation. A start that is tried again keeps
+// its ID, but is another process than the one that the guard has confirmed.
+func (g *guardState) protectFork(c *localCopy) {
+	delete(g.confirmed, c.ID)
+	g.protect(c)
+}
+
+func (g *guardState) forget(id job.ID) {
+	delete(g.confirmed, id)
+	g.jobOrders = append(g.jobOrders, GuardOrder{Forget: &id})
+}
+
+// confirm takes the answer to a Protect order, unless its copy has gone meanwhile.
+func (g *guardState) confirm(id job.ID) {
+	if c := g.copies.leased()[id.Name]; c != nil && c.ID == id {
+		g.confirmed[id] = true
 	}
 }
 
-// GuardFault says why the guard cannot protect anything, or with an empty
-// reason that it can again.
-func (m *Monitor) GuardFault(now time.Duration, reason string) {
-	m.advance(now)
-	if reason != "" && reason != m.guardFault {
-		m.warn("%s", reason)
+func (g *guardState) hasConfirmed(id job.ID) bool { return g.confirmed[id] }
+
+// takeOrders returns what is new. It does so while no guard listens too: the shell
+// gives the next guard the last orders at once, and an old term would have it kill.
+func (g *guardState) takeOrders(term lease.Term, watchdog Watchdog) (orders []GuardOrder) {
+	// The term goes first, or the guard would kill a job of a new epoch.
+	if g.term == nil || *g.term != term {
+		g.term = &term
+		orders = append(orders, GuardOrder{Term: &term})
 	}
-	m.guardFault = reason
+	if g.watchdog == nil || *g.watchdog != watchdog {
+		g.watchdog = &watchdog
+		orders = append(orders, GuardOrder{Watchdog: &watchdog})
+	}
+	orders, g.jobOrders = append(orders, g.jobOrders...), nil
+	return orders
 }
 
-func (m *Monitor) guardlessFor(span time.Duration) bool {
-	return m.guardPID == 0 && m.now >= m.guardLostAt+span
+// processID is zero while no guard listens.
+func (g *guardState) processID() int { return g.pid }
+
+func (g *guardState) isAbsentFor(span time.Duration) bool {
+	return g.pid == 0 && g.clock.now >= g.lostAt+span
 }
 
-func (m *Monitor) guardDeadlines() []time.Duration {
-	if m.guardPID != 0 {
+func (g *guardState) deadlines() []time.Duration {
+	if g.pid != 0 {
 		return nil
 	}
-	return []time.Duration{m.guardLostAt + guardlessNotice, m.guardLostAt + guardlessLimit}
+	return []time.Duration{g.lostAt + guardlessNotice, g.lostAt + guardlessLimit}
 }
 
-// whyUnguarded is empty unless the host has been without a guard for a while.
-func (m *Monitor) whyUnguarded() string {
-	if !m.guardlessFor(guardlessNotice) {
+// whyAbsent is empty unless the host has been without a guard for a while.
+func (g *guardState) whyAbsent() string {
+	if !g.isAbsentFor(guardlessNotice) {
 		return ""
 	}
 	return fmt.Sprintf("it has no guard, so it takes no movable process, and gives up those that it has after %s: %s",
-		guardlessLimit, cmp.Or(m.guardFault, "its monitor is trying to start one"))
+		guardlessLimit, cmp.Or(g.fault, "its monitor is trying to start one"))
 }
 
-// whyUnprotected says why no movable process may start, if none may.
-func (m *Monitor) whyUnprotected() string { return cmp.Or(m.whyUnguarded(), m.guardFault) }
+// whyUnprotected is empty if a process that needs the lease may start.
+func (g *guardState) whyUnprotected() string { return cmp.Or(g.whyAbsent(), g.fault) }

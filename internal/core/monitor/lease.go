@@ -1,200 +1,116 @@
 package monitor
 
 import (
-	"fmt"
-	"maps"
-	"slices"
 	"time"
 
-	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/lease"
 	"coppice/internal/core/wire"
-	"coppice/recovery"
 )
 
-// tenancy is the part of a monitor that holds the lease.
-type tenancy struct {
-	takesMovable bool
-	holder       lease.Holder
-	nextBeat     time.Duration
-	// movable holds the movable copies that are not gone.
-	movable map[apptree.Name]*instance
-	// lapsed is the newest epoch given up. Its copies are all asked to stop by
-	// hurryAt, and killed at killAt.
-	lapsed          uint64
-	hurryAt, killAt time.Duration
-	// evictedFor is the epoch beside which no copy of another is left unkilled,
-	// and cleared the newest lapsed one of which none is left at all.
-	evictedFor, cleared uint64
-	// leaseWanted is until when a goal waits for a lease, or zero.
-	leaseWanted time.Duration
+// hostLease is the host's lease and its renewal. An epoch that has lapsed is never
+// held, extended or asked for again. It knows nothing of processes; leaseEnforcer does.
+type hostLease struct {
+	clock  *clock
+	holder lease.Holder
+	// renewalDue is when to ask the deciders next.
+	renewalDue time.Duration
+	// lapsed is the newest epoch that was given up. Its copies are all asked to stop
+	// by stopAllAt, and are killed at killAt.
+	lapsed            uint64
+	stopAllAt, killAt time.Duration
+	// awaitedUntil is how long a start waits for the lease, or zero if none does.
+	awaitedUntil time.Duration
 }
 
-func takesMovable(def *apptree.Definition, host apptree.HostName) bool {
-	for _, process := range def.Processes {
-		if process.Movable() && slices.Contains(process.Hosts, host) {
-			return true
-		}
-	}
-	return false
-}
+func (l *hostLease) term() lease.Term { return l.holder.Term() }
 
-// resumeLease goes on with the lease of the adopted copies, if the guard has
-// kept its end. If not, nobody knows how long it has left, and it has ended.
-func (m *Monitor) resumeLease() {
-	term := m.cfg.Term
-	for _, c := range m.movable {
-		if c.Epoch > term.Epoch {
-			term = lease.Term{Epoch: c.Epoch}
-		}
-	}
-	if m.saved.Cluster != "" {
-		m.holder.Begin(term)
-	}
-	m.watchLease()
-}
+func (l *hostLease) epoch() uint64 { return l.term().Epoch }
 
-func (m *Monitor) takeEpoch(epoch uint64, revoked bool) {
-	if epoch != m.epoch() {
-		m.holder.Begin(lease.Term{Epoch: epoch})
-		m.lapsed, m.nextBeat = min(m.lapsed, epoch-1), m.now
-	}
-	if revoked {
-		m.lapse("the deciders revoked it")
+func (l *hostLease) lastLapsed() uint64 { return l.lapsed }
+
+// isOpen reports whether an epoch is the present one, and has not lapsed.
+func (l *hostLease) isOpen(epoch uint64) bool { return epoch == l.epoch() && l.lapsed < epoch }
+
+// isHeld reports whether copies that need the lease may start and go on running.
+func (l *hostLease) isHeld() bool { return l.isOpen(l.epoch()) && l.clock.now < l.term().Stop() }
+
+// resume goes on with the term of an earlier run.
+func (l *hostLease) resume(term lease.Term) { l.holder.Begin(term) }
+
+// takeEpoch follows the epoch that the goals name. A new one is not held until it is granted.
+func (l *hostLease) takeEpoch(epoch uint64) {
+	if epoch != l.epoch() {
+		l.holder.Begin(lease.Term{Epoch: epoch})
+		l.lapsed = min(l.lapsed, epoch-1)
+		l.renewNow()
 	}
 }
 
-func (m *Monitor) epoch() uint64 { return m.holder.Term().Epoch }
-
-// leased reports whether movable processes may start and go on running.
-func (m *Monitor) leased() bool {
-	return m.lapsed < m.epoch() && m.now < m.holder.Term().Stop()
-}
-
-func (m *Monitor) granted(by apptree.HostName, grant wire.Grant) {
-	if m.lapsed < m.epoch() && grant.SentAt <= m.now {
-		m.holder.Granted(by, m.Deciders(), grant.Epoch, grant.SentAt, lease.Timing(grant.Duration))
+func (l *hostLease) granted(by apptree.HostName, deciders []apptree.HostName, grant wire.Grant) {
+	if l.isOpen(l.epoch()) && grant.SentAt <= l.clock.now {
+		l.holder.Granted(by, deciders, grant.Epoch, grant.SentAt, lease.Timing(grant.Duration))
 	}
 }
 
-// awaitLease gives the lease half its length to come, for a goal that needs it.
-func (m *Monitor) awaitLease() {
-	if m.leaseWanted == 0 {
-		m.leaseWanted = m.now + m.Timing().Lease()/2
+// await gives the lease half its length to come, for a start that needs it.
+func (l *hostLease) await(timing lease.Timing) {
+	if l.awaitedUntil == 0 {
+		l.awaitedUntil = l.clock.now + timing.Lease()/2
 	}
 }
 
-// watchLease gives up an epoch that is about to end while something needs it.
-// One that nothing needs may end and be renewed later.
-func (m *Monitor) watchLease() {
-	switch {
-	case len(m.movable) > 0 && m.guardlessFor(guardlessLimit):
-		m.lapse(fmt.Sprintf("the host has had no guard for %s", guardlessLimit))
-	case m.leased():
-		m.leaseWanted = 0
-	case len(m.movable) > 0, m.leaseWanted != 0 && m.now >= m.leaseWanted:
-		m.lapse("no majority of deciders renewed it")
-	}
+func (l *hostLease) stopAwaiting() { l.awaitedUntil = 0 }
+
+func (l *hostLease) isAwaitedInVain() bool {
+	return l.awaitedUntil != 0 && l.clock.now >= l.awaitedUntil
 }
 
-func (m *Monitor) lapse(why string) {
-	m.leaseWanted = 0
-	if m.lapsed >= m.epoch() {
-		return
+// lapse gives up the present epoch, and reports whether it was still open.
+func (l *hostLease) lapse(timing lease.Timing) bool {
+	l.stopAwaiting()
+	if !l.isOpen(l.epoch()) {
+		return false
 	}
-	m.lapsed = m.epoch()
-	m.killAt = min(m.holder.Term().End, m.now+m.Timing().Grace())
-	m.hurryAt = m.now + (m.killAt-m.now)/2
-	m.warn("the lease of epoch %d has lapsed, because %s; stopping %d movable processes", m.lapsed, why, len(m.movable))
-	for _, name := range slices.Sorted(maps.Keys(m.movable)) {
-		if c := m.movable[name]; c.Ending == aggregate.Unknown {
-			c.Blameless = true
-			m.end(c, aggregate.Crashed, fmt.Sprintf("host %s lost its lease", m.cfg.Self))
-		}
-	}
+	l.lapsed = l.epoch()
+	l.killAt = min(l.term().End, l.clock.now+timing.Grace())
+	l.stopAllAt = l.clock.now + (l.killAt-l.clock.now)/2
+	return true
 }
 
-// evict stops, without orders, what has no lease.
-func (m *Monitor) evict() {
-	if m.leased() && m.evictedFor == m.epoch() {
-		return
+// mustStopAll reports whether, with the lease not held, no time is left for stops one by one.
+func (l *hostLease) mustStopAll() bool { return l.clock.now >= l.stopAllAt }
+
+// mustKill reports whether the time for stops is over.
+func (l *hostLease) mustKill() bool { return !l.isHeld() && l.clock.now >= l.killAt }
+
+// deadlines may hold times that are past. inUse says whether any copy is under the lease.
+func (l *hostLease) deadlines(inUse bool) []time.Duration {
+	if !inUse {
+		return []time.Duration{l.awaitedUntil}
 	}
-	m.evictedFor = m.epoch()
-	if !m.leased() || m.epoch() == 0 {
-		m.stopInReverse(m.movable, m.now >= m.hurryAt, "")
-	}
-	for _, name := range slices.Sorted(maps.Keys(m.movable)) {
-		c := m.movable[name]
-		if c.Epoch != m.epoch() || c.Disowned || !m.leased() && m.now >= m.killAt {
-			c.Blameless = c.Blameless || c.Ending == aggregate.Unknown
-			m.stop(c, aggregate.Crashed, fmt.Sprintf("host %s lost its lease", m.cfg.Self))
-			m.kill(c)
-		}
-	}
+	return []time.Duration{l.awaitedUntil, l.term().Stop(), l.stopAllAt, l.killAt}
 }
 
-// stopInReverse stops the last of the copies to start, or all of them at once.
-func (m *Monitor) stopInReverse(copies map[apptree.Name]*instance, all bool, reason string) {
-	if len(copies) == 0 {
-		return
-	}
-	if m.startOrder == nil {
-		m.startOrder = m.def.StartOrder()
-	}
-	order := m.startOrder
-	for _, name := range slices.Sorted(maps.Keys(copies)) {
-		if m.def.Processes[name] == nil {
-			order = append(order[:len(order):len(order)], name)
-		}
-	}
-	for _, name := range slices.Backward(order) {
-		if c := copies[name]; c != nil && !c.Gone {
-			c.Blameless = c.Blameless || c.Ending == aggregate.Unknown
-			if m.stop(c, aggregate.Crashed, reason); !all {
-				return
-			}
-		}
-	}
-}
+func (l *hostLease) nextRenewal() time.Duration { return l.renewalDue }
 
-func (m *Monitor) leaseDeadlines() []time.Duration {
-	if len(m.movable) == 0 {
-		return []time.Duration{m.leaseWanted}
-	}
-	return []time.Duration{m.leaseWanted, m.holder.Term().Stop(), m.hurryAt, m.killAt}
-}
+func (l *hostLease) renewAt(at time.Duration) { l.renewalDue = at }
 
-func (m *Monitor) leaseView() (view recovery.LeaseView) {
-	if m.takesMovable && m.leased() && m.whyUnprotected() == "" && !m.leaving {
-		view.Holds = m.epoch()
-	}
-	if m.cleared != m.lapsed {
-		m.cleared = m.lapsed
-		for _, c := range m.movable {
-			if c.Epoch <= m.lapsed {
-				m.cleared = 0
-			}
-		}
-	}
-	view.Lapsed, view.Cleared, view.Leaving, view.Unfit = m.lapsed, m.cleared, m.leaving, m.storeFault() != ""
-	return view
-}
+func (l *hostLease) renewNow() { l.renewAt(l.clock.now) }
 
-// renew asks every decider for the lease at each beat.
-func (m *Monitor) renew() {
-	if m.now >= m.nextBeat {
-		timing := m.Timing()
-		if m.leased() {
-			timing = min(timing, m.holder.Term().Length)
-		}
-		m.nextBeat = m.now + timing.Beat()
-		renew := &wire.Renew{Cluster: m.saved.Cluster, SentAt: m.now, SeatedAt: m.saved.Deciders.SeatedAt}
-		if (m.takesMovable || len(m.movable) > 0) && m.lapsed < m.epoch() {
-			renew.Epoch = m.epoch()
-		}
-		for _, name := range m.Deciders() {
-			m.links.Hint(wire.DeciderOn(name), wire.Message{Lamport: m.lamport, Renew: renew})
-		}
+// renewal reports whether a renewal is due, and for which epoch. A renewal is the
+// monitor's heartbeat too, so one with epoch zero is sent when no lease is wanted.
+func (l *hostLease) renewal(timing lease.Timing, needed bool) (epoch uint64, due bool) {
+	if l.clock.now < l.renewalDue {
+		return 0, false
 	}
+	// While the definition's lease changes, the grants may still have the old length.
+	if l.isHeld() {
+		timing = min(timing, l.term().Length)
+	}
+	l.renewAt(l.clock.now + timing.Beat())
+	if needed && l.isOpen(l.epoch()) {
+		epoch = l.epoch()
+	}
+	return epoch, true
 }

@@ -3,7 +3,6 @@ package monitor
 import (
 	"maps"
 	"slices"
-	"time"
 
 	"coppice/aggregate"
 	"coppice/apptree"
@@ -11,40 +10,59 @@ import (
 	"coppice/internal/core/wire"
 )
 
-// maxHeldGoals bounds the messages that wait for the search.
-const maxHeldGoals = 1024
+// maxDelayedGoals bounds the messages that wait for the search.
+const maxDelayedGoals = 1024
 
-// Leftovers stands before a Monitor whose store may not know all that earlier
-// runs have started. It keeps the monitor from starting a process, and from
-// calling it gone, while a copy of it may be left. Leases are not held up.
+// unnamed is the ID of a leftover that could be a copy of any process. The search
+// itself counts as one until it is over.
+var unnamed job.ID
+
+// leftovers tracks the processes that earlier runs have started and that the store
+// does not list, while the shell finds and stops them. It keeps the monitor from
+// starting a process, and from calling it gone, while a copy of it may be left.
 //
-// While a leftover has no name it could be any process, so all goals wait. The
-// search itself counts as such a leftover, with the zero ID.
-type Leftovers struct {
-	m *Monitor
+// At first all goals wait for the unnamed leftovers. After that, each process
+// that may have a leftover gets a placeholder in the copyTable. Leases never wait.
+type leftovers struct {
+	rejoining  bool
+	membership *membership
+	goals      *goalSet
+	copies     *copyTable
+	report     *report
+	unsettled  *unsettledSet
+
 	// left counts the leftovers that have not ended.
 	left map[job.ID]int
-	// suspects is nil while goals wait for the nameless. From then on it holds the
-	// processes that those may be copies of.
-	suspects map[apptree.Name]bool
-	goals    []wire.Goals
-	empties  []job.Event
-	// displaced holds, for each process that has a stand-in, the copy that is gone or nil.
-	displaced map[apptree.Name]*instance
+	// suspects is nil until guessNames, and then holds the processes that the unnamed may be copies of.
+	suspects      map[apptree.Name]bool
+	delayedGoals  []wire.Goals
+	delayedEvents []job.Event
 }
 
-// AwaitLeftovers begins with the search under way. Call it before any other input.
-func (m *Monitor) AwaitLeftovers() *Leftovers {
-	return &Leftovers{m: m, left: map[job.ID]int{{}: 1}, displaced: map[apptree.Name]*instance{}}
+func (l *leftovers) beginSearch() { l.left = map[job.ID]int{unnamed: 1} }
+
+func (l *leftovers) found(ids []job.ID) {
+	for _, id := range ids {
+		l.left[id]++
+	}
 }
 
-// None reports whether the search is over, and all that it found has ended.
-func (l *Leftovers) None() bool { return len(l.left) == 0 }
+// ended reports a leftover as gone, once no other copy of its process may be left.
+func (l *leftovers) ended(id job.ID) {
+	if l.left[id]--; l.left[id] <= 0 {
+		delete(l.left, id)
+	}
+	if !l.mayBeLeft()[id.Name] && l.isNewest(id) && l.report.incarnation(id.Name) == id.Incarnation {
+		c := unrecordedCopy(id)
+		c.Gone = true
+		l.report.setProcess(c)
+	}
+}
 
-func (l *Leftovers) holdsAll() bool { return l.left[job.ID{}] > 0 && l.suspects == nil }
+func (l *leftovers) none() bool { return len(l.left) == 0 }
 
-// blocked returns the processes of which a copy may be left.
-func (l *Leftovers) blocked() map[apptree.Name]bool {
+// mayBeLeft returns the processes of which a copy may be left.
+func (l *leftovers) mayBeLeft() map[apptree.Name]bool {
 	names := map[apptree.Name]bool{}
 	for id := range l.left {
 		if id.Name != "" {
@@ -56,172 +74,110 @@ func (l *Leftovers) blocked() map[apptree.Name]bool {
 	return names
 }
 
-// Receive takes the place of the monitor's.
-func (l *Leftovers) Receive(now time.Duration, peer wire.Peer, frame wire.Frame) {
-	if !l.holdsAll() || frame.Message == nil || frame.Message.Goals == nil || frame.Message.CheckSender(peer) != nil {
-		l.m.Receive(now, peer, frame)
-		l.tellOfStops()
-		return
-	}
-	// The link must have the frame now, or it would hold back the grants behind it.
-	l.m.advance(now)
-	if message, ok := l.m.links.Receive(now, peer, frame); ok {
-		l.m.lamport = max(l.m.lamport, message.Lamport) + 1
-		if l.goals = append(l.goals, *message.Goals); len(l.goals) == maxHeldGoals {
-			l.Overdue(now)
-		}
-	}
+func (l *leftovers) delaysGoals() bool { return l.left[unnamed] > 0 && l.suspects == nil }
+
+// delayGoals keeps a message for takeDelayed, and reports whether there is no room for more.
+func (l *leftovers) delayGoals(goals wire.Goals) (full bool) {
+	l.delayedGoals = append(l.delayedGoals, goals)
+	return len(l.delayedGoals) == maxDelayedGoals
 }
 
-// Happened takes the place of the monitor's.
-func (l *Leftovers) Happened(now time.Duration, event job.Event) {
-	if event.What == job.Empty && len(l.left) > 0 && (l.holdsAll() || l.blocked()[event.ID.Name]) {
-		l.empties = append(l.empties, event)
-		return
+// delayEvent keeps the news that a copy is gone if another copy of that process
+// may be left, and reports whether it did.
+func (l *leftovers) delayEvent(event job.Event) bool {
+	delay := event.What == job.Empty && !l.none() && (l.delaysGoals() || l.mayBeLeft()[event.ID.Name])
+	if delay {
+		l.delayedEvents = append(l.delayedEvents, event)
 	}
-	l.m.Happened(now, event)
+	return delay
 }
 
-// Found ends the search. Each of the leftovers is followed by one Ended.
-func (l *Leftovers) Found(now time.Duration, ids []job.ID) {
-	for _, id := range ids {
-		l.left[id]++
-	}
-	l.Ended(now, job.ID{})
-}
-
-// Ended says that nothing remains of a leftover.
-func (l *Leftovers) Ended(now time.Duration, id job.ID) {
-	l.m.advance(now)
-	if l.left[id]--; l.left[id] <= 0 {
-		delete(l.left, id)
-	}
-	if told := l.m.row.Processes[id.Name]; !l.blocked()[id.Name] && l.isNewest(id) && told.Incarnation == id.Incarnation {
-		l.m.tell(&instance{record: record{ID: id, Ending: aggregate.Crashed, Reason: lostRecord, Blameless: true, Gone: true}})
-	}
-	l.review()
-}
-
-const lostRecord = "its monitor has lost its record of it"
-
-// isNewest reports whether the deciders may take a leftover for the copy that runs.
-func (l *Leftovers) isNewest(id job.ID) bool {
-	c := l.m.copies[id.Name]
-	if displaced, ok := l.displaced[id.Name]; ok {
-		c = displaced
-	}
-	return id.Name != "" && !l.m.cfg.Rejoin && l.m.told && (c == nil || c.ID.Incarnation < id.Incarnation)
-}
-
-// Survived says that a leftover has outlasted its stop, and why. It is then
-// dealt with as any copy that will not stop.
-func (l *Leftovers) Survived(now time.Duration, id job.ID, why string) {
-	l.m.advance(now)
-	if !l.isNewest(id) {
-		return
-	}
-	c := &instance{record: record{ID: id, Spec: l.specOf(id.Name), Ending: aggregate.Crashed, Reason: lostRecord, Blameless: true}}
-	if c.Spec.Movable() {
-		c.Epoch = l.m.epoch()
-	}
-	l.m.stopFailed(c, why)
-}
-
-// Overdue lets the goals in. A leftover that still has no name is from then on
-// taken for a copy of each process that is not seen to run here.
-func (l *Leftovers) Overdue(now time.Duration) {
-	l.m.advance(now)
-	if !l.holdsAll() {
-		return
-	}
+// guessNames ends the delay of goals. It suspects each process that may run here,
+// unless its recorded copy is seen to run: any other record may be of a copy that
+// a leftover has long since replaced.
+func (l *leftovers) guessNames() {
 	l.suspects = map[apptree.Name]bool{}
-	names := slices.Collect(maps.Keys(l.m.def.Processes))
-	for _, goals := range l.goals {
+	names := slices.Collect(maps.Keys(l.membership.definition().Processes))
+	for _, goals := range l.delayedGoals {
 		for _, goal := range goals.Goals {
 			names = append(names, goal.Name)
 		}
 	}
 	for _, name := range names {
-		spec := l.m.def.Processes[name]
-		if !l.seenAlive(name) && (spec == nil || slices.Contains(spec.Hosts, l.m.cfg.Self)) {
+		spec := l.membership.process(name)
+		if !l.copies.isSeenAlive(name) && (spec == nil || slices.Contains(spec.Hosts, l.membership.hostName())) {
 			l.suspects[name] = true
 		}
 	}
-	for _, event := range l.empties {
+	for _, event := range l.delayedEvents {
 		l.suspects[event.ID.Name] = true
 	}
-	l.review()
 }
 
-// seenAlive reports whether the runner has found the recorded copy running. Short
-// of that, the record may be of one that a leftover has long since replaced.
-func (l *Leftovers) seenAlive(name apptree.Name) bool {
-	c := l.m.copies[name]
-	return c != nil && !c.Gone && c.Ending == aggregate.Unknown && c.unobserved == "" && !l.m.adopting[c.ID]
-}
-
-// review passes on all that need not wait any longer.
-func (l *Leftovers) review() {
-	if l.holdsAll() {
-		return
+// takeDelayed brings the placeholders up to date and returns the delayed inputs,
+// unless goals must still wait. An event may have to be delayed again.
+func (l *leftovers) takeDelayed() (events []job.Event, goals []wire.Goals) {
+	if l.delaysGoals() {
+		return nil, nil
 	}
-	blocked := l.blocked()
-	for name := range l.displaced {
-		if !blocked[name] {
-			l.withdraw(name)
+	names := l.mayBeLeft()
+	for _, name := range l.copies.removePlaceholders(names) {
+		l.unsettled.add(name)
+	}
+	for name := range names {
+		if l.copies.live(name) == nil {
+			l.addPlaceholder(name)
 		}
 	}
-	for name := range blocked {
-		if c := l.m.copies[name]; c == nil || c.Gone {
-			l.standIn(name)
-		}
-	}
-	empties, goals := l.empties, l.goals
-	l.empties, l.goals = nil, nil
-	for _, event := range empties {
-		l.Happened(l.m.now, event)
-	}
-	for _, held := range goals {
-		l.m.takeGoals(held)
-	}
-	l.tellOfStops()
+	events, goals = l.delayedEvents, l.delayedGoals
+	l.delayedEvents, l.delayedGoals = nil, nil
+	return events, goals
 }
 
-// tellOfStops reports the leftovers as crashed, or the deciders would have them
+// addPlaceholder adds a copy that is being killed. The other parts wait for that
+// as for any other, but neither store nor report it.
+func (l *leftovers) addPlaceholder(name apptree.Name) {
+	c := &localCopy{stage: killing, record: record{ID: job.ID{Name: name}, Spec: l.specOf(name), Ending: aggregate.Crashed, Disowned: true}}
+	// A lapsed epoch must not be called cleared while a copy that needed it may be left.
+	l.copies.addPlaceholder(c, specNeedsLease(c.Spec) || l.membership.process(name) == nil)
+}
+
+// reportStopping reports the leftovers as crashed, or the deciders would have them
 // as up for as long as their stops take.
-func (l *Leftovers) tellOfStops() {
+func (l *leftovers) reportStopping() {
 	for id := range l.left {
-		if l.isNewest(id) && l.m.row.Processes[id.Name].Incarnation < id.Incarnation {
-			l.m.tell(&instance{record: record{ID: id, Ending: aggregate.Crashed, Reason: lostRecord, Blameless: true}})
+		if l.isNewest(id) && l.report.incarnation(id.Name) < id.Incarnation {
+			l.report.setProcess(unrecordedCopy(id))
 		}
 	}
 }
 
-func (l *Leftovers) specOf(name apptree.Name) *apptree.Process {
-	if spec := l.m.def.Processes[name]; spec != nil {
+// asCopy describes a leftover as a copy under that epoch, or returns nil if the
+// deciders are not to hear of it.
+func (l *leftovers) asCopy(id job.ID, epoch uint64) *localCopy {
+	if !l.isNewest(id) {
+		return nil
+	}
+	c := unrecordedCopy(id)
+	if c.Spec = l.specOf(id.Name); specNeedsLease(c.Spec) {
+		c.Epoch = epoch
+	}
+	return c
+}
+
+// isNewest reports whether the deciders may take a leftover for the copy that runs.
+func (l *leftovers) isNewest(id job.ID) bool {
+	c := l.copies.getReal(id.Name)
+	return id.Name != "" && !l.rejoining && l.goals.isComplete() && (c == nil || c.ID.Incarnation < id.Incarnation)
+}
+
+func (l *leftovers) specOf(name apptree.Name) *apptree.Process {
+	if spec := l.membership.process(name); spec != nil {
 		return spec
 	}
 	return &apptree.Process{Name: name}
 }
 
-// standIn gives the monitor a copy that is being killed. It waits for that as for
-// any other, but neither stores nor reports it.
-func (l *Leftovers) standIn(name apptree.Name) {
-	c := &instance{step: killing, record: record{ID: job.ID{Name: name}, Spec: l.specOf(name), Ending: aggregate.Crashed, Disowned: true}}
-	l.displaced[name] = l.m.copies[name]
-	l.m.copies[name] = c
-	// A lapsed lease must not be called clear while a movable copy may be left.
-	if c.Spec.Movable() || l.m.def.Processes[name] == nil {
-		l.m.movable[name] = c
-	}
-}
-
-func (l *Leftovers) withdraw(name apptree.Name) {
-	displaced := l.displaced[name]
-	delete(l.displaced, name)
-	delete(l.m.movable, name)
-	if delete(l.m.copies, name); displaced != nil {
-		l.m.copies[name] = displaced
-	}
-	l.m.unsettled[name] = true
+func unrecordedCopy(id job.ID) *localCopy {
+	return &localCopy{record: record{ID: id, Ending: aggregate.Crashed, Reason: lostRecord, Blameless: true}}
 }

@@ -16,62 +16,62 @@ func TestCopyNotSeenAliveIsNoProofAgainstALeftover(t *testing.T) {
 		"ended":      {{What: job.Exited}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, "pinned")
-			r.boot(Config{})
-			leftovers := r.AwaitLeftovers()
+			h := newTestHost(t, "pinned")
+			h.boot(Config{})
+			h.AwaitLeftovers()
 			for _, event := range heard {
 				event.ID = first("pinned")
-				leftovers.Happened(r.clock, event)
+				h.Happened(h.now, event)
 			}
-			leftovers.Overdue(r.clock)
+			h.LeftoversOverdue(h.now)
 			goals := goalsFor(1, "pinned")
 			goals.Goals[0].Incarnation = 3
-			r.obey(goals)
-			leftovers.Happened(r.clock, job.Event{ID: first("pinned"), What: job.Empty})
-			r.step()
-			r.wantActions("during the search", "stop pinned")
+			h.obey(goals)
+			h.Happened(h.now, job.Event{ID: first("pinned"), What: job.Empty})
+			h.step()
+			h.wantActions("during the search", "stop pinned")
 
-			leftovers.Found(r.clock, nil)
-			r.step()
-			r.wantActions("after the search", "fork pinned, exec pinned")
+			h.LeftoversFound(h.now, nil)
+			h.step()
+			h.wantActions("after the search", "fork pinned, exec pinned")
 		})
 	}
 }
 
 func TestCopySeenAliveIsRestartedDuringAnOverdueSearch(t *testing.T) {
-	r := newRig(t, "pinned")
-	r.boot(Config{})
-	leftovers := r.AwaitLeftovers()
-	leftovers.Happened(r.clock, job.Event{ID: first("pinned"), What: job.Started})
-	leftovers.Overdue(r.clock)
+	h := newTestHost(t, "pinned")
+	h.boot(Config{})
+	h.AwaitLeftovers()
+	h.Happened(h.now, job.Event{ID: first("pinned"), What: job.Started})
+	h.LeftoversOverdue(h.now)
 	goals := goalsFor(1, "pinned")
 	goals.Goals[0].Incarnation = 2
-	r.obey(goals)
-	leftovers.Happened(r.clock, job.Event{ID: first("pinned"), What: job.Empty})
-	r.step()
-	r.wantActions("during the search", "stop pinned, fork pinned, exec pinned")
+	h.obey(goals)
+	h.Happened(h.now, job.Event{ID: first("pinned"), What: job.Empty})
+	h.step()
+	h.wantActions("during the search", "stop pinned, fork pinned, exec pinned")
 }
 
 func TestLeftoverIsCrashedWhileItStopsAndGoneOnlyWithItsLastCopy(t *testing.T) {
-	r := newRig(t, "pinned")
-	r.boot(Config{})
-	leftovers := r.AwaitLeftovers()
-	leftovers.Happened(r.clock, job.Event{ID: first("pinned"), What: job.Empty})
+	h := newTestHost(t, "pinned")
+	h.boot(Config{})
+	h.AwaitLeftovers()
+	h.Happened(h.now, job.Event{ID: first("pinned"), What: job.Empty})
 	goals := goalsFor(1, "pinned")
 	goals.Goals[0].Incarnation, goals.Goals[0].Seen = 3, true
-	leftovers.goals = append(leftovers.goals, goals)
+	h.leftovers.delayGoals(goals)
 	older, newest := job.ID{Name: "pinned", Incarnation: 2}, job.ID{Name: "pinned", Incarnation: 3}
 	want := func(when string, gone bool) {
 		t.Helper()
-		r.step()
-		if o := r.row.Processes["pinned"]; o.Incarnation != 3 || o.State != aggregate.Crashed || o.Gone != gone {
+		h.step()
+		if o := h.report.row.Processes["pinned"]; o.Incarnation != 3 || o.State != aggregate.Crashed || o.Gone != gone {
 			t.Errorf("%s the report is %+v", when, o)
 		}
 	}
-	leftovers.Found(r.clock, []job.ID{older, newest})
+	h.LeftoversFound(h.now, []job.ID{older, newest})
 	want("while both stop", false)
-	leftovers.Ended(r.clock, newest)
+	h.LeftoverEnded(h.now, newest)
 	want("while the older one stops", false)
-	leftovers.Ended(r.clock, older)
+	h.LeftoverEnded(h.now, older)
 	want("after both", true)
 }

@@ -1,15 +1,8 @@
-// Package monitor is the logic of a monitor: it reports what happens on its
-// host, makes the host match its goals, and holds the host's lease. It decides
-// nothing, and restarts nothing by itself.
-//
-// It does no I/O and reads no clock. Tell it what happened, then call Step and
-// carry out the Effects; call Step again at the Deadline.
 package monitor
 
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -18,7 +11,6 @@ import (
 	"coppice/internal/core/lease"
 	"coppice/internal/core/link"
 	"coppice/internal/core/wire"
-	"coppice/internal/core/writebatch"
 	"coppice/recovery"
 )
 
@@ -27,7 +19,7 @@ type Config struct {
 	Self apptree.HostName
 	// File is the definition on disk. It counts only until the deciders send theirs.
 	File *apptree.Definition
-	// Deciders, if set, stands in for the definition's list.
+	// Deciders, if set, is used instead of the definition's list.
 	Deciders []apptree.HostName
 	Boot     link.Boot
 	// MachineBoot is the Boot of a process identity on this host now.
@@ -45,338 +37,230 @@ type Config struct {
 	ReadyAtExec func(*apptree.Process) bool
 }
 
-// Effects is the work that a Step leaves to the shell.
-type Effects struct {
-	Packets []wire.Packet
-	// Write is one transaction for the store. Answer it with Stored.
-	Write   writebatch.Changes
-	Actions []job.Action
-	Guard   []GuardOrder
-	Inspect *Inspection
-	Queries []Query
-	// Redefined says that Definition, Timing or Endpoints may have changed.
-	Redefined bool
-	// ShutDown says that the monitor is to exit, and be started again.
-	ShutDown bool
-	// Refused holds a reason for each peer that sent what it had no right to.
-	Refused map[wire.Peer]string
-	// Notes and Warnings are for the daemon's own log.
-	Notes, Warnings []string
-}
-
-// Query is a decider's question for the shell.
-type Query struct {
-	From wire.Peer
-	wire.Query
-}
+// clock holds the latest time that an input has carried. Only Monitor sets it.
+type clock struct{ now time.Duration }
 
 // Monitor is not safe for concurrent use.
 type Monitor struct {
 	cfg       Config
-	now       time.Duration
 	startedAt time.Duration
-	lamport   uint64
-	out       Effects
-	links     *wire.Links
-	journal   writebatch.Batcher
-
-	trouble string
-	fitness fitness
-
-	def   *apptree.Definition
-	saved savedState
-	// told says that this run has had whole goals, and index is how recent its goals are.
-	told  bool
-	index uint64
-	goals map[apptree.Name]recovery.Goal
-
-	copies map[apptree.Name]*instance
-	// unsettled holds the processes whose copy may not match the goal.
-	unsettled map[apptree.Name]bool
-	// adopting holds the adopted copies of which the runner has not spoken yet.
-	adopting map[job.ID]bool
-	// timed holds the copies that have a deadline, none of which is before nextDue.
-	timed   map[apptree.Name]*instance
-	nextDue time.Duration
-	watches map[apptree.Name]*watch
-
-	row     wire.Row
-	changes wire.RowChanges
-
-	tenancy
-	guardState
-	departure
-	// startOrder is the definition's, once it has been needed.
-	startOrder []apptree.Name
+	// trouble and keysExpire come from the shell, and are only passed on.
+	trouble    string
 	keysExpire int64
-	// former holds those that have been its deciders since the last Step.
-	deciders, former []apptree.HostName
-	// considering is the proposal last put to the shell, and vote the last answer.
-	considering uint64
-	vote        wire.Vote
+	// effects holds those of the next Step's that come from no part.
+	effects Effects
+
+	clock      *clock
+	outbox     *outbox
+	store      *store
+	membership *membership
+	report     *report
+	links      *deciderLinks
+	goals      *goalSet
+	copies     *copyTable
+	timers     *timers
+	fitness    *fitness
+	lease      *hostLease
+	guard      *guardState
+	departure  *departure
+	voter      *voter
+	checks     *checks
+	lifecycle  *lifecycle
+	stopper    *reverseStopper
+	enforcer   *leaseEnforcer
+	reconciler *reconciler
+	leftovers  *leftovers
 }
 
 // New starts a monitor on the contents of its store, and adopts what that lists.
 func New(cfg Config, stored map[string][]byte, now time.Duration) (*Monitor, error) {
-	m := &Monitor{
-		cfg: cfg, now: now, startedAt: now, def: cfg.File,
-		goals: map[apptree.Name]recovery.Goal{}, copies: map[apptree.Name]*instance{},
-		unsettled: map[apptree.Name]bool{}, timed: map[apptree.Name]*instance{}, watches: map[apptree.Name]*watch{},
-		adopting:   map[job.ID]bool{},
-		tenancy:    tenancy{movable: map[apptree.Name]*instance{}, nextBeat: now},
-		guardState: guardState{guardLostAt: now},
-	}
-	m.row.Take(wire.Report{Whole: true})
-	m.row.Host, m.row.Monitor.FileDigest = cfg.Self, cfg.File.Digest()
-	if err := m.load(stored); err != nil {
+	contents, err := decodeStore(stored, cfg.File)
+	if err != nil {
 		return nil, err
 	}
-	m.links = link.New[wire.Peer, wire.Message](cfg.Boot, m.Timing().Resend())
+	m := assemble(cfg, contents, now)
+	for _, r := range contents.records {
+		m.lifecycle.adopt(r, cfg.MachineBoot, cfg.Rejoin)
+	}
+	if cfg.Rejoin {
+		m.membership.forgetCluster()
+	}
+	m.links = newDeciderLinks(m.clock, cfg.Boot, m.Timing())
 	m.redefined()
-	m.beginRun(m.saved.Boot + 1)
-	m.resumeLease()
+	m.beginRun(m.membership.run() + 1)
+	m.enforcer.resume(cfg.Term)
 	return m, nil
 }
 
-func (m *Monitor) beginRun(boot uint64) {
-	m.saved.Boot = boot
-	m.save()
-	m.row.Run, m.changes.Whole = recovery.MonitorRun{Boot: boot, ID: uint64(m.cfg.Boot)}, true
-}
-
-// Definition returns the newest definition that the monitor knows.
-func (m *Monitor) Definition() *apptree.Definition { return m.def }
-
-// Timing returns the timeouts in force.
-func (m *Monitor) Timing() lease.Timing { return lease.Timing(m.def.Cluster.Lease) }
-
-// Deciders returns those to keep connected to.
-func (m *Monitor) Deciders() []apptree.HostName { return m.deciders }
-
-func (m *Monitor) isDecider(name apptree.HostName) bool { return slices.Contains(m.deciders, name) }
-
-// Endpoints returns where the deciders listen.
-func (m *Monitor) Endpoints() map[apptree.HostName]string {
-	endpoints := map[apptree.HostName]string{}
-	for _, name := range m.deciders {
-		endpoints[name] = m.saved.Deciders.Endpoints[name]
-		if host := m.def.Hosts[name]; endpoints[name] == "" && host != nil {
-			endpoints[name] = host.Endpoint()
-		}
+// assemble makes the parts, and gives each those that it uses.
+func assemble(cfg Config, contents storeContents, now time.Duration) *Monitor {
+	m := &Monitor{cfg: cfg, startedAt: now, clock: &clock{now}, outbox: &outbox{}}
+	unsettled := &unsettledSet{}
+	m.store = &store{clock: m.clock, log: m.outbox}
+	m.membership = newMembership(cfg, contents, m.store, m.outbox)
+	m.report = newReport(cfg.Self, cfg.File)
+	m.goals = newGoalSet(unsettled)
+	m.copies = newCopyTable()
+	m.timers = newTimers(m.clock)
+	m.fitness = newFitness(m.clock)
+	m.lease = &hostLease{clock: m.clock}
+	m.guard = newGuardState(m.clock, m.copies, m.outbox)
+	m.departure = &departure{clock: m.clock}
+	m.voter = &voter{self: cfg.Self}
+	m.checks = newChecks(m.membership, m.report, m.outbox)
+	m.lifecycle = &lifecycle{
+		membership: m.membership, copies: m.copies, timers: m.timers, store: m.store, report: m.report,
+		guard: m.guard, fitness: m.fitness, unsettled: unsettled, out: m.outbox, readyAtExec: cfg.ReadyAtExec,
 	}
-	return endpoints
-}
-
-func (m *Monitor) redefined() {
-	m.former, m.startOrder = append(m.former, m.deciders...), nil
-	switch {
-	case len(m.saved.Deciders.Endpoints) > 0:
-		m.deciders = slices.Sorted(maps.Keys(m.saved.Deciders.Endpoints))
-	case len(m.cfg.Deciders) > 0:
-		m.deciders = m.cfg.Deciders
-	default:
-		m.deciders = m.def.Cluster.Deciders
+	m.stopper = &reverseStopper{membership: m.membership, lifecycle: m.lifecycle}
+	m.enforcer = &leaseEnforcer{
+		membership: m.membership, lease: m.lease, guard: m.guard, copies: m.copies,
+		lifecycle: m.lifecycle, stopper: m.stopper, log: m.outbox,
 	}
-	m.takesMovable, m.nextBeat, m.out.Redefined = takesMovable(m.def, m.cfg.Self), m.now, true
-}
-
-// forgetFormer waits for the Step, as the shell's hanging up does. A decider that
-// left the list and came back in between keeps its connection, and so needs its link.
-func (m *Monitor) forgetFormer() {
-	for _, name := range m.former {
-		if !m.isDecider(name) {
-			m.links.Forget(wire.DeciderOn(name))
-		}
+	m.reconciler = &reconciler{
+		self: cfg.Self, goals: m.goals, unsettled: unsettled, copies: m.copies, lifecycle: m.lifecycle, checks: m.checks,
+		starter: &starter{
+			membership: m.membership, store: m.store, lease: m.lease, guard: m.guard, departure: m.departure, lifecycle: m.lifecycle,
+		},
 	}
-	m.former = nil
-}
-
-// advance also looks at the lease, so that whatever is heard of a movable
-// process after the lease has ended is put down to that.
-func (m *Monitor) advance(now time.Duration) {
-	if stall := m.Timing().Stall(now - m.now); stall > 0 {
-		for _, c := range m.timed {
-			c.excuse(stall)
-		}
+	m.leftovers = &leftovers{
+		rejoining: cfg.Rejoin, membership: m.membership, goals: m.goals, copies: m.copies, report: m.report, unsettled: unsettled,
 	}
-	m.now = max(m.now, now)
-	m.watchLease()
-}
-
-// Connected says that a connection to that run of a decider has come up.
-func (m *Monitor) Connected(now time.Duration, peer wire.Peer, boot link.Boot) {
-	m.advance(now)
-	m.links.Connected(now, peer, boot)
-	m.nextBeat = now
-}
-
-// Disconnected says that the connection to a decider is gone.
-func (m *Monitor) Disconnected(now time.Duration, peer wire.Peer) {
-	m.advance(now)
-	m.links.Disconnected(peer)
-}
-
-// Receive takes a frame from a peer whose identity the shell has verified.
-func (m *Monitor) Receive(now time.Duration, peer wire.Peer, frame wire.Frame) {
-	m.advance(now)
-	if frame.Message != nil {
-		if err := frame.Message.CheckSender(peer); err != nil {
-			m.out.Refused = map[wire.Peer]string{peer: err.Error()}
-			return
-		}
-	}
-	message, ok := m.links.Receive(now, peer, frame)
-	if !ok {
-		return
-	}
-	m.lamport = max(m.lamport, message.Lamport) + 1
-	switch {
-	case message.Grant != nil:
-		m.granted(peer.Host(), *message.Grant)
-	case message.Goals != nil:
-		m.takeGoals(*message.Goals)
-	case message.Behind != nil:
-		m.catchUp(peer, *message.Behind)
-	case message.Query != nil:
-		m.out.Queries = append(m.out.Queries, Query{peer, *message.Query})
-	}
-}
-
-func (m *Monitor) catchUp(peer wire.Peer, behind wire.Behind) {
-	switch {
-	case m.saved.Cluster != "" && m.saved.Cluster != behind.Cluster:
-		m.warn("%s belongs to another cluster than this monitor, and is not obeyed; "+
-			"if that cluster was founded anew, restart the monitor with --rejoin to stop its processes and join", peer)
-	case behind.Boot >= m.saved.Boot:
-		m.beginRun(behind.Boot + 1)
-	}
-}
-
-// Stored answers the Write of an earlier Step.
-func (m *Monitor) Stored(now time.Duration, err error) {
-	m.advance(now)
-	failed := m.journal.Err() != nil
-	m.journal.Done(now, err)
-	if err != nil && !failed {
-		m.warn("%s", m.fault())
-	} else if err == nil && failed {
-		m.note("the store can be written again")
-	}
-}
-
-// KeysExpire says when this monitor's certificate does, in Unix time.
-func (m *Monitor) KeysExpire(now time.Duration, at int64) {
-	m.advance(now)
-	m.keysExpire = at
-}
-
-// Troubled says what ails this monitor, for status to show; empty for nothing.
-func (m *Monitor) Troubled(now time.Duration, trouble string) {
-	m.advance(now)
-	m.trouble = trouble
-}
-
-// Reply answers one of the Queries of an earlier Step.
-func (m *Monitor) Reply(now time.Duration, to wire.Peer, reply wire.Query) {
-	m.advance(now)
-	m.links.Send(m.now, to, wire.Message{Lamport: m.lamport, Reply: &reply})
-}
-
-// Flush has all changes written at once, and reports whether nothing more can be.
-func (m *Monitor) Flush() bool {
-	m.journal.Sync()
-	return m.journal.Clean() || m.journal.Err() != nil
+	return m
 }
 
 // Step does all that has become possible.
 func (m *Monitor) Step(now time.Duration) Effects {
 	m.advance(now)
-	m.forgetFormer()
-	m.links.Tick(now)
-	m.fireTimers()
-	m.settle()
-	m.evict()
-	m.leave()
-	// The first report waits for the runner, or it would call dead processes up.
-	if len(m.adopting) == 0 || m.now > m.startedAt+m.Timing().Grace() {
-		m.report()
+	m.links.tick(now)
+	m.timers.fire(m.lifecycle.timedOut)
+	m.reconciler.settle()
+	m.enforcer.evict()
+	if m.departure.stopsAlone() {
+		m.stopper.stopNext(m.copies.all(), fmt.Sprintf("host %s is shutting down", m.cfg.Self))
 	}
-	m.renew()
-	m.tellGuard()
+	// The first report waits until the runner has looked at the adopted copies, or
+	// it would call dead processes up.
+	if !m.copies.awaitsRunner() || m.clock.now > m.startedAt+m.Timing().Grace() {
+		m.report.setInfo(m.info())
+		m.links.sendReport(m.report)
+	}
+	if epoch, due := m.lease.renewal(m.Timing(), m.enforcer.leaseNeeded()); due {
+		m.links.sendRenewal(&wire.Renew{
+			Cluster: m.membership.cluster(), Epoch: epoch, SentAt: m.clock.now, SeatedAt: m.membership.decidersSince(),
+		})
+	}
 
-	m.out.Write, m.out.Packets = m.journal.Next(now), m.links.Packets()
-	out := m.out
-	m.out = Effects{}
+	out := m.effects
+	m.effects = Effects{}
+	m.outbox.moveTo(&out)
+	out.Guard = m.guard.takeOrders(m.lease.term(), m.enforcer.watchdog())
+	out.Inspect, out.Write, out.Packets = m.voter.takeInspection(), m.store.nextWrite(now), m.links.takePackets()
+	out.ShutDown = m.departure.exitsWhenIdle() && m.Idle()
 	return out
 }
 
 // Deadline returns when Step is next due.
 func (m *Monitor) Deadline() time.Duration {
-	due := m.nextBeat
+	due := m.lease.nextRenewal()
 	sooner := func(at time.Duration, ok bool) {
 		if ok {
 			due = min(due, at)
 		}
 	}
-	sooner(m.links.Deadline())
-	sooner(m.journal.Deadline())
-	sooner(m.nextDue, len(m.timed) > 0)
-	for _, at := range slices.Concat(m.leaseDeadlines(), m.guardDeadlines(), []time.Duration{m.aloneAt, m.fitness.due}) {
-		sooner(at, at > m.now)
+	sooner(m.links.deadline())
+	sooner(m.store.deadline())
+	sooner(m.timers.deadline())
+	for _, at := range slices.Concat(m.enforcer.deadlines(), m.guard.deadlines(), []time.Duration{m.departure.deadline(), m.fitness.deadline()}) {
+		sooner(at, at > m.clock.now)
 	}
 	return due
 }
 
-// report sends each change at once, and the whole row to a decider that is new to it.
-func (m *Monitor) report() {
-	info := wire.MonitorInfo{
-		Cluster: m.saved.Cluster, DefinedAt: m.saved.DefinedAt, FileDigest: m.row.Monitor.FileDigest,
-		PID: m.cfg.PID, GuardPID: m.guardPID, Containment: m.cfg.Containment, Release: m.cfg.Release,
-		Lease: m.leaseView(), Fault: m.fault(), Vote: m.vote, KeysExpire: m.keysExpire, Trouble: m.trouble,
-		Rules: recovery.NewestRules(), Condition: m.condition(),
+// advance begins every input. It checks the lease first, so that the death of a
+// copy after the lease's end is blamed on the lease and not on the process.
+func (m *Monitor) advance(now time.Duration) {
+	if stall := m.Timing().Stall(now - m.clock.now); stall > 0 {
+		m.timers.postpone(stall)
 	}
-	if info != m.row.Monitor {
-		m.row.Monitor, m.changes.Monitor = info, true
+	m.clock.now = max(m.clock.now, now)
+	m.enforcer.check()
+}
+
+func (m *Monitor) beginRun(number uint64) {
+	m.membership.beginRun(number)
+	m.report.beginRun(recovery.MonitorRun{Boot: number, ID: uint64(m.cfg.Boot)})
+}
+
+// redefined follows a change of the definition or of the deciders.
+func (m *Monitor) redefined() {
+	m.links.setDeciders(m.membership.deciders())
+	m.enforcer.redefined()
+	m.effects.Redefined = true
+}
+
+// takeGoals gives each part its share of a message of goals, unless that is
+// stale, of another cluster, or under a definition that the monitor lacks.
+func (m *Monitor) takeGoals(goals wire.Goals) {
+	if m.membership.isForeign(goals.Cluster) || !m.goals.accepts(goals) {
+		return
 	}
-	fresh := m.links.Fresh()
-	if !m.changes.Empty() {
-		m.row.Seq++
-		report := m.row.Report(&m.changes)
-		m.changes = wire.RowChanges{}
-		for _, name := range m.Deciders() {
-			if peer := wire.DeciderOn(name); !slices.Contains(fresh, peer) {
-				m.send(peer, &report)
-			}
+	if !m.membership.hasDefinitionOf(goals) {
+		if !m.membership.takeDefinition(goals) {
+			return
 		}
+		m.redefined()
+		m.lifecycle.amendAll()
 	}
-	for _, peer := range append(fresh, m.links.Fresh()...) {
-		whole := m.row.Whole()
-		m.send(peer, &whole)
+	m.goals.take(goals, m.Definition(), m.copies.all())
+	m.lifecycle.expectRestarts(goals.Restarting, !m.departure.isLeaving())
+	m.enforcer.takeEpoch(goals.Epoch, goals.Revoked)
+	if goals.Leaving {
+		m.departure.acknowledged()
+	}
+	if goals.Nacked && m.departure.force() {
+		m.outbox.warn("this host missed the vote on a forced commit, and shuts down")
+		m.StopAll(m.clock.now, false)
+	}
+	m.voter.consider(goals.Proposal, m.Definition())
+	if m.membership.takeDeciders(goals.Deciders) {
+		m.redefined()
 	}
 }
 
-func (m *Monitor) send(peer wire.Peer, report *wire.Report) {
-	m.lamport++
-	m.links.Send(m.now, peer, wire.Message{Lamport: m.lamport, Report: report})
-}
-
-// fault says why the monitor can start nothing, or nothing movable.
-func (m *Monitor) fault() string { return cmp.Or(m.storeFault(), m.whyUnprotected()) }
-
-func (m *Monitor) storeFault() string {
-	if err := m.journal.Err(); err != nil {
-		return fmt.Sprintf("its monitor starts nothing while its store cannot be written; free or repair the disk (%v)", err)
+// info gathers what the report says of the monitor and its host.
+func (m *Monitor) info() wire.MonitorInfo {
+	view := m.enforcer.view(m.departure.isLeaving())
+	view.Unfit = m.store.fault(m.Timing()) != ""
+	return wire.MonitorInfo{
+		Cluster: m.membership.cluster(), DefinedAt: m.membership.definedAt(),
+		PID: m.cfg.PID, GuardPID: m.guard.processID(), Containment: m.cfg.Containment, Release: m.cfg.Release,
+		Lease: view, Fault: m.fault(), Vote: m.voter.lastVote(), KeysExpire: m.keysExpire, Trouble: m.trouble,
+		Rules:     recovery.NewestRules(),
+		Condition: &recovery.Condition{Lacks: m.fitness.lacks(m.copies.isStarting), Unguarded: m.guard.whyAbsent()},
 	}
-	if m.journal.Waited(m.now) > max(m.Timing().Lease(), time.Second) {
-		return "its monitor starts nothing while a write to its store hangs; check the disk"
-	}
-	return ""
 }
 
-func (m *Monitor) note(format string, args ...any) {
-	m.out.Notes = append(m.out.Notes, fmt.Sprintf(format, args...))
-}
+// fault says why the monitor can start nothing, or nothing that needs a lease.
+func (m *Monitor) fault() string { return cmp.Or(m.store.fault(m.Timing()), m.guard.whyUnprotected()) }
 
-func (m *Monitor) warn(format string, args ...any) {
-	m.out.Warnings = append(m.out.Warnings, fmt.Sprintf(format, args...))
-}
+// Definition returns the newest definition that the monitor knows.
+func (m *Monitor) Definition() *apptree.Definition { return m.membership.definition() }
+
+// Timing returns the timeouts in force.
+func (m *Monitor) Timing() lease.Timing { return m.membership.timing() }
+
+// Deciders returns those to keep connected to.
+func (m *Monitor) Deciders() []apptree.HostName { return m.membership.deciders() }
+
+// Endpoints returns where the deciders listen.
+func (m *Monitor) Endpoints() map[apptree.HostName]string { return m.membership.endpoints() }
+
+// Idle reports whether none of the host's processes runs.
+func (m *Monitor) Idle() bool { return m.copies.allGone() }
+
+// Runs reports whether a copy of the process is on this host, or is being started here.
+func (m *Monitor) Runs(name apptree.Name) bool { return m.copies.live(name) != nil }
+
+// Recorded lists the newest job of each process that the monitor has a record of.
+func (m *Monitor) Recorded() []job.Recorded { return m.copies.recorded() }

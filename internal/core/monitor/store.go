@@ -11,7 +11,9 @@ import (
 	"coppice/aggregate"
 	"coppice/apptree"
 	"coppice/internal/core/job"
+	"coppice/internal/core/lease"
 	"coppice/internal/core/wire"
+	"coppice/internal/core/writebatch"
 	"coppice/recovery"
 )
 
@@ -50,51 +52,113 @@ type record struct {
 	Gone      bool           `cbor:"12,keyasint,omitempty"`
 	// Disowned marks what was started for a cluster that the monitor has left.
 	Disowned bool `cbor:"13,keyasint,omitempty"`
-	// Reprieve is that of its goal, for the guard.
+	// Reprieve is how long after the lease's end the guard may feed the watchdog while it stops.
 	Reprieve time.Duration `cbor:"14,keyasint,omitempty"`
 }
 
-func (m *Monitor) save() { m.journal.Put(m.now, stateKey, wire.Encode(m.saved)) }
-
-func (m *Monitor) keep(c *instance) {
-	m.journal.Put(m.now, recordPrefix+string(c.ID.Name), wire.Encode(c.record))
+// storeContents is what earlier runs have left in the store.
+type storeContents struct {
+	saved savedState
+	// def is the file's definition if none is stored.
+	def *apptree.Definition
+	// records is sorted by name.
+	records []record
 }
 
-func (m *Monitor) forget(name apptree.Name) {
-	delete(m.copies, name)
-	delete(m.row.Processes, name)
-	m.journal.Put(m.now, recordPrefix+string(name), nil)
-}
-
-func (m *Monitor) load(stored map[string][]byte) error {
+func decodeStore(stored map[string][]byte, file *apptree.Definition) (storeContents, error) {
+	contents := storeContents{def: file}
 	for _, key := range slices.Sorted(maps.Keys(stored)) {
-		if err := m.loadValue(key, stored[key]); err != nil {
-			return fmt.Errorf("its %s cannot be read: %w", key, err)
+		var err error
+		switch data := stored[key]; {
+		case key == stateKey:
+			contents.saved, err = wire.DecodeWhole[savedState](data)
+		case key == definitionKey && string(data) != file.Source:
+			contents.def, err = StoredDefinition(stored)
+		case strings.HasPrefix(key, recordPrefix):
+			var r record
+			if r, err = wire.DecodeWhole[record](data); err == nil && !r.Gone && r.Spec == nil {
+				err = errors.New("it does not say how to stop the process")
+			}
+			contents.records = append(contents.records, r)
+		}
+		if err != nil {
+			return storeContents{}, fmt.Errorf("its %s cannot be read: %w", key, err)
 		}
 	}
-	if m.cfg.Rejoin {
-		m.saved, m.def = savedState{Boot: m.saved.Boot}, m.cfg.File
-		m.journal.Put(m.now, definitionKey, nil)
-	}
-	return nil
+	return contents, nil
 }
 
-func (m *Monitor) loadValue(key string, data []byte) (err error) {
-	switch {
-	case key == stateKey:
-		m.saved, err = wire.DecodeWhole[savedState](data)
-	case key == definitionKey && string(data) == m.cfg.File.Source:
-	case key == definitionKey:
-		m.def, err = apptree.Parse("the stored definition", data)
-	case strings.HasPrefix(key, recordPrefix):
-		c := &instance{adopted: true}
-		if c.record, err = wire.DecodeWhole[record](data); err != nil {
-			return err
-		}
-		if !c.Gone && c.Spec == nil {
-			return errors.New("it does not say how to stop the process")
-		}
-		m.adopt(c)
+// StoredDefinition returns the definition in a monitor's store, or nil if it has none yet.
+func StoredDefinition(stored map[string][]byte) (*apptree.Definition, error) {
+	source, ok := stored[definitionKey]
+	if !ok {
+		return nil, nil
 	}
-	return err
+	return apptree.Parse("the stored definition", source)
+}
+
+// store encodes what must outlive the monitor, and knows how much of it is
+// durable. Nothing waits for the disk here: a failed or hanging write becomes a fault.
+type store struct {
+	clock  *clock
+	log    *outbox
+	writes writebatch.Batcher
+}
+
+func (s *store) putState(state savedState) { s.writes.Put(s.clock.now, stateKey, wire.Encode(state)) }
+
+func (s *store) putDefinition(def *apptree.Definition) {
+	s.writes.Put(s.clock.now, definitionKey, []byte(def.Source))
+}
+
+func (s *store) deleteDefinition() { s.writes.Put(s.clock.now, definitionKey, nil) }
+
+func (s *store) putRecord(r record) {
+	s.writes.Put(s.clock.now, recordPrefix+string(r.ID.Name), wire.Encode(r))
+}
+
+func (s *store) deleteRecord(name apptree.Name) {
+	s.writes.Put(s.clock.now, recordPrefix+string(name), nil)
+}
+
+// sync asks for all changes so far to be written at once.
+func (s *store) sync() writebatch.Mark { return s.writes.Sync() }
+
+func (s *store) isDurable(mark writebatch.Mark) bool { return s.writes.Durable(mark) }
+
+// flush is sync, and reports whether all is written that can be.
+func (s *store) flush() bool {
+	s.sync()
+	return s.writes.Clean() || s.writes.Err() != nil
+}
+
+func (s *store) nextWrite(now time.Duration) writebatch.Changes { return s.writes.Next(now) }
+
+func (s *store) deadline() (time.Duration, bool) { return s.writes.Deadline() }
+
+// written takes the result of a write. It logs only the first failure, and the recovery.
+func (s *store) written(now time.Duration, err error) {
+	failed := s.writes.Err() != nil
+	s.writes.Done(now, err)
+	if err != nil && !failed {
+		s.log.warn("%s", s.writeError())
+	} else if err == nil && failed {
+		s.log.note("the store can be written again")
+	}
+}
+
+// writeError is empty unless the last write has failed.
+func (s *store) writeError() string {
+	if err := s.writes.Err(); err != nil {
+		return fmt.Sprintf("its monitor starts nothing while its store cannot be written; free or repair the disk (%v)", err)
+	}
+	return ""
+}
+
+// fault is empty unless the last write has failed, or the present one hangs.
+func (s *store) fault(timing lease.Timing) string {
+	if s.writes.Err() == nil && s.writes.Waited(s.clock.now) > max(timing.Lease(), time.Second) {
+		return "its monitor starts nothing while a write to its store hangs; check the disk"
+	}
+	return s.writeError()
 }

@@ -1,9 +1,9 @@
 package monitor
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
-	"time"
 
 	"coppice/apptree"
 	"coppice/internal/core/wire"
@@ -19,55 +19,71 @@ type Inspection struct {
 // Inspected is one process of an Inspection.
 type Inspected struct {
 	Spec *apptree.Process
-	// Lenient says that a step before it may yet make its files.
+	// Lenient says that a oneshot which runs before it may yet make its files.
 	Lenient bool
 }
 
-// consider begins this host's vote on the next definition.
-func (m *Monitor) consider(proposal *wire.Proposal) {
-	if proposal == nil || proposal.Index == m.considering {
+// voter casts this host's vote on a proposed definition. It has each proposal
+// inspected once, and takes an answer only for the newest.
+type voter struct {
+	self apptree.HostName
+	// considering is the index of the newest proposal.
+	considering uint64
+	// inspection waits for the next Step.
+	inspection *Inspection
+	vote       wire.Vote
+}
+
+// consider begins the vote. Only the processes that would be new to this host, or
+// would run differently than under the present definition, are inspected.
+func (v *voter) consider(proposal *wire.Proposal, present *apptree.Definition) {
+	if proposal == nil || proposal.Index == v.considering {
 		return
 	}
-	m.considering = proposal.Index
+	v.considering = proposal.Index
 	next, err := apptree.Parse("the new definition", []byte(proposal.Source))
 	if err != nil {
-		m.vote = wire.Vote{Index: proposal.Index, Refusal: fmt.Sprintf("its monitor cannot read the definition, and needs an upgrade: %v", err)}
+		v.vote = wire.Vote{Index: proposal.Index, Refusal: fmt.Sprintf("its monitor cannot read the definition, and needs an upgrade: %v", err)}
 		return
 	}
 	inspection := &Inspection{Index: proposal.Index}
-	stepped := map[*apptree.Node]bool{}
+	holdsOneshot := map[*apptree.Node]bool{}
 	for _, name := range next.StartOrder() {
-		n, old := next.Node(name), m.def.Processes[name]
-		if !slices.Contains(n.Process.Hosts, m.cfg.Self) {
+		n, old := next.Node(name), present.Processes[name]
+		if !slices.Contains(n.Process.Hosts, v.self) {
 			continue
 		}
-		if old == nil || !old.RunsLike(n.Process) || !slices.Contains(old.Hosts, m.cfg.Self) {
-			inspection.Processes = append(inspection.Processes, Inspected{Spec: n.Process, Lenient: followsStep(n, stepped)})
+		if old == nil || !old.RunsLike(n.Process) || !slices.Contains(old.Hosts, v.self) {
+			inspection.Processes = append(inspection.Processes, Inspected{Spec: n.Process, Lenient: followsOneshot(n, holdsOneshot)})
 			for above := n; above != nil && n.Process.Oneshot; above = above.Parent {
-				stepped[above] = true
+				holdsOneshot[above] = true
 			}
 		}
 	}
-	m.out.Inspect = inspection
+	v.inspection = inspection
 }
 
-// followsStep reports whether n waits for a node that holds a oneshot yet to run.
-func followsStep(n *apptree.Node, stepped map[*apptree.Node]bool) bool {
-	for ; n != nil && len(stepped) > 0; n = n.Parent {
-		if stepped[n.Parent] || slices.ContainsFunc(slices.Concat(n.Needs, n.After), func(m *apptree.Node) bool { return stepped[m] }) {
+// followsOneshot reports whether n waits for a node that holds a oneshot yet to run.
+func followsOneshot(n *apptree.Node, holdsOneshot map[*apptree.Node]bool) bool {
+	for ; n != nil && len(holdsOneshot) > 0; n = n.Parent {
+		if holdsOneshot[n.Parent] || slices.ContainsFunc(slices.Concat(n.Needs, n.After), func(m *apptree.Node) bool { return holdsOneshot[m] }) {
 			return true
 		}
 	}
 	return false
 }
 
-// Inspected answers an Inspection, with an empty refusal for yes.
-func (m *Monitor) Inspected(now time.Duration, index uint64, refusal string) {
-	m.advance(now)
-	if refusal == "" && m.journal.Err() != nil {
-		refusal = m.fault()
-	}
-	if index == m.considering {
-		m.vote = wire.Vote{Index: index, Refusal: refusal}
+func (v *voter) takeInspection() *Inspection {
+	inspection := v.inspection
+	v.inspection = nil
+	return inspection
+}
+
+// inspected casts the vote. A host that cannot write its store could start nothing, and so refuses.
+func (v *voter) inspected(index uint64, refusal, storeError string) {
+	if index == v.considering {
+		v.vote = wire.Vote{Index: index, Refusal: cmp.Or(refusal, storeError)}
 	}
 }
+
+func (v *voter) lastVote() wire.Vote { return v.vote }

@@ -54,13 +54,13 @@ func newWebHost(t *testing.T, stored map[string][]byte) *webHost {
 
 // pass lets time go by in steps that are too short to count as a stall.
 func (h *webHost) pass(span time.Duration) {
-	for end := h.now + span + 2*time.Millisecond; h.now < end; {
-		out := h.Step(h.now + time.Millisecond)
+	for end := h.clock.now + span + 2*time.Millisecond; h.clock.now < end; {
+		out := h.Step(h.clock.now + time.Millisecond)
 		for key, value := range out.Write {
 			h.stored[key] = value
 		}
 		if out.Write != nil {
-			h.Stored(h.now, nil)
+			h.Stored(h.clock.now, nil)
 		}
 		if slices.ContainsFunc(out.Actions, func(a job.Action) bool { return a.Verb == job.Release }) {
 			h.releases++
@@ -70,13 +70,13 @@ func (h *webHost) pass(span time.Duration) {
 
 func (h *webHost) order(goal recovery.Goal) {
 	goal.Name, goal.Host, goal.Incarnation, goal.Run = webID.Name, "h1", webID.Incarnation, true
-	h.takeGoals(wire.Goals{Cluster: "c", Index: h.index + 1, Whole: true, Goals: []recovery.Goal{goal}})
+	h.takeGoals(wire.Goals{Cluster: "c", Index: h.goals.logIndex() + 1, Whole: true, Goals: []recovery.Goal{goal}})
 	h.pass(0)
 }
 
 func (h *webHost) hear(event job.Event) {
 	event.ID = webID
-	h.Happened(h.now, event)
+	h.Happened(h.clock.now, event)
 	h.pass(0)
 }
 
@@ -86,9 +86,9 @@ func (h *webHost) prepare(pid int) {
 
 func (h *webHost) shows(state aggregate.State, words string) recovery.Observation {
 	h.t.Helper()
-	o := h.row.Processes[webID.Name]
+	o := h.report.row.Processes[webID.Name]
 	if o.State != state || !strings.Contains(o.Reason+o.Note, words) {
-		h.t.Fatalf("at %s it is %+v; want %s with %q", h.now, o, state, words)
+		h.t.Fatalf("at %s it is %+v; want %s with %q", h.clock.now, o, state, words)
 	}
 	return o
 }
@@ -124,22 +124,22 @@ func TestTimersStandStillWhileAProcessCannotBeObserved(t *testing.T) {
 	h.shows(aggregate.Crashed, "heartbeat")
 }
 
-func TestAThwartedStartIsRecordedAndReleasedAnew(t *testing.T) {
+func TestAStartThatLackedSomethingIsRecordedAndReleasedAnew(t *testing.T) {
 	h := newWebHost(t, map[string][]byte{})
 	h.order(recovery.Goal{})
 	h.prepare(7)
 	h.hear(job.Event{What: job.Thwarted, Detail: "no tasks"})
 	h.pass(time.Minute)
-	if h.shows(aggregate.Starting, "no tasks"); h.fitness.lacks[webID.Name] == "" {
+	if h.shows(aggregate.Starting, "no tasks"); h.fitness.sum[webID.Name] == "" {
 		t.Error("the host counts as fit")
 	}
 	h.prepare(8)
-	if pid := newWebHost(t, h.stored).copies[webID.Name].Handle.Main.PID; pid != 8 || h.releases != 2 {
+	if pid := newWebHost(t, h.stored).copies.get(webID.Name).Handle.Main.PID; pid != 8 || h.releases != 2 {
 		t.Errorf("pid %d is on record, after %d releases", pid, h.releases)
 	}
 	h.hear(job.Event{What: job.Thwarted})
 	h.pass(9 * time.Second)
-	if h.shows(aggregate.Starting, ""); len(h.fitness.lacks) > 0 {
+	if h.shows(aggregate.Starting, ""); len(h.fitness.sum) > 0 {
 		t.Error("the host still counts as unfit")
 	}
 	h.pass(2 * time.Second)
@@ -154,7 +154,7 @@ func TestAStartThatDiesBeforeItsExecIsTheHostsFault(t *testing.T) {
 	h.prepare(7)
 	h.hear(job.Event{What: job.Exited, Unmade: true, Detail: "was killed by SIGBUS before its command could start"})
 	h.pass(time.Second)
-	if !h.shows(aggregate.Crashed, "SIGBUS").Blameless || h.fitness.lacks[webID.Name] == "" {
+	if !h.shows(aggregate.Crashed, "SIGBUS").Blameless || h.fitness.sum[webID.Name] == "" {
 		t.Error("the process is blamed, or the host counts as fit")
 	}
 }
@@ -163,7 +163,7 @@ func TestAStartThatHangsBeforeItsExecIsTheHostsFault(t *testing.T) {
 	h := newWebHost(t, map[string][]byte{})
 	h.order(recovery.Goal{})
 	h.pass(11 * time.Second)
-	if !h.shows(aggregate.Crashed, "hung disk").Blameless || h.fitness.lacks[webID.Name] == "" {
+	if !h.shows(aggregate.Crashed, "hung disk").Blameless || h.fitness.sum[webID.Name] == "" {
 		t.Error("the process is blamed, or the host counts as fit")
 	}
 }
@@ -200,7 +200,7 @@ func TestAnUnmadeProbeNeitherCountsNorClears(t *testing.T) {
 	} {
 		step.probe.What = job.Probed
 		h.hear(step.probe)
-		if got := h.row.Verdicts[wire.CheckID{Name: webID.Name}]; got.State != step.state || got.Reason != step.reason {
+		if got := h.report.row.Verdicts[wire.CheckID{Name: webID.Name}]; got.State != step.state || got.Reason != step.reason {
 			t.Fatalf("after probe %d: %+v", i, got)
 		}
 	}
