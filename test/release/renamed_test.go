@@ -14,6 +14,7 @@ var pinnedNames = map[string]string{
 	"wire.DeciderSet":             "wire.Bench",
 	"wire.Goals.Deciders":         "Bench",
 	"wire.DeciderInfo":            "wire.Standing",
+	"wire.Standing.Nominee":       "Names",
 	"wire.View.DeciderInfo":       "Standing",
 	"monitor.savedState.Deciders": "Bench",
 }

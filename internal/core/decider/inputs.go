@@ -191,7 +191,7 @@ func (d *Decider) Flush() bool {
 	return d.store.Clean() || d.store.Err() != nil
 }
 
-// KeysExpire says when this decider's certificate does, in Unix seconds.
+// KeysExpire says when this decider's certificate expires, in Unix seconds.
 func (d *Decider) KeysExpire(now time.Duration, at int64) {
 	d.advance(now)
 	d.info.KeysExpire = at

@@ -6,8 +6,8 @@ import (
 	"coppice/apptree"
 )
 
-// Grantor is a decider's end of all hosts' leases. It stores nothing, so it
-// counts its own start as a grant to everybody.
+// Grantor is a decider's end of all hosts' leases. Grants are not stored, so it
+// assumes that an earlier run granted every host a lease just before this one started.
 type Grantor struct {
 	atStart grant
 	last    map[apptree.HostName]grant

@@ -69,19 +69,19 @@ func TestGrantorCountsItsStartAsAGrant(t *testing.T) {
 
 func TestGuardKillsAtTheEndAndStarvesTheWatchdogUntilAllIsGone(t *testing.T) {
 	var g Guard
-	ward := GuardedJob{ID: job.ID{Name: "api", Incarnation: 1}, Epoch: 2}
+	guarded := GuardedJob{ID: job.ID{Name: "api", Incarnation: 1}, Epoch: 2}
 	g.Extend(Term{Epoch: 2, End: 100})
-	g.Protect(ward)
+	g.Protect(guarded)
 	if len(g.TakeExpired(99)) != 0 || !g.MayFeed(99) || g.MayFeed(100) {
 		t.Fatal("the guard does not go by the lease's end")
 	}
 	if len(g.TakeExpired(100)) != 1 || len(g.TakeExpired(101)) != 0 {
-		t.Fatal("the ward is not doomed exactly once")
+		t.Fatal("the job does not expire exactly once")
 	}
 	if g.Extend(Term{Epoch: 2, End: 200}); g.MayFeed(102) {
-		t.Fatal("a late renewal feeds the watchdog while a doomed ward lives")
+		t.Fatal("a late renewal feeds the watchdog while an expired job lives")
 	}
-	if g.Forget(ward.ID); !g.MayFeed(1000) {
+	if g.Forget(guarded.ID); !g.MayFeed(1000) {
 		t.Fatal("the watchdog starves though nothing movable remains")
 	}
 }

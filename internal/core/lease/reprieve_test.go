@@ -17,13 +17,13 @@ func TestReprieveKeepsTheWatchdogFed(t *testing.T) {
 		fedUntil time.Duration
 	}{
 		"for its length":                      {func(*Guard) {}, end + reprieve},
-		"counted from the end, not the doom":  {func(g *Guard) { g.TakeExpired(end + time.Second) }, end + reprieve},
-		"not for a ward without one":          {func(g *Guard) { g.Protect(plain) }, end},
+		"counted from the end, not the kill":  {func(g *Guard) { g.TakeExpired(end + time.Second) }, end + reprieve},
+		"not for a job without one":           {func(g *Guard) { g.Protect(plain) }, end},
 		"again once that one is gone":         {func(g *Guard) { g.Protect(plain); g.TakeExpired(end); g.Forget(plain.ID) }, end + reprieve},
 		"no longer for a late renewal":        {func(g *Guard) { g.TakeExpired(end); g.Extend(Term{Epoch: 1, End: time.Hour}) }, end + reprieve},
 		"no less for a new epoch":             {func(g *Guard) { g.TakeExpired(end); g.Extend(Term{Epoch: 2, End: time.Hour}) }, end + reprieve},
 		"not if a new epoch hides the end":    {func(g *Guard) { g.Extend(Term{Epoch: 2, End: time.Hour}) }, 0},
-		"nor once that has doomed it":         {func(g *Guard) { g.Extend(Term{Epoch: 2, End: time.Hour}); g.TakeExpired(0) }, 0},
+		"nor once that has ended its lease":   {func(g *Guard) { g.Extend(Term{Epoch: 2, End: time.Hour}); g.TakeExpired(0) }, 0},
 		"nor if the lease's end is not known": {func(g *Guard) { g.Extend(Term{Epoch: 1}) }, 0},
 	} {
 		var g Guard

@@ -1,10 +1,14 @@
-// Package lease is forced shutdown for hosts: the two ends of a lease, the
+// Package lease makes sure that a host which is cut off has stopped its movable
+// processes before they start elsewhere. It has the two ends of a lease, the
 // guard's rule, and every timeout that follows from the lease's length.
 //
 // A monitor's lease ends a duration after it sent a request that a majority of
 // deciders granted. A decider calls the lease over only that duration, and a
 // margin, after it received the last request that it granted. Any two
 // majorities share a decider, so a majority's word proves that the lease ended.
+//
+// The monitor uses Holder, the decider Grantor, and the guard process Guard. All
+// daemons take their timeouts from Timing.
 package lease
 
 import "time"
@@ -52,8 +56,9 @@ func (t Timing) Silence() time.Duration { return max(t.Lease()/2, time.Second) }
 // Resend is when a link repeats a message that was not acknowledged.
 func (t Timing) Resend() time.Duration { return 4 * t.Beat() }
 
-// RoundPace spreads the failed rounds that a decider tolerates over more than a
-// lease (mend 8).
+// RoundPace is the least time between failed rounds of FS-Cons. It makes the rounds
+// that a decider tolerates last longer than a lease, so that a brief fault does not
+// shut it down (mend 8).
 func (t Timing) RoundPace(maxSuspicions int) time.Duration {
 	if maxSuspicions < 1 {
 		return t.Lease() / 4
@@ -64,8 +69,8 @@ func (t Timing) RoundPace(maxSuspicions int) time.Duration {
 // Probation is how long a decider that shut itself down hears a majority before it votes again.
 func (t Timing) Probation() time.Duration { return t.Lease() / 2 }
 
-// Stall returns how much of a gap between two steps a daemon did not run for.
-// It steps at least once a beat.
+// Stall returns for how much of a gap between two steps a daemon was not running.
+// One that runs steps at least once a Beat.
 func (t Timing) Stall(gap time.Duration) time.Duration {
 	if gap <= 2*t.Beat() {
 		return 0

@@ -5,8 +5,8 @@ import "cmp"
 // Boot is drawn at random for each run of a daemon, and compared only for equality.
 type Boot uint64
 
-// Frame is what travels between two ends: a numbered message, a hint, or,
-// without Message, a bare acknowledgement.
+// Frame is what travels between two ends: a numbered message, a hint (see
+// Links.Hint), or, without Message, a bare acknowledgement.
 type Frame[M any] struct {
 	// From and To are the runs between which the frame is valid.
 	From Boot `cbor:"1,keyasint,omitempty"`
@@ -17,7 +17,7 @@ type Frame[M any] struct {
 	Number uint64 `cbor:"4,keyasint,omitempty"`
 	// Hint counts the hints, and is zero in other frames.
 	Hint uint64 `cbor:"5,keyasint,omitempty"`
-	// Floor is the number up to which the sender has let go of its messages.
+	// Floor is the number up to which the sender has dropped its messages as acknowledged.
 	Floor uint64 `cbor:"6,keyasint,omitempty"`
 	// Ack is the last number delivered from AckStream, in the other direction.
 	AckStream uint64 `cbor:"7,keyasint,omitempty"`

@@ -6,19 +6,24 @@
 // A stream ends when either end restarts or the peer falls a whole window
 // behind. What it had not delivered is then lost, and Fresh tells the caller to
 // send its whole state instead.
+//
+// The cores of monitor and decider call it. Their shells carry the frames.
 package link
 
 import (
 	"cmp"
 	"slices"
 	"time"
+
+	"coppice/internal/sys/backoff"
 )
 
 const (
 	// Window is how many messages to one peer may await acknowledgement. A
 	// caller's whole state must fit in fewer.
 	Window = 1024
-	// ackEvery is how many deliveries may wait for a frame to ride on.
+	// ackEvery is how many deliveries may go unacknowledged before a frame is sent
+	// only to acknowledge them.
 	ackEvery = Window / 16
 	// maxBackoff bounds the pause between resends, in multiples of the first.
 	maxBackoff = 8
@@ -28,7 +33,7 @@ const (
 // concurrent use. A message must not be changed once it has been sent.
 type Links[P cmp.Ordered, M any] struct {
 	boot    Boot
-	resend  time.Duration
+	resend  backoff.Doubling
 	streams uint64
 	peers   map[P]*end[P, M]
 	ordered []*end[P, M]
@@ -65,8 +70,8 @@ type incoming struct {
 	lost      bool
 	delivered uint64
 	hint      uint64
-	// told is the last acknowledgement sent.
-	told   uint64
+	// acked is the last acknowledgement sent.
+	acked  uint64
 	ackDue bool
 }
 
@@ -74,7 +79,8 @@ type incoming struct {
 // has gone unacknowledged for resend; both ends should send a hint three times
 // as often, to carry the acknowledgements.
 func New[P cmp.Ordered, M any](boot Boot, resend time.Duration) *Links[P, M] {
-	return &Links[P, M]{boot: boot, resend: max(resend, time.Millisecond), peers: map[P]*end[P, M]{}}
+	resend = max(resend, time.Millisecond)
+	return &Links[P, M]{boot: boot, resend: backoff.Doubling{First: resend, Max: maxBackoff * resend}, peers: map[P]*end[P, M]{}}
 }
 
 // Connected notes that a connection to that run of peer came up, and resends
@@ -95,7 +101,7 @@ func (l *Links[P, M]) Connected(now time.Duration, peer P, boot Boot) {
 		l.beginAnew(e)
 	}
 	e.in.ackDue = e.in.ackDue || e.in.lost
-	l.sendAgain(now, e, l.resend)
+	l.sendAgain(now, e, l.resend.First)
 }
 
 // Disconnected notes that the connection is gone. Messages queue until the next.
@@ -115,7 +121,8 @@ func (l *Links[P, M]) IsConnected(peer P) bool {
 // same run connects again, the streams of both directions begin anew.
 func (l *Links[P, M]) Forget(peer P) {
 	if e := l.peers[peer]; e != nil {
-		// The stream's number stays, or its late frames would be delivered twice.
+		// Keep the incoming stream's number. Otherwise a late copy of one of its frames
+		// would look like a new stream, and be delivered a second time.
 		*e = end[P, M]{peer: peer, boot: e.boot, forgotten: true, in: incoming{stream: e.in.stream, lost: e.in.stream != 0}}
 		l.packets = slices.DeleteFunc(l.packets, func(p Packet[P, M]) bool { return p.To == peer })
 	}
@@ -135,7 +142,7 @@ func (l *Links[P, M]) Send(now time.Duration, peer P, m M) {
 		return
 	}
 	if len(e.out.unacked) == 0 {
-		e.out.wait(now, l.resend)
+		e.out.wait(now, l.resend.First)
 	}
 	e.out.unacked = append(e.out.unacked, m)
 	if e.connected {
@@ -175,7 +182,7 @@ func (l *Links[P, M]) takeAck(now time.Duration, e *end[P, M], f Frame[M]) {
 		done := f.Ack - out.acked
 		clear(out.unacked[:done])
 		out.unacked, out.acked = out.unacked[done:], f.Ack
-		out.wait(now, l.resend)
+		out.wait(now, l.resend.First)
 	}
 }
 
@@ -187,7 +194,8 @@ func (in *incoming) follows(stream, floor uint64) bool {
 	if stream > in.stream {
 		*in = incoming{stream: stream}
 	}
-	// This happens when another run of the peer has been connected in between.
+	// The sender has dropped messages that are not counted as delivered here. That
+	// happens when another run of the peer has been connected in between.
 	if floor > in.delivered {
 		in.lost = true
 	}
@@ -206,7 +214,7 @@ func (in *incoming) admits(number, hint uint64) bool {
 		return true
 	case number == in.delivered+1:
 		in.delivered = number
-		in.ackDue = in.ackDue || in.delivered-in.told >= ackEvery
+		in.ackDue = in.ackDue || in.delivered-in.acked >= ackEvery
 		return true
 	case number <= in.delivered:
 		in.ackDue = true
@@ -214,7 +222,7 @@ func (in *incoming) admits(number, hint uint64) bool {
 	return false
 }
 
-// Fresh drains the connected peers to which the stream began anew, in order.
+// Fresh returns, once each and in order, the connected peers to which a new stream has begun.
 // The caller must send each of them its whole state.
 func (l *Links[P, M]) Fresh() []P {
 	var fresh []P
@@ -231,7 +239,7 @@ func (l *Links[P, M]) Fresh() []P {
 func (l *Links[P, M]) Tick(now time.Duration) {
 	for _, e := range l.ordered {
 		if e.awaitsAck() && now >= e.out.resendAt {
-			l.sendAgain(now, e, min(2*e.out.pause, maxBackoff*l.resend))
+			l.sendAgain(now, e, l.resend.Next(e.out.pause))
 		}
 	}
 }
@@ -246,7 +254,7 @@ func (l *Links[P, M]) Deadline() (at time.Duration, ok bool) {
 	return at, ok
 }
 
-// Packets drains the frames to send.
+// Packets takes the frames to send.
 func (l *Links[P, M]) Packets() []Packet[P, M] {
 	for _, e := range l.ordered {
 		if e.connected && e.in.ackDue {
@@ -277,7 +285,7 @@ func (l *Links[P, M]) sendAgain(now time.Duration, e *end[P, M], pause time.Dura
 }
 
 func (l *Links[P, M]) emit(e *end[P, M], number, hint uint64, m *M) {
-	e.in.told, e.in.ackDue = e.in.delivered, false
+	e.in.acked, e.in.ackDue = e.in.delivered, false
 	l.packets = append(l.packets, Packet[P, M]{To: e.peer, Frame: Frame[M]{
 		From: l.boot, To: e.boot,
 		Stream: e.out.stream, Number: number, Hint: hint, Floor: e.out.acked,

@@ -19,7 +19,7 @@ func compareChecks(a, b CheckID) int {
 	return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Check, b.Check))
 }
 
-// Row is all that one run of a monitor has to say: the sum of its reports.
+// Row is one monitor's row of the vector: the sum of the reports of one of its runs.
 type Row struct {
 	Host      apptree.HostName
 	Run       recovery.MonitorRun

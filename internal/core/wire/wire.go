@@ -1,5 +1,11 @@
 // Package wire defines the messages between daemons, who may send which, and
 // their encoding.
+//
+// Every field has a fixed CBOR key that is never reused or retyped, so that two
+// releases understand each other.
+//
+// The cores of monitor and decider make and read the messages. The transport
+// carries them, and the stores use the same encoding.
 package wire
 
 import (
@@ -121,14 +127,15 @@ type MonitorInfo struct {
 	// Fault says why it cannot start processes.
 	Fault string `cbor:"8,keyasint,omitempty"`
 	Vote  Vote   `cbor:"9,keyasint,omitempty"`
-	// KeysExpire is the Unix time at which its certificate does.
+	// KeysExpire is the Unix time at which its certificate expires.
 	KeysExpire int64  `cbor:"10,keyasint,omitempty"`
 	Release    string `cbor:"11,keyasint,omitempty"`
-	// Trouble says what ails the monitor itself. It is only shown.
+	// Trouble says what is wrong with the monitor itself. It is only shown.
 	Trouble string `cbor:"12,keyasint,omitempty"`
 	// Rules are the newest that its release knows.
 	Rules recovery.Rules `cbor:"13,keyasint,omitempty"`
-	// Condition is nil for a sound host. It is replaced, never changed.
+	// Condition is nil for a host that lacks nothing. Messages share it, so it is
+	// replaced and never changed.
 	Condition *recovery.Condition `cbor:"14,keyasint,omitzero"`
 }
 
@@ -174,7 +181,7 @@ type Renew struct {
 	// Epoch is zero when the monitor wants no lease.
 	Epoch  uint64        `cbor:"2,keyasint,omitempty"`
 	SentAt time.Duration `cbor:"3,keyasint,omitempty"`
-	// SeatedAt says whose majority the monitor will count.
+	// SeatedAt is that of the DeciderSet whose majority the monitor will count.
 	SeatedAt uint64 `cbor:"4,keyasint,omitempty"`
 }
 
@@ -201,7 +208,8 @@ type Goals struct {
 	// Deciders and Proposal come with whole goals.
 	Deciders *DeciderSet `cbor:"9,keyasint,omitempty"`
 	Proposal *Proposal   `cbor:"10,keyasint,omitempty"`
-	// Leaving says that the log knows that the host is shutting down, and Nacked that it must.
+	// Leaving says that the log knows that the host is shutting down. Nacked says that
+	// it must, because it missed the vote on a forced commit.
 	Leaving bool `cbor:"11,keyasint,omitempty"`
 	Nacked  bool `cbor:"12,keyasint,omitempty"`
 	// Restarting is a hint: these stop, and are likely to start again at once.
@@ -212,7 +220,8 @@ type Goals struct {
 // earlier run, or as belonging to another cluster.
 type Behind struct {
 	Cluster ClusterID `cbor:"1,keyasint,omitempty"`
-	Boot    uint64    `cbor:"2,keyasint,omitempty"`
+	// Boot is the boot number that the monitor must exceed, or zero.
+	Boot uint64 `cbor:"2,keyasint,omitempty"`
 }
 
 // View is what a decider says of itself and of whom it hears, whenever that changes.
@@ -238,14 +247,15 @@ type DeciderInfo struct {
 	// Slow says that its disk keeps it waiting, and Failing that it cannot write.
 	Slow    bool `cbor:"6,keyasint,omitempty"`
 	Failing bool `cbor:"7,keyasint,omitempty"`
-	// Names is its choice of coordinator under DST1.
-	Names apptree.HostName `cbor:"8,keyasint,omitempty"`
-	// Settled is the newest SeatedAt before which none of its grants can still count.
+	// Nominee is its choice of coordinator under DST1.
+	Nominee apptree.HostName `cbor:"8,keyasint,omitempty"`
+	// Settled is the SeatedAt of the newest DeciderSet such that all its grants under
+	// earlier sets have run out.
 	Settled uint64 `cbor:"9,keyasint,omitempty"`
-	// KeysExpire is the Unix time at which its certificate does.
+	// KeysExpire is the Unix time at which its certificate expires.
 	KeysExpire int64  `cbor:"10,keyasint,omitempty"`
 	Release    string `cbor:"11,keyasint,omitempty"`
-	// Trouble says what ails the decider itself. It is only shown.
+	// Trouble says what is wrong with the decider itself. It is only shown.
 	Trouble string `cbor:"12,keyasint,omitempty"`
 	// Rules are the newest that its release knows.
 	Rules recovery.Rules `cbor:"13,keyasint,omitempty"`

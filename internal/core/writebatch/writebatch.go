@@ -1,5 +1,9 @@
-// Package writebatch batches a core's changes to its store. One write is under way
-// at a time, the core never waits for it, and it learns what has become durable.
+// Package writebatch batches a core's changes to its store, so that the core never
+// waits for the disk and still knows what has become durable.
+//
+// One write is under way at a time, and no change is durable before an earlier one.
+//
+// The cores of monitor and decider call it. Their shells do the writing.
 package writebatch
 
 import (
@@ -8,7 +12,8 @@ import (
 )
 
 const (
-	// lazyDelay lets a change that nothing waits for ride with a later one.
+	// lazyDelay is how long a change that nothing waits for may stay unwritten, in
+	// the hope of sharing a write with a later one.
 	lazyDelay  = 100 * time.Millisecond
 	retryDelay = time.Second
 )
@@ -22,9 +27,11 @@ type Mark uint64
 // Batcher holds the changes that are not durable yet. Its zero value is empty.
 type Batcher struct {
 	pending, writing Changes
-	// made counts changes. The others are how far the write under way reaches,
-	// how far somebody waits, and what is durable.
-	made, sent, awaited, durable Mark
+	// made counts the changes.
+	made Mark
+	// sent is the last change in the write under way, awaited the last that Sync was
+	// called for, and durable the last on stable storage.
+	sent, awaited, durable Mark
 
 	pendingSince, writingSince, retryAt time.Duration
 	err                                 error
@@ -39,7 +46,8 @@ func (b *Batcher) Put(now time.Duration, key string, value []byte) {
 	b.made++
 }
 
-// Sync asks for all changes so far to be written at once.
+// Sync asks for all changes so far to be written at once, and returns the
+// mark to pass to Durable.
 func (b *Batcher) Sync() Mark {
 	b.awaited = b.made
 	return b.made

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-func TestLazyChangeRidesWithAnUrgentOne(t *testing.T) {
+func TestLazyChangeIsWrittenWithAnUrgentOne(t *testing.T) {
 	var b Batcher
 	b.Put(0, "lazy", []byte("1"))
 	if write := b.Next(lazyDelay - 1); write != nil {

@@ -68,7 +68,7 @@ func (t *Turn) Coordinator() apptree.HostName {
 	for _, candidate := range t.cluster.Members() {
 		if t.cluster.Majority(func(name apptree.HostName) bool {
 			view := t.voters.ViewOf(name)
-			return view != nil && view.Names == candidate
+			return view != nil && view.Nominee == candidate
 		}) {
 			return candidate
 		}

@@ -37,7 +37,7 @@ func (v *Voters) AddOpinions(view *wire.View) {
 	// DST1's first exchange: name the first decider that could coordinate.
 	for _, name := range v.cluster.Members() {
 		if view.Deciders[name] == aggregate.Up && (name == v.cluster.Self() || v.CanCoordinate(name)) {
-			view.Names = name
+			view.Nominee = name
 			return
 		}
 	}

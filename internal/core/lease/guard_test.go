@@ -8,20 +8,20 @@ import (
 
 var api, db = job.ID{Name: "api", Incarnation: 1}, job.ID{Name: "db", Incarnation: 1}
 
-// guarding returns a guard whose lease of epoch 2 ends at 100, and which has found its wards in order.
-func guarding(t *testing.T, wards ...GuardedJob) *Guard {
+// guarding returns a guard whose lease of epoch 2 ends at 100, and which has found its jobs in order.
+func guarding(t *testing.T, jobs ...GuardedJob) *Guard {
 	var g Guard
 	g.Extend(Term{Epoch: 2, End: 100})
-	for _, ward := range wards {
-		g.Protect(ward)
+	for _, guarded := range jobs {
+		g.Protect(guarded)
 	}
-	if doomed := g.TakeExpired(0); len(doomed) > 0 {
-		t.Fatalf("%v are doomed within their lease", doomed)
+	if expired := g.TakeExpired(0); len(expired) > 0 {
+		t.Fatalf("%v have expired within their lease", expired)
 	}
 	return &g
 }
 
-func TestWardOfAnotherEpochIsDoomedAtOnceAndWithoutReprieve(t *testing.T) {
+func TestJobOfAnotherEpochIsExpiredAtOnceAndWithoutReprieve(t *testing.T) {
 	late := guarding(t, GuardedJob{ID: db, Epoch: 2})
 	late.Protect(GuardedJob{ID: api, Epoch: 1, Reprieve: 1000})
 	overtaken := guarding(t, GuardedJob{ID: api, Epoch: 2, Reprieve: 1000})
@@ -31,17 +31,17 @@ func TestWardOfAnotherEpochIsDoomedAtOnceAndWithoutReprieve(t *testing.T) {
 	epochless.Protect(GuardedJob{ID: api, Epoch: 1, Reprieve: 1000})
 	for name, g := range map[string]*Guard{"late": late, "overtaken": overtaken, "epochless": epochless} {
 		if g.MayFeed(1) {
-			t.Errorf("%s: the watchdog is fed until the ward is doomed", name)
+			t.Errorf("%s: the watchdog is fed until the job has expired", name)
 		}
-		if doomed := g.TakeExpired(1); len(doomed) != 1 || doomed[0].ID != api || g.MayFeed(1) {
-			t.Errorf("%s: %v are doomed, and feeding the watchdog is %t", name, doomed, g.MayFeed(1))
+		if expired := g.TakeExpired(1); len(expired) != 1 || expired[0].ID != api || g.MayFeed(1) {
+			t.Errorf("%s: %v have expired, and feeding the watchdog is %t", name, expired, g.MayFeed(1))
 		}
 	}
 }
 
 func TestWatchdogIsFedUntilTheShortestReprieveEnds(t *testing.T) {
 	g := guarding(t, GuardedJob{ID: api, Epoch: 2, Reprieve: 20}, GuardedJob{ID: db, Epoch: 2, Reprieve: 50})
-	for _, when := range []string{"before they are doomed", "once they are doomed"} {
+	for _, when := range []string{"before they have expired", "once they have expired"} {
 		if !g.MayFeed(119) || g.MayFeed(120) {
 			t.Errorf("%s, the watchdog is not fed for just the reprieve", when)
 		}
@@ -49,20 +49,20 @@ func TestWatchdogIsFedUntilTheShortestReprieveEnds(t *testing.T) {
 	}
 	g.Extend(Term{Epoch: 2, End: 500})
 	if g.Forget(api); !g.MayFeed(149) || g.MayFeed(150) {
-		t.Error("the other ward's reprieve does not count from the end at which it was doomed")
+		t.Error("the other job's reprieve does not count from the end at which it expired")
 	}
 }
 
-func TestGuardWakesOnlyForWardsThatAreNotDoomed(t *testing.T) {
+func TestGuardWakesOnlyForJobsThatAreNotExpired(t *testing.T) {
 	g := guarding(t, GuardedJob{ID: api, Epoch: 2})
 	if at, due := g.Deadline(); at != 100 || !due || g.Idle() {
-		t.Errorf("with a ward: deadline %s, due %t, idle %t", at, due, g.Idle())
+		t.Errorf("with a job: deadline %s, due %t, idle %t", at, due, g.Idle())
 	}
 	g.TakeExpired(100)
 	if _, due := g.Deadline(); due {
-		t.Error("it has a deadline, though its only ward is doomed")
+		t.Error("it has a deadline, though its only job has expired")
 	}
 	if g.Forget(api); !g.Idle() {
-		t.Error("it is not idle without wards")
+		t.Error("it is not idle without jobs")
 	}
 }
