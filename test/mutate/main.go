@@ -52,6 +52,8 @@ var scope = map[string][]string{
 var suites = []suite{
 	{dir: "fscons"},
 	{dir: "internal/core/lease"},
+	{dir: "internal/core/decider/leasing"},
+	{dir: "internal/core/decider/proposal"},
 	{dir: "internal/core/decider"},
 	{dir: "internal/core/monitor"},
 	{dir: "recovery"},
