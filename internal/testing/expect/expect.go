@@ -97,7 +97,8 @@ func Shorten(text string) string {
 // SkipIfShort skips the test under -short. Why completes "the test ...", as in "needs a browser".
 func SkipIfShort(t testing.TB, why string) {
 	t.Helper()
-	if testing.Short() {
+	// The benchmark gets here too, and outside a test binary testing.Short would panic.
+	if testing.Testing() && testing.Short() {
 		t.Skipf("left out by -short: the test %s", why)
 	}
 }
