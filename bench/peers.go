@@ -9,7 +9,7 @@ import (
 	"coppice/internal/testing/nshost"
 )
 
-// oneSecondRule clears the rule of runit, s6 and supervisord against a process that ends within a second.
+// oneSecondRule is a little over the second within which runit, s6 and supervisord delay the restart of a process that ends.
 const oneSecondRule = 1200 * time.Millisecond
 
 // onOneHost makes a supervisor of a command.

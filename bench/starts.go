@@ -15,7 +15,7 @@ import (
 	"coppice/internal/testing/apptrace"
 )
 
-// start is a workload's word that it runs.
+// start is the message that a workload sends when it begins to run.
 type start struct {
 	at         time.Duration
 	host, name string
@@ -23,7 +23,7 @@ type start struct {
 	pid int
 }
 
-// starts hears the workloads. With a socket nothing polls and nothing touches the
+// starts receives those messages. With a socket nothing polls and nothing touches the
 // disk, and the kernel translates the sender's pid, so that a kill needs no helper.
 type starts struct {
 	path  string
@@ -128,7 +128,7 @@ func (w wave) end() (at time.Duration) {
 	return at
 }
 
-// unasked takes the starts that nobody has waited for.
+// unasked returns the starts that have come without anybody waiting for them.
 func (s *starts) unasked() (all []start) {
 	for range len(s.heard) {
 		all = append(all, <-s.heard)

@@ -49,7 +49,8 @@ func unitFile(work string, i int, tuned bool) string {
 	return text
 }
 
-// trialTB stands in for the test that package testsystemd expects. What would end a test ends up in catch.
+// trialTB stands in for the test that package testsystemd expects. A failure
+// or a skip panics, and catch turns that into an error.
 type trialTB struct {
 	testing.TB
 	t *trial

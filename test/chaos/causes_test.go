@@ -22,11 +22,11 @@ const (
 	settling = revive.Steady + time.Second
 )
 
-// blow is a fault that found its target.
-type blow struct {
+// hitFault is a fault that found its target, as opposed to a host that was already off, say.
+type hitFault struct {
 	fault
 	at time.Duration
-	// young says that the host's monitor was still settling.
+	// young says that the host's monitor had run for less than settling.
 	young bool
 }
 
@@ -48,15 +48,15 @@ func (all stalls) total() (sum time.Duration) {
 
 // causes are the faults of one round, up to some moment.
 type causes struct {
-	blows  []blow
+	hits   []hitFault
 	stalls stalls
 	healed time.Duration
 }
 
-func (c causes) has(match func(blow) bool) bool { return slices.ContainsFunc(c.blows, match) }
+func (c causes) has(match func(hitFault) bool) bool { return slices.ContainsFunc(c.hits, match) }
 
-func (c causes) count(match func(blow) bool) (count int) {
-	for _, b := range c.blows {
+func (c causes) count(match func(hitFault) bool) (count int) {
+	for _, b := range c.hits {
 		if match(b) {
 			count++
 		}
@@ -65,7 +65,7 @@ func (c causes) count(match func(blow) bool) (count int) {
 }
 
 func (c causes) struck(host apptree.HostName, kinds ...kind) bool {
-	return c.has(func(b blow) bool { return b.host == host && slices.Contains(kinds, b.kind) })
+	return c.has(func(b hitFault) bool { return b.host == host && slices.Contains(kinds, b.kind) })
 }
 
 // sick reports whether the host may be unable to start a program or to dial.
@@ -76,19 +76,19 @@ func (c causes) sick(host apptree.HostName) bool {
 // silences reports whether no decider may hear the host's monitor, through a fault
 // that is the host's own.
 func (c causes) silences(host apptree.HostName) bool {
-	return c.struck(host, powerOff, freezeHost, isolate) || c.has(func(b blow) bool {
+	return c.struck(host, powerOff, freezeHost, isolate) || c.has(func(b hitFault) bool {
 		if b.host != host || !b.signals(statedir.Monitor) {
 			return false
 		}
 		// A monitor that is killed is back at once, unless something else is wrong there.
 		return b.kind == freezeDaemon || b.young || c.sick(host) ||
-			c.has(func(other blow) bool { return other != b && other.host == host && other.disables() })
+			c.has(func(other hitFault) bool { return other != b && other.host == host && other.disables() })
 	})
 }
 
 // mayMiss reports whether the decider may fail to renew the host's lease.
 func (c causes) mayMiss(host, decider apptree.HostName) bool {
-	return c.struck(decider, powerOff, freezeHost, isolate) || c.mayBeFencedAlone(decider) || c.has(func(b blow) bool {
+	return c.struck(decider, powerOff, freezeHost, isolate) || c.mayBeFencedAlone(decider) || c.has(func(b hitFault) bool {
 		if b.kind == cut || b.kind == cutOneWay {
 			return b.host == host && b.other == decider || b.host == decider && b.other == host
 		}
@@ -103,7 +103,7 @@ func (c causes) mayBeFencedAlone(host apptree.HostName) bool {
 }
 
 func (c causes) cutsOf(host apptree.HostName) int {
-	return c.count(func(b blow) bool {
+	return c.count(func(b hitFault) bool {
 		return (b.kind == cut || b.kind == cutOneWay) && (b.host == host || b.other == host)
 	})
 }
@@ -116,38 +116,39 @@ func (c causes) mayLackMajority(host apptree.HostName) bool {
 			missing++
 		}
 	}
-	return missing > len(deciders)/2 || c.has(func(b blow) bool { return b.kind == loss || b.kind == cutAll && b.lasts > shortCut })
+	return missing > len(deciders)/2 || c.has(func(b hitFault) bool { return b.kind == loss || b.kind == cutAll && b.lasts > shortCut })
 }
 
 func (c causes) mayLoseLease(host apptree.HostName) bool {
 	// A host gives up its lease if it cannot replace its guard, or cannot run the stop of a crashed resource.
-	givesUp := c.sick(host) && c.has(func(b blow) bool {
+	givesUp := c.sick(host) && c.has(func(b hitFault) bool {
 		return b.host == host && (b.signals(statedir.Guard) && c.healed-b.at > guardless || b.kind == killProcess && slices.Contains(disks, b.process))
 	})
 	return givesUp || c.silences(host) || c.mayLackMajority(host) || len(c.stalls) > 0
 }
 
-// mayBeFenced wants more than a lost lease. When the deciders or all links are
-// back, they hear the host again, and must wait for it to stop what it runs.
+// mayBeFenced reports whether the faults justify cutting the host's power. A lost lease
+// is not enough: once the deciders or all links are back, the deciders hear the host
+// again, and must let it stop its processes itself.
 func (c causes) mayBeFenced(host apptree.HostName) bool {
 	if c.struck(host, powerOff) || c.stalls.total() > lease {
 		return true
 	}
-	if !c.has(func(b blow) bool { return c.healed-b.at > shortSilence }) {
+	if !c.has(func(b hitFault) bool { return c.healed-b.at > shortSilence }) {
 		return false
 	}
 	// Such a host may stay unheard when the others are back in touch.
-	handicapped := c.cutsOf(host) > 0 || c.sick(host) || c.has(func(b blow) bool { return b.kind == loss })
-	return c.silences(host) || handicapped && c.mayLackMajority(host)
+	impaired := c.cutsOf(host) > 0 || c.sick(host) || c.has(func(b hitFault) bool { return b.kind == loss })
+	return c.silences(host) || impaired && c.mayLackMajority(host)
 }
 
 // mayCrash reports whether a copy of a process on that host may be lost.
 func (c causes) mayCrash(process string, host apptree.HostName) bool {
 	return c.struck(host, powerOff) ||
-		c.has(func(b blow) bool { return b.kind == killProcess && b.process == process }) ||
+		c.has(func(b hitFault) bool { return b.kind == killProcess && b.process == process }) ||
 		!slices.Contains(pinned, process) && c.mayLoseLease(host) ||
 		// Its address may fail to start on the host to which it has just moved.
-		process == "api" && c.count(func(b blow) bool { return b.kind == loseCarrier }) > 1
+		process == "api" && c.count(func(b hitFault) bool { return b.kind == loseCarrier }) > 1
 }
 
 // mayMove reports whether a process may be taken away from the host, which is no crash.

@@ -75,12 +75,12 @@ func TestChaos(t *testing.T) {
 	began := time.Now()
 	err = r.play(newSchedule(*seed))
 	err = errors.Join(err, r.close())
-	l, readErr := r.readTrace()
-	t.Logf("%d rounds in %s; the slowest healing took %s\n%s", r.rounds, time.Since(began).Round(time.Second), r.slowest.Round(time.Millisecond), r.counts(l))
+	trace, readErr := r.readTrace()
+	t.Logf("%d rounds in %s; the slowest healing took %s\n%s", r.rounds, time.Since(began).Round(time.Second), r.slowest.Round(time.Millisecond), r.counts(trace))
 	if err = errors.Join(err, readErr); err != nil {
 		schedule := strings.Join(r.played, "\n")
 		t.Errorf("%v\n\nthe schedule, on the trace's clock:\n%s\n\nreplay it with -seed %d; logs, stores and trace.txt are in %s",
-			errors.Join(err, os.WriteFile(r.Path("trace.txt"), []byte(l.String()), 0o600)), schedule, *seed, dir)
+			errors.Join(err, os.WriteFile(r.Path("trace.txt"), []byte(trace.String()), 0o600)), schedule, *seed, dir)
 	}
 }
 
@@ -101,8 +101,8 @@ func (r *run) play(s *schedule) error {
 
 func (r *run) playRound(next round) error {
 	if next.quiet {
-		// Or the last round's faults would be an excuse in this one.
-		time.Sleep(r.history.excusesUntil() - apptrace.Now())
+		// Wait until the last round's faults can no longer justify a restart in this one.
+		time.Sleep(r.history.justifiesUntil() - apptrace.Now())
 	}
 	record := &record{began: apptrace.Now(), quiet: next.quiet}
 	r.history = append(r.history, record)
@@ -110,7 +110,7 @@ func (r *run) playRound(next round) error {
 	for _, f := range next.faults {
 		b, hit, err := r.inflict(f)
 		if hit {
-			record.blows = append(record.blows, b)
+			record.hits = append(record.hits, b)
 			r.note(b.at, b.String())
 		} else {
 			r.note(b.at, b.String()+" (nothing there)")
@@ -144,11 +144,11 @@ func (r *run) playRound(next round) error {
 
 // judgeHarm checks the restarts and fences since the round before.
 func (r *run) judgeHarm(latest *record) error {
-	l, err := r.readTrace()
+	trace, err := r.readTrace()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	latest.stalls = r.stalls.since(r.history.judged())
-	return errors.Join(err, r.history.checkRestarts(l, r.fences), r.history.checkFences(r.fences))
+	return errors.Join(err, r.history.checkRestarts(trace, r.fences), r.history.checkFences(r.fences))
 }
 
 // awaitHealth fails at once if a promise was broken, and else if the cluster is not healthy within await.Limit.
@@ -162,8 +162,8 @@ func (r *run) awaitHealth() error {
 		var unwell error
 		status, unwell = r.Status()
 		now := apptrace.Now() // before the reading, however long that takes
-		l, err := r.readTrace()
-		if err := errors.Join(err, checkSafety(l)); err != nil {
+		trace, err := r.readTrace()
+		if err := errors.Join(err, checkSafety(trace)); err != nil {
 			return await.Abort(err)
 		}
 		if unwell != nil {
@@ -172,7 +172,7 @@ func (r *run) awaitHealth() error {
 		if !r.Current(status) {
 			return errors.New("the status names daemons that no longer run")
 		}
-		return checkHealth(status, l, now, r.addressHolders())
+		return checkHealth(status, trace, now, r.addressHolders())
 	})
 	if err != nil && status != nil {
 		err = fmt.Errorf("%w\n%s", err, nscluster.Summary(status))
@@ -184,13 +184,13 @@ func (r *run) note(at time.Duration, text string) {
 	r.played = append(r.played, fmt.Sprintf("%.3f round %d: %s", at.Seconds(), r.rounds, text))
 }
 
-func (r *run) counts(l apptrace.Trace) string {
+func (r *run) counts(trace apptrace.Trace) string {
 	total, quiet, inflicted := 0, 0, map[kind]int{}
 	for _, record := range r.history {
-		if total += len(record.blows); record.quiet {
+		if total += len(record.hits); record.quiet {
 			quiet++
 		}
-		for _, b := range record.blows {
+		for _, b := range record.hits {
 			inflicted[b.kind]++
 		}
 	}
@@ -199,7 +199,7 @@ func (r *run) counts(l apptrace.Trace) string {
 		byKind = append(byKind, fmt.Sprintf("%s %d", k, inflicted[k]))
 	}
 	restarts, failovers, hosts := 0, 0, map[string]string{}
-	for _, e := range l.Event(apptrace.Start) {
+	for _, e := range trace.Event(apptrace.Start) {
 		if before, ran := hosts[e.Name]; ran {
 			restarts++
 			if before != e.Host {
@@ -210,8 +210,8 @@ func (r *run) counts(l apptrace.Trace) string {
 	}
 	o := r.operators
 	return fmt.Sprintf("faults: %d (%s)\nrestarts: %d, of which failovers: %d; hosts powered off by the fence agent: %d\n"+
-		"quiet rounds: %d; green statuses judged: %d; stalls of the machine, which excuse a lost lease: %d\n"+
+		"quiet rounds: %d; statuses judged that said \"as wanted\": %d; stalls of the machine, which justify a lost lease: %d\n"+
 		"commands sent: %d confirmed, %d not taken, %d of unknown outcome, of all these %d repeats; linearizable reads: %d",
-		total, strings.Join(byKind, ", "), restarts, failovers, r.fenced, quiet, r.greens, len(r.stalls),
+		total, strings.Join(byKind, ", "), restarts, failovers, r.fenced, quiet, r.statusesJudged, len(r.stalls),
 		o.confirmed, o.notTaken, o.unknown, o.repeats, o.reads)
 }

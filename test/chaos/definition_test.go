@@ -12,8 +12,8 @@ const (
 	tick  = 50 * time.Millisecond
 )
 
-// definition forgives crashes quickly, so that no back-off outlasts a healing, and
-// allows so many that the kills of a long run make no process a chronic crasher.
+// definition resets the back-off quickly, so that none outlasts the wait for health. It
+// allows so many restarts that the kills of a long run never use a budget up.
 // Processes take a while to be ready, so that a start out of order would show.
 const definition = `
 [cluster]
@@ -92,7 +92,7 @@ var (
 	hosts     = []apptree.HostName{"h1", "h2", "h3", "h4", "h5"}
 	deciders  = hosts[:3]
 	fenceable = []apptree.HostName{"h1", "h4"}
-	writers   = []string{"db", "api", "mailer", "reports", "queue", "worker", "cache", "cron", "bell", "left-disk", "right-disk"}
+	traced    = []string{"db", "api", "mailer", "reports", "queue", "worker", "cache", "cron", "bell", "left-disk", "right-disk"}
 	disks     = []string{"left-disk", "right-disk"}
 	pinned    = []string{"mailer", "reports", "queue", "bell"}
 	edges     = []edge{{"db", "api", true}, {"queue", "worker", true}, {"api", "mailer", false}, {"db", "reports", false}}
@@ -107,6 +107,6 @@ var (
 	// startedBy has the target whose commands start a process.
 	startedBy = map[string]apptree.Name{"queue": "batch", "worker": "batch", "cron": "cron", "bell": "bell"}
 
-	// targets are what operators command, each with a process that shows whether it is held.
+	// targets are what operators command, each with a process that shows whether an operator has stopped it.
 	targets = map[apptree.Name]apptree.Name{"batch": "worker", "cron": "cron", "bell": "bell"}
 )

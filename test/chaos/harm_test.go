@@ -26,21 +26,21 @@ type fence struct {
 type record struct {
 	began, healed, settled time.Duration
 	quiet                  bool
-	blows                  []blow
+	hits                   []hitFault
 	stalls                 stalls
 	commands               []call
 }
 
 func (r *record) causesBefore(moment time.Duration) causes {
 	return causes{
-		blows:  slices.DeleteFunc(slices.Clone(r.blows), func(b blow) bool { return b.at > moment }),
+		hits:   slices.DeleteFunc(slices.Clone(r.hits), func(b hitFault) bool { return b.at > moment }),
 		stalls: slices.DeleteFunc(slices.Clone(r.stalls), func(s stall) bool { return s.from > moment }),
 		healed: r.healed,
 	}
 }
 
-// excusesUntil returns the last moment at which the round may end a copy or a host.
-func (r *record) excusesUntil() time.Duration {
+// justifiesUntil returns the last moment at which the round may end a copy or a host.
+func (r *record) justifiesUntil() time.Duration {
 	if slices.ContainsFunc(hosts, r.causesBefore(r.settled).mayLoseLease) {
 		return r.settled + aftermath
 	}
@@ -62,16 +62,16 @@ func (h history) isNew(moment time.Duration) bool {
 	return h.judged() < moment && moment <= h[len(h)-1].settled
 }
 
-func (h history) excusesUntil() (last time.Duration) {
+func (h history) justifiesUntil() (last time.Duration) {
 	for _, r := range h {
-		last = max(last, r.excusesUntil())
+		last = max(last, r.justifiesUntil())
 	}
 	return last
 }
 
 // inForce returns the rounds that may have done harm at that moment or later.
 func (h history) inForce(moment time.Duration) history {
-	return slices.DeleteFunc(slices.Clone(h), func(r *record) bool { return r.excusesUntil() < moment })
+	return slices.DeleteFunc(slices.Clone(h), func(r *record) bool { return r.justifiesUntil() < moment })
 }
 
 // checkFences fails on a fence that no fault justified.
@@ -85,14 +85,14 @@ func (h history) checkFences(fences []fence) error {
 }
 
 // checkRestarts fails on a start that no fault, fence or command justified.
-func (h history) checkRestarts(l apptrace.Trace, fences []fence) error {
-	for i, e := range l {
+func (h history) checkRestarts(trace apptrace.Trace, fences []fence) error {
+	for i, e := range trace {
 		if e.Event != apptrace.Start || !h.isNew(e.Time) {
 			continue
 		}
 		// What counts is when the copy before it ended, however long the recovery took.
-		before, _ := l[:i].Name(e.Name).Last()
-		if !slices.ContainsFunc(h.inForce(max(before.Time, h.judged())), func(r *record) bool { return r.justifies(e, l[:i], fences) }) {
+		before, _ := trace[:i].Name(e.Name).Last()
+		if !slices.ContainsFunc(h.inForce(max(before.Time, h.judged())), func(r *record) bool { return r.justifies(e, trace[:i], fences) }) {
 			return fmt.Errorf("nothing justified %v, after %v", e, before)
 		}
 	}
@@ -109,10 +109,10 @@ func (r *record) justifies(start apptrace.Entry, earlier apptrace.Trace, fences 
 	for _, f := range fences {
 		// Whether the fence itself was justified is for checkFences to say.
 		if r.began <= f.at && f.at <= start.Time {
-			causes.blows = append(causes.blows, blow{fault: fault{kind: powerOff, host: f.host}, at: f.at})
+			causes.hits = append(causes.hits, hitFault{fault: fault{kind: powerOff, host: f.host}, at: f.at})
 		}
 	}
-	for _, origin := range writers {
+	for _, origin := range traced {
 		if origin != start.Name && !slices.Contains(takesAlong[origin], start.Name) {
 			continue
 		}
@@ -138,11 +138,11 @@ func hostsSince(mark time.Duration, lines apptrace.Trace) (found []apptree.HostN
 	return found
 }
 
-// madeUp is a round from second 10 to 16, whose faults strike at 10 and are healed at 15.
-func madeUp(faults ...fault) *record {
+// roundWith is a round from second 10 to 16, whose faults strike at 10 and are healed at 15.
+func roundWith(faults ...fault) *record {
 	r := &record{began: 10 * time.Second, healed: 15 * time.Second, settled: 16 * time.Second}
 	for i, f := range faults {
-		r.blows = append(r.blows, blow{fault: f, at: r.began + time.Duration(i)})
+		r.hits = append(r.hits, hitFault{fault: f, at: r.began + time.Duration(i)})
 	}
 	return r
 }
@@ -155,12 +155,12 @@ func onDaemon(host apptree.HostName, k kind, daemon statedir.Daemon) fault {
 
 // restartAt returns a trace in which all run where they first start, until one restarts.
 func restartAt(moment time.Duration, name string) apptrace.Trace {
-	l := story("db start h4 1", "api start h2 1", "mailer start h2 1", "reports start h3 1", "cache start h5 1", "bell start h1 1", "cron start h3 1")
-	last, _ := l.Name(name).Last()
+	trace := traceOf("db start h4 1", "api start h2 1", "mailer start h2 1", "reports start h3 1", "cache start h5 1", "bell start h1 1", "cron start h3 1")
+	last, _ := trace.Name(name).Last()
 	next := last
 	last.Event, last.Time = apptrace.Alive, moment-tick
 	next.Incarnation, next.Time = 2, moment
-	return append(l, last, next)
+	return append(trace, last, next)
 }
 
 func TestTheRestartOracleCanFail(t *testing.T) {
@@ -190,7 +190,7 @@ func TestTheRestartOracleCanFail(t *testing.T) {
 		"a frozen standby alone":         {[]fault{on("h3", freezeHost)}, nil, []string{"api", "db"}},
 		"a carrier that nothing follows": {[]fault{on("h3", loseCarrier)}, nil, []string{"cron"}},
 	} {
-		h := history{madeUp(test.faults...)}
+		h := history{roundWith(test.faults...)}
 		for _, process := range test.may {
 			wantVerdict(t, name+", "+process, h.checkRestarts(restartAt(12*time.Second, process), nil), "")
 		}
@@ -203,7 +203,7 @@ func TestTheRestartOracleCanFail(t *testing.T) {
 func TestOnlyACauseAtTheRightTimeJustifiesARestart(t *testing.T) {
 	const at = 12 * time.Second
 	commanded := func(verb recovery.Verb, o outcome) history {
-		r := madeUp()
+		r := roundWith()
 		r.commands = []call{{verb: verb, target: "bell", outcome: o}}
 		return history{r}
 	}
@@ -211,13 +211,13 @@ func TestOnlyACauseAtTheRightTimeJustifiesARestart(t *testing.T) {
 	wantVerdict(t, "one for another", commanded(recovery.Restart, confirmed).checkRestarts(restartAt(at, "cron"), nil), "nothing justified")
 	wantVerdict(t, "one not taken", commanded(recovery.Restart, notTaken).checkRestarts(restartAt(at, "bell"), nil), "nothing justified")
 	wantVerdict(t, "a stop", commanded(recovery.Stop, confirmed).checkRestarts(restartAt(at, "bell"), nil), "nothing justified")
-	wantVerdict(t, "a fence", history{madeUp()}.checkRestarts(restartAt(at, "bell"), []fence{{"h1", at - tick}}), "")
+	wantVerdict(t, "a fence", history{roundWith()}.checkRestarts(restartAt(at, "bell"), []fence{{"h1", at - tick}}), "")
 
-	late := madeUp(on("h5", isolate))
-	late.blows[0].at = at + tick
+	late := roundWith(on("h5", isolate))
+	late.hits[0].at = at + tick
 	wantVerdict(t, "a later fault", history{late}.checkRestarts(restartAt(at, "cache"), nil), "nothing justified")
 
-	two := history{madeUp(on("h5", isolate)), {began: 16 * time.Second, settled: 30 * time.Second}}
+	two := history{roundWith(on("h5", isolate)), {began: 16 * time.Second, settled: 30 * time.Second}}
 	wantVerdict(t, "the aftermath", two.checkRestarts(restartAt(17*time.Second, "cache"), nil), "")
 	wantVerdict(t, "an old fault", two.checkRestarts(restartAt(20*time.Second, "cache"), nil), "nothing justified")
 }
@@ -245,9 +245,9 @@ func TestTheFenceOracleCanFail(t *testing.T) {
 		if test.justified {
 			words = ""
 		}
-		wantVerdict(t, name, history{madeUp(test.faults...)}.checkFences([]fence{{"h4", 14 * time.Second}}), words)
+		wantVerdict(t, name, history{roundWith(test.faults...)}.checkFences([]fence{{"h4", 14 * time.Second}}), words)
 	}
-	brief := madeUp(on("h4", isolate))
+	brief := roundWith(on("h4", isolate))
 	brief.healed = brief.began + lease/4
 	wantVerdict(t, "a brief isolation", history{brief}.checkFences([]fence{{"h4", 14 * time.Second}}), "nothing justified")
 }

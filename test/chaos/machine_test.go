@@ -26,11 +26,11 @@ type machine struct {
 	hasLackedTasks bool
 	// hungExecs outlast a power-off.
 	hungExecs map[statedir.Daemon]func() error
-	ailments
+	activeFaults
 }
 
-// ailments end with a healing or a power-off.
-type ailments struct {
+// activeFaults end with a healing or a power-off.
+type activeFaults struct {
 	frozen, lacksTasks        bool
 	stopped, lacksDescriptors []int
 	// carrierLost is zero while eth1 works.
@@ -52,7 +52,7 @@ func (m *machine) hasRunning(line apptrace.Entry) (bool, error) {
 }
 
 func (m *machine) powerOff() error {
-	m.off, m.ailments = true, ailments{}
+	m.off, m.activeFaults = true, activeFaults{}
 	errs := []error{m.PowerOff()}
 	for _, disk := range disks {
 		errs = append(errs, os.RemoveAll(m.mountOf(disk)))
@@ -155,6 +155,6 @@ func (m *machine) heal() error {
 		_, err := m.StartDaemon(statedir.Monitor)
 		errs = append(errs, err)
 	}
-	m.ailments = ailments{}
+	m.activeFaults = activeFaults{}
 	return errors.Join(errs...)
 }

@@ -20,10 +20,10 @@ import (
 const recently = 4 * tick
 
 // checkSafety checks what must hold at every moment.
-func checkSafety(l apptrace.Trace) error {
-	errs := []error{l.CheckSingleCopy()}
+func checkSafety(trace apptrace.Trace) error {
+	errs := []error{trace.CheckSingleCopy()}
 	for _, edge := range edges {
-		errs = append(errs, edge.check(l))
+		errs = append(errs, edge.check(trace))
 	}
 	return errors.Join(errs...)
 }
@@ -31,10 +31,10 @@ func checkSafety(l apptrace.Trace) error {
 // check demands of a critical pair that the second runs only between the first's
 // readiness and its next start. Any other second may have been passed over while
 // unreachable, so it need only follow some ready copy; checkHealth sees that it caught up.
-func (edge edge) check(l apptrace.Trace) error {
+func (edge edge) check(trace apptrace.Trace) error {
 	// started says that the second has started since the first last did.
 	ready, started := false, false
-	for _, e := range l {
+	for _, e := range trace {
 		switch {
 		case e.Name == edge.first && e.Event == apptrace.Ready:
 			ready = true
@@ -53,7 +53,7 @@ func (edge edge) check(l apptrace.Trace) error {
 }
 
 // checkHealth checks that all is as wanted, and that the trace bears the status out.
-func checkHealth(s *api.Status, l apptrace.Trace, now time.Duration, holders []apptree.HostName) error {
+func checkHealth(s *api.Status, trace apptrace.Trace, now time.Duration, holders []apptree.HostName) error {
 	if !s.AsWanted || !nscluster.InTouch(s) {
 		return errors.New("not all is as wanted and in touch")
 	}
@@ -61,9 +61,9 @@ func checkHealth(s *api.Status, l apptrace.Trace, now time.Duration, holders []a
 	for _, p := range s.Processes {
 		processes[string(p.Name)] = p
 	}
-	for _, name := range writers {
+	for _, name := range traced {
 		p := processes[name]
-		last, _ := l.Name(name).Last()
+		last, _ := trace.Name(name).Last()
 		switch runs := last.Event != apptrace.Stop && now-last.Time < recently; {
 		case p.Held && startedBy[name] == "":
 			return fmt.Errorf("%s is held, and no operator stopped it", name)
@@ -75,13 +75,13 @@ func checkHealth(s *api.Status, l apptrace.Trace, now time.Duration, holders []a
 		}
 	}
 	for _, edge := range edges {
-		first, _ := l.Name(edge.first).Event(apptrace.Ready).Last()
+		first, _ := trace.Name(edge.first).Event(apptrace.Ready).Last()
 		if edge.first == "api" {
 			// A move restarts nothing after it, whereas a crash of api restarts db too.
-			db, _ := l.Name("db").Event(apptrace.Ready).Last()
-			first, _ = l.Since(db.Time).Name("api").Event(apptrace.Ready).First()
+			db, _ := trace.Name("db").Event(apptrace.Ready).Last()
+			first, _ = trace.Since(db.Time).Name("api").Event(apptrace.Ready).First()
 		}
-		then, _ := l.Name(edge.then).Event(apptrace.Start).Last()
+		then, _ := trace.Name(edge.then).Event(apptrace.Start).Last()
 		if !processes[edge.then].Held && then.Time < first.Time {
 			return fmt.Errorf("%v has missed the restart of %v", then, first)
 		}
@@ -92,16 +92,16 @@ func checkHealth(s *api.Status, l apptrace.Trace, now time.Duration, holders []a
 	return nil
 }
 
-// story makes a trace of lines like "db start h1 7", a millisecond apart.
-func story(lines ...string) (l apptrace.Trace) {
+// traceOf makes a trace of lines like "db start h1 7", a millisecond apart.
+func traceOf(lines ...string) (trace apptrace.Trace) {
 	for i, line := range lines {
 		words := strings.Fields(line)
 		incarnation, _ := strconv.ParseUint(words[3], 10, 64)
-		l = append(l, apptrace.Entry{
+		trace = append(trace, apptrace.Entry{
 			Time: time.Duration(i+1) * time.Millisecond, Name: words[0], Event: apptrace.Event(words[1]), Host: words[2], Incarnation: incarnation,
 		})
 	}
-	return l.Compact()
+	return trace.Compact()
 }
 
 func wantVerdict(t *testing.T, name string, err error, words string) {
@@ -124,9 +124,9 @@ func TestTheSafetyOracleCanFail(t *testing.T) {
 		"a start before ready":    {[]string{"db start h4 3", "api start h2 3"}, "out of order"},
 		"a shutdown not complete": {[]string{"db start h4 3", "db ready h4 3", "api alive h2 2"}, "out of order"},
 	} {
-		wantVerdict(t, name, checkSafety(story(slices.Concat(up, test.then)...)), test.words)
+		wantVerdict(t, name, checkSafety(traceOf(slices.Concat(up, test.then)...)), test.words)
 	}
-	wantVerdict(t, "an unmet need", checkSafety(story("db start h1 1", "reports start h3 1")), "out of order")
+	wantVerdict(t, "an unmet need", checkSafety(traceOf("db start h1 1", "reports start h3 1")), "out of order")
 }
 
 func TestTheHealthOracleCanFail(t *testing.T) {
@@ -136,7 +136,7 @@ func TestTheHealthOracleCanFail(t *testing.T) {
 		now     time.Duration
 		holders []apptree.HostName
 	}
-	bell := slices.Index(writers, "bell")
+	bell := slices.Index(traced, "bell")
 	for words, spoil := range map[string]func(*scene){
 		"":                   func(*scene) {},
 		"not all is as":      func(s *scene) { s.status.AsWanted = false },
@@ -149,11 +149,11 @@ func TestTheHealthOracleCanFail(t *testing.T) {
 		"is on [h2 h4]":      func(s *scene) { s.holders = append(s.holders, "h4") },
 	} {
 		s := scene{status: api.Status{AsWanted: true}, now: tick, holders: []apptree.HostName{"h2"}}
-		for _, name := range writers {
+		for _, name := range traced {
 			s.lines = append(s.lines, name+" start h2 1", name+" ready h2 1")
 			s.status.Processes = append(s.status.Processes, api.Process{Node: api.Node{Name: apptree.Name(name), State: aggregate.Up}, Host: "h2", Incarnation: 1})
 		}
 		spoil(&s)
-		wantVerdict(t, "health", checkHealth(&s.status, story(s.lines...), s.now, s.holders), words)
+		wantVerdict(t, "health", checkHealth(&s.status, traceOf(s.lines...), s.now, s.holders), words)
 	}
 }

@@ -40,9 +40,10 @@ var kinds = []kind{
 	exhaustTasks, exhaustDescriptors, hangExec, loseDNS, loseCarrier, slowStop,
 }
 
-// scenes are the faults of the quiet rounds, which strike one host. They justify
-// little or nothing, whereas in a storm almost any restart has an excuse.
-var scenes = [][]kind{
+// quietRounds lists the faults of the quiet rounds, which strike a single host. They
+// justify few restarts or none, and so a needless one shows. In the other rounds, the
+// storms, so many faults pile up that almost any restart is justified.
+var quietRounds = [][]kind{
 	{killDaemon},
 	{killGuard},
 	{exhaustTasks},
@@ -109,7 +110,7 @@ func (f fault) disables() bool {
 // round is what happens between two healings.
 type round struct {
 	faults []fault
-	// quiet says that the faults are one of the scenes, and that the operators only read.
+	// quiet says that the faults are those of one of quietRounds, and that the operators only read.
 	quiet bool
 }
 
@@ -127,16 +128,16 @@ func (d *deck[T]) deal(random *rand.Rand) (card T) {
 
 // schedule depends on its seed alone.
 type schedule struct {
-	random *rand.Rand
-	kinds  deck[kind]
-	scenes deck[[]kind]
-	rounds int
+	random      *rand.Rand
+	kinds       deck[kind]
+	quietRounds deck[[]kind]
+	rounds      int
 }
 
 func newSchedule(seed uint64) *schedule {
 	return &schedule{
 		random: rand.New(rand.NewPCG(seed, 0)),
-		kinds:  deck[kind]{all: append([]kind{killProcess, killProcess, killDaemon}, kinds...)}, scenes: deck[[]kind]{all: scenes},
+		kinds:  deck[kind]{all: append([]kind{killProcess, killProcess, killDaemon}, kinds...)}, quietRounds: deck[[]kind]{all: quietRounds},
 	}
 }
 
@@ -149,14 +150,14 @@ func between(random *rand.Rand, least, most time.Duration) time.Duration {
 // next returns two quiet rounds, then four storms, and so on.
 func (s *schedule) next() round {
 	if s.rounds++; s.rounds%6 == 1 || s.rounds%6 == 2 {
-		return round{faults: s.scene(), quiet: true}
+		return round{faults: s.quietRound(), quiet: true}
 	}
 	return round{faults: s.storm()}
 }
 
-// scene lasts long enough for a lease to end, and for the test to see a dead service.
-func (s *schedule) scene() (faults []fault) {
-	for _, k := range s.scenes.deal(s.random) {
+// quietRound lasts long enough for a lease to end, and for the test to see a dead service.
+func (s *schedule) quietRound() (faults []fault) {
+	for _, k := range s.quietRounds.deal(s.random) {
 		f := s.draw(k)
 		if len(faults) > 0 {
 			f.host = faults[0].host
@@ -192,7 +193,7 @@ func (s *schedule) storm() (faults []fault) {
 
 func (s *schedule) draw(k kind) fault {
 	f := fault{
-		kind: k, host: pick(s.random, hosts), other: pick(s.random, hosts), process: pick(s.random, writers),
+		kind: k, host: pick(s.random, hosts), other: pick(s.random, hosts), process: pick(s.random, traced),
 		daemon:  pick(s.random, []statedir.Daemon{statedir.Monitor, statedir.Guard, statedir.Decider}),
 		percent: 5 + s.random.IntN(36), then: between(s.random, 0, lease/3),
 	}

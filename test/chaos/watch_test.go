@@ -38,8 +38,8 @@ func (w *world) watch(every time.Duration, step func() error) {
 	})
 }
 
-// checkHolders looks twice. Hosts are read one by one, so a move in between looks
-// like two holders, but only once.
+// checkHolders fails if the address or a disk is on two hosts. The hosts are read one by
+// one, so a move in between can look like that; hence it must be seen twice in a row.
 func (w *world) checkHolders() error {
 	errs := []error{checkOneHolder(address.String(), w.addressHolders)}
 	for _, disk := range disks {
@@ -79,8 +79,8 @@ func (w *world) diskHolders(disk string) (holders []apptree.HostName) {
 	return holders
 }
 
-// tendMachines notes new monitors, and serves the fence agent.
-func (w *world) tendMachines() error {
+// watchMachines notes new monitors, and serves the fence agent.
+func (w *world) watchMachines() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, m := range w.machines {
@@ -119,11 +119,11 @@ func (w *world) noteStalls() {
 	}
 }
 
-// watchStatus holds all that one decider says against what the test sees.
+// watchStatus compares each status of one decider with what the test sees.
 func (w *world) watchStatus(decider apptree.HostName) {
-	var judge greenJudge
+	var judge statusJudge
 	w.watch(lease/10, func() error {
-		seen := sighting{at: apptrace.Now()}
+		seen := observation{at: apptrace.Now()}
 		status, err := w.Host(decider).Status(statedir.Decider)
 		if err == nil && status.Fine() {
 			seen.status = status
@@ -135,19 +135,19 @@ func (w *world) watchStatus(decider apptree.HostName) {
 	})
 }
 
-// findDead says since when each service that is of no use now has been so.
+// findDead returns the services that are dead or unreachable, each with the time since when.
 func (w *world) findDead() (map[apptree.Name]time.Duration, stalls, error) {
 	now := apptrace.Now()
-	l, err := w.readTrace()
+	trace, err := w.readTrace()
 	if err != nil {
 		return nil, nil, err
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.greens++
+	w.statusesJudged++
 	deadSince := map[apptree.Name]time.Duration{"front-ip": w.addressServed}
 	lastLine, lastStart := map[string]apptrace.Entry{}, map[string]time.Duration{}
-	for _, e := range l {
+	for _, e := range trace {
 		if lastLine[e.Name] = e; e.Event == apptrace.Start {
 			lastStart[e.Name] = e.Time
 		}

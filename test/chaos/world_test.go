@@ -28,7 +28,7 @@ while test -e "$request"; do sleep 0.05; done
 const maxLog = 1 << 20
 
 var (
-	// crashLine begins the last words of a Go program.
+	// crashLine begins the crash report of a Go program.
 	crashLine = regexp.MustCompile(`(?m)^(panic|fatal error|SIG[A-Z]+): .*`)
 	noThread  = "fatal error: newosproc"
 )
@@ -53,8 +53,8 @@ type world struct {
 	stalls stalls
 	// addressServed is when a host that runs was last seen with the address and a carrier.
 	addressServed time.Duration
-	// greens counts the statuses that said "as wanted", and were judged.
-	greens int
+	// statusesJudged counts the statuses that said "as wanted", and were judged.
+	statusesJudged int
 	// err is the first that a watcher met.
 	err error
 }
@@ -81,7 +81,7 @@ func (w *world) start() error {
 	}
 	w.addressServed = apptrace.Now()
 	w.watch(tick, w.checkHolders)
-	w.watch(tick, w.tendMachines)
+	w.watch(tick, w.watchMachines)
 	w.watchers.Go(w.noteStalls)
 	for _, name := range deciders {
 		w.watchStatus(name)
@@ -106,16 +106,16 @@ func (w *world) readTrace() (apptrace.Trace, error) {
 }
 
 // inflict returns the fault as it struck, and reports whether it found its target.
-func (w *world) inflict(f fault) (b blow, hit bool, err error) {
-	l, err := w.readTrace()
+func (w *world) inflict(f fault) (b hitFault, hit bool, err error) {
+	trace, err := w.readTrace()
 	if err != nil {
 		return b, false, err
 	}
-	last, _ := l.Name(f.process).Last()
+	last, _ := trace.Name(f.process).Last()
 	if f.aimed || f.kind == killProcess {
 		f.host = apptree.HostName(last.Host)
 	}
-	b = blow{fault: f, at: apptrace.Now()}
+	b = hitFault{fault: f, at: apptrace.Now()}
 	if f.kind == cutAll {
 		err = w.cutAll(f.lasts)
 		b.lasts = apptrace.Now() - b.at

@@ -104,7 +104,7 @@ func TestIsolatedPinnedProcessOutlivesItsChecks(t *testing.T) {
 			c.Apps.Undisturbed(mark, c.Lease())
 			c.Must(c.Net.Heal())
 			c.SettleAll()
-			c.Apps.Undisturbed(mark, c.aFailover())
+			c.Apps.Undisturbed(mark, c.failoverTime())
 		})
 	}
 }

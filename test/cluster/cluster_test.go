@@ -74,8 +74,8 @@ func parallel(t *testing.T, name string, test func(*testing.T)) {
 	})
 }
 
-// aFailover is long enough for one to show, were it under way.
-func (c *cluster) aFailover() time.Duration { return c.Lease() * 3 / 2 }
+// failoverTime is long enough for one to show, were it under way.
+func (c *cluster) failoverTime() time.Duration { return c.Lease() * 3 / 2 }
 
 func (c *cluster) awaitHostReason(h *host, words string) {
 	c.T.Helper()

@@ -89,19 +89,19 @@ func TestCutOffHostLetsGoFirst(t *testing.T) {
 	}
 	type steps = []func(*cluster)
 	for name, test := range map[string]struct {
-		faults, mends steps
-		network       nshost.Options
-		flags         []string
+		faults, repairs steps
+		network         nshost.Options
+		flags           []string
 	}{
 		"isolated":                      {faults: steps{isolate}},
 		"cannot send":                   {faults: steps{mute}},
 		"cannot receive":                {faults: steps{deafen}},
-		"monitor frozen":                {faults: steps{freeze, isolate}, mends: steps{thaw}},
-		"monitor frozen, no cgroups":    {faults: steps{freeze, isolate}, mends: steps{thaw}, network: nshost.Options{NoCgroups: true}},
-		"monitor frozen, second guard":  {faults: steps{killGuard, freeze, isolate}, mends: steps{thaw}},
+		"monitor frozen":                {faults: steps{freeze, isolate}, repairs: steps{thaw}},
+		"monitor frozen, no cgroups":    {faults: steps{freeze, isolate}, repairs: steps{thaw}, network: nshost.Options{NoCgroups: true}},
+		"monitor frozen, second guard":  {faults: steps{killGuard, freeze, isolate}, repairs: steps{thaw}},
 		"monitor killed and revived":    {faults: steps{isolate, kill}},
-		"monitor killed for good":       {faults: steps{isolate, kill}, mends: steps{restart}, flags: []string{"--supervised"}},
-		"monitor stopped, network fine": {faults: steps{stop}, mends: steps{restart}},
+		"monitor killed for good":       {faults: steps{isolate, kill}, repairs: steps{restart}, flags: []string{"--supervised"}},
+		"monitor stopped, network fine": {faults: steps{stop}, repairs: steps{restart}},
 	} {
 		parallel(t, name, func(t *testing.T) {
 			c := prepare(t, testcluster.Options{Definition: hosts(3) + stubborn, Network: test.network})
@@ -120,8 +120,8 @@ func TestCutOffHostLetsGoFirst(t *testing.T) {
 
 			back := apptrace.Now()
 			c.Must(c.Net.Heal())
-			for _, mend := range test.mends {
-				mend(c)
+			for _, repair := range test.repairs {
+				repair(c)
 			}
 			if epoch := hostIn(c.SettleAll(), c.H(1)).Epoch; epoch < 2 {
 				t.Errorf("h1 is back with epoch %d, want a new one", epoch)
@@ -144,7 +144,7 @@ pinned.host = "h4"
 	c.Apps.Moved(old)
 	c.Settle()
 	c.Apps.Undisturbed(mark, 0, "pinned")
-	// The one decider passes its reports on, so a crash there is still mended.
+	// The one decider passes its reports on, so a crash there is still recovered.
 	after := apptrace.Now()
 	c.Apps.Crash("pinned")
 	c.Apps.Undisturbed(after, c.Lease(), "movable")
@@ -172,7 +172,7 @@ func TestTwoHostsAndAWitness(t *testing.T) {
 	c.Settle()
 	mark := apptrace.Now()
 	c.Must(c.H(3).PowerOff())
-	c.Apps.Undisturbed(mark, c.aFailover())
+	c.Apps.Undisturbed(mark, c.failoverTime())
 }
 
 func TestTwoDecidersAreRefused(t *testing.T) {

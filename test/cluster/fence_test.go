@@ -150,10 +150,10 @@ func TestFenceRace(t *testing.T) {
 	mark := apptrace.Now()
 	c.Must(c.Net.Cut(c.H(1).Host, c.H(2).Host))
 	c.awaitBrokenLink(c.H(1), c.H(2))
-	c.Apps.Undisturbed(mark, c.aFailover())
+	c.Apps.Undisturbed(mark, c.failoverTime())
 	// A host with nothing movable on it is not worth its pinned processes.
 	c.Must(c.Net.Isolate(c.H(1).Host))
 	c.awaitHostReason(c.H(1), "do not hear")
-	c.Apps.Undisturbed(mark, c.aFailover())
+	c.Apps.Undisturbed(mark, c.failoverTime())
 	c.wantVictims("h1")
 }

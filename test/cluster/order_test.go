@@ -17,7 +17,7 @@ import (
 
 var strategies = []string{"dst1", "dst2", "dst3"}
 
-// thesis deals the example's processes out to five hosts.
+// thesis spreads the processes of examples/thesis.toml over five hosts.
 func thesis(t *testing.T, strategy string) string {
 	text, err := os.ReadFile("../../examples/thesis.toml")
 	if err != nil {

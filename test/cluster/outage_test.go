@@ -46,7 +46,7 @@ func TestThreeWaySplit(t *testing.T) {
 	}
 	c.Apps.AwaitGone(m1)
 	c.Apps.AwaitGone(m2)
-	c.Apps.Undisturbed(mark, c.aFailover(), "p1", "p2", "p3")
+	c.Apps.Undisturbed(mark, c.failoverTime(), "p1", "p2", "p3")
 	if starts := c.Apps.Trace().Since(mark).Event(apptrace.Start); len(starts) > 0 {
 		t.Fatalf("without a quorum:\n%s", starts)
 	}

@@ -27,17 +27,17 @@ import (
 // strangerProgram is the argument with which the test binary acts as a stranger.
 const strangerProgram = "stranger"
 
-// misdeed is what a stranger does wrong.
-type misdeed string
+// violation is what a stranger does wrong.
+type violation string
 
 const (
-	noCertificate      misdeed = "no certificate"
-	foreignCertificate misdeed = "foreign certificate"
-	vote               misdeed = "vote"
-	order              misdeed = "order"
-	impersonate        misdeed = "impersonate"
-	garble             misdeed = "garble"
-	oversize           misdeed = "oversize"
+	noCertificate      violation = "no certificate"
+	foreignCertificate violation = "foreign certificate"
+	vote               violation = "vote"
+	order              violation = "order"
+	impersonate        violation = "impersonate"
+	garble             violation = "garble"
+	oversize           violation = "oversize"
 )
 
 func TestRefusals(t *testing.T) {
@@ -51,7 +51,7 @@ func TestRefusals(t *testing.T) {
 	c.Must(err)
 
 	pid, mark := c.H(1).PID(decider), apptrace.Now()
-	for deed, logged := range map[misdeed]string{
+	for kind, logged := range map[violation]string{
 		noCertificate:      "no certificate",
 		foreignCertificate: "foreign certificate",
 		vote:               "may not vote",
@@ -60,7 +60,7 @@ func TestRefusals(t *testing.T) {
 		garble:             "a malformed message",
 		oversize:           "oversized frame",
 	} {
-		c.Run(c.H(4), self, strangerProgram, string(deed), c.Definition.Hosts["h1"].Endpoint(), c.Files.Path("."))
+		c.Run(c.H(4), self, strangerProgram, string(kind), c.Definition.Hosts["h1"].Endpoint(), c.Files.Path("."))
 		c.Daemons.AwaitLog(c.H(1), logged)
 	}
 	c.Apps.Undisturbed(mark, c.Lease()/4)
@@ -69,10 +69,11 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
-// stranger wrongs the decider of h1 as the monitor of h4, and returns nil once it is hung up on.
+// stranger poses as the monitor of h4, and breaks the protocol towards the decider of h1.
+// It returns nil once the decider has hung up.
 func stranger(args []string) error {
-	deed, endpoint, dir := misdeed(args[0]), args[1], args[2]
-	config, err := strangerConfig(deed, dir)
+	kind, endpoint, dir := violation(args[0]), args[1], args[2]
+	config, err := strangerConfig(kind, dir)
 	if err != nil {
 		return err
 	}
@@ -89,12 +90,12 @@ func stranger(args []string) error {
 	if err = transport.WriteFrame(conn, greeting); err == nil {
 		_, err = transport.ReadFrame(conn, greetingSize)
 	}
-	if certified := deed != noCertificate && deed != foreignCertificate; certified != (err == nil) {
+	if certified := kind != noCertificate && kind != foreignCertificate; certified != (err == nil) {
 		return errors.Join(fmt.Errorf("greeted: %t, want %t", err == nil, certified), err)
 	} else if !certified {
 		return nil
 	}
-	if err := commit(deed, conn); err != nil {
+	if err := send(kind, conn); err != nil {
 		return err
 	}
 	if _, err := io.Copy(io.Discard, conn); errors.Is(err, os.ErrDeadlineExceeded) {
@@ -103,7 +104,7 @@ func stranger(args []string) error {
 	return nil
 }
 
-func strangerConfig(deed misdeed, dir string) (*tls.Config, error) {
+func strangerConfig(kind violation, dir string) (*tls.Config, error) {
 	load := func(folder string) (*tls.Config, error) {
 		creds, err := keys.Load(filepath.Join(dir, folder), keys.Identity{Role: keys.Monitor, Host: "h4"})
 		if err != nil {
@@ -119,7 +120,7 @@ func strangerConfig(deed misdeed, dir string) (*tls.Config, error) {
 	present := func(cert tls.Certificate) {
 		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &cert, nil }
 	}
-	switch deed {
+	switch kind {
 	case noCertificate:
 		present(tls.Certificate{})
 	case foreignCertificate:
@@ -131,9 +132,9 @@ func strangerConfig(deed misdeed, dir string) (*tls.Config, error) {
 	return config, nil
 }
 
-func commit(deed misdeed, conn io.Writer) error {
+func send(kind violation, conn io.Writer) error {
 	var message wire.Message
-	switch deed {
+	switch kind {
 	case oversize:
 		return binary.Write(conn, binary.BigEndian, uint32(wire.MonitorLimit+1))
 	case garble:

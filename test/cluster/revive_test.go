@@ -20,7 +20,7 @@ func TestDaemonsRestartEachOther(t *testing.T) {
 		c.Daemons.Crash(c.H(1), daemon)
 		c.SettleAll()
 	}
-	c.Apps.Undisturbed(mark, c.aFailover())
+	c.Apps.Undisturbed(mark, c.failoverTime())
 }
 
 func TestHungGuardIsReplaced(t *testing.T) {

@@ -30,10 +30,10 @@ func TestBrokenLinkRestartsNothing(t *testing.T) {
 			a, b, mark := c.victim("coordinator"), c.victim("follower"), apptrace.Now()
 			c.Must(c.Net.Cut(a.Host, b.Host))
 			c.awaitBrokenLink(a, b)
-			c.Apps.Undisturbed(mark, c.aFailover())
+			c.Apps.Undisturbed(mark, c.failoverTime())
 			c.Contains(c.Coppice(c.H(3), 0, "status"), "link")
 
-			// Crashes at both ends are still mended, and nothing else is touched.
+			// Crashes at both ends are still recovered, and nothing else is touched.
 			pa, pb := "p"+a.Name[1:], "p"+b.Name[1:]
 			c.Apps.Crash(pa)
 			c.Apps.Crash(pb)
@@ -109,7 +109,7 @@ func TestRollingRestartRestartsNothing(t *testing.T) {
 			c.SettleAll()
 		}
 	}
-	c.Apps.Undisturbed(mark, c.aFailover())
+	c.Apps.Undisturbed(mark, c.failoverTime())
 	c.Apps.Crash("m2") // an adopted process is still watched
 }
 
@@ -123,7 +123,7 @@ func TestShortCutBetweenTheLastTwoDeciders(t *testing.T) {
 		c.Must(c.Net.Cut(c.H(1).Host, c.H(2).Host))
 		c.Apps.Undisturbed(mark, c.Lease()*3/20)
 		c.Must(c.Net.Heal())
-		c.Apps.Undisturbed(mark, c.aFailover())
+		c.Apps.Undisturbed(mark, c.failoverTime())
 	}
 	if now := []int{c.H(1).PID(decider), c.H(2).PID(decider)}; !slices.Equal(now, pids) {
 		t.Errorf("the deciders' pids went from %v to %v", pids, now)

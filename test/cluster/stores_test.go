@@ -138,7 +138,7 @@ func TestLostMonitorStore(t *testing.T) {
 		}
 	}
 	c.SettleAll()
-	c.Apps.Undisturbed(apptrace.Now(), c.aFailover())
+	c.Apps.Undisturbed(apptrace.Now(), c.failoverTime())
 }
 
 func TestFoundingAnew(t *testing.T) {

@@ -29,8 +29,8 @@ func startWithWatchdogs(t *testing.T, processes string) *cluster {
 	return c
 }
 
-// fed waits until the stand-ins have been fed for longer than their timeout.
-func (c *cluster) fed(hosts ...*host) {
+// awaitFed waits until the files that stand for the watchdogs have been fed for longer than their timeout.
+func (c *cluster) awaitFed(hosts ...*host) {
 	c.T.Helper()
 	before := map[*host]string{}
 	for _, h := range hosts {
@@ -44,7 +44,7 @@ func (c *cluster) fed(hosts ...*host) {
 func TestFailoverWaitsForTheWatchdog(t *testing.T) {
 	t.Parallel()
 	c := startWithWatchdogs(t, movableAndPinned)
-	c.fed(c.H(1))
+	c.awaitFed(c.H(1))
 	old, mark := c.Apps.RunsOn("movable", c.H(1)), apptrace.Now()
 	c.Must(c.H(1).PowerOff())
 	next := c.Apps.Moved(old)
@@ -89,7 +89,7 @@ func TestNoMassReset(t *testing.T) {
 	for _, old := range movable {
 		c.Apps.AwaitGone(old)
 	}
-	c.fed(c.Hosts...)
+	c.awaitFed(c.Hosts...)
 	for _, h := range c.Hosts {
 		c.Daemons.Signal(h, decider, syscall.SIGCONT)
 	}
@@ -114,5 +114,5 @@ func TestNoMassReset(t *testing.T) {
 		c.Apps.AwaitEvent(cold, name, apptrace.Ready)
 	}
 	c.SettleAll()
-	c.fed(c.Apps.HostOf(c.Apps.CopyOf("m1")))
+	c.awaitFed(c.Apps.HostOf(c.Apps.CopyOf("m1")))
 }

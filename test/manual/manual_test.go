@@ -1,4 +1,4 @@
-// Package manual_test holds the manual and the examples to the product: their
+// Package manual_test checks the manual and the examples against the product: their
 // definitions are valid, their links lead somewhere, and their commands exist.
 package manual_test
 

@@ -28,7 +28,7 @@ func store[T any](c cache, name string, value T) error {
 	return errors.Join(err, os.WriteFile(filepath.Join(string(c), name), data, 0o600))
 }
 
-// verdicts is what one mutant has met, by the suite's folder.
+// verdicts holds the results of one mutant, by the suite's folder.
 type verdicts map[string]verdict
 
 type verdict struct {

@@ -20,8 +20,8 @@ const (
 	markup = `<img src=x onerror=alert(1)><b id=injected>$(touch pwned)</b>`
 )
 
-// hostile has a process that ends with markup, escape sequences and its secret
-// for last words, for as long as the file "fail" is there.
+// hostile has a process that prints markup, escape sequences and its secret and then
+// exits, for as long as the file "fail" is there.
 const hostile = `
 [defaults]
 env = { PASSWORD = "` + secret + `" }

@@ -41,8 +41,8 @@ monitor) cat "$active" | cat; ls "$active" || exit 7 ;;
 esac
 `
 
-// watchedInEveryWay has a process for each detector that needs something of the host.
-const watchedInEveryWay = workerAndDecider + `
+// withEveryDetector has a process for each detector that needs something of the host.
+const withEveryDetector = workerAndDecider + `
 [process.web]
 host = "h1"
 command = [$APP, "-spare-threads", "-http", "127.0.0.1:8080"]
@@ -70,20 +70,20 @@ params = { dir = "$DIR" }
 monitor_every = "100ms"
 `
 
-func startWatchedInEveryWay(t *testing.T) *testcluster.Cluster {
-	c := testcluster.Prepare(t, testcluster.Options{Definition: watchedInEveryWay})
+func startWithEveryDetector(t *testing.T) *testcluster.Cluster {
+	c := testcluster.Prepare(t, testcluster.Options{Definition: withEveryDetector})
 	c.Files.Write("ocf/resource.d/test/forking", forkingAgent)
 	c.Launch()
-	c.Status.Await("all is up", allUpWithoutRemark)
+	c.Status.Await("all is up", allUpWithoutMessage)
 	return c
 }
 
-func allUpWithoutRemark(s *api.Status) bool {
+func allUpWithoutMessage(s *api.Status) bool {
 	return len(s.Processes) > 0 && !slices.ContainsFunc(s.Processes, func(p api.Process) bool { return p.State != aggregate.Up || p.StatusText != "" })
 }
 
-// awaitRemark waits until status has the words beside a process.
-func awaitRemark(c *testcluster.Cluster, name apptree.Name, words string) {
+// awaitShownWith waits until status has the words beside a process.
+func awaitShownWith(c *testcluster.Cluster, name apptree.Name, words string) {
 	c.T.Helper()
 	c.Status.Await(fmt.Sprintf("%s is shown with %q", name, words), func(s *api.Status) bool {
 		p := testcluster.ProcessIn(s, name)
@@ -96,7 +96,7 @@ func awaitRemark(c *testcluster.Cluster, name apptree.Name, words string) {
 
 func requireNoneRestarted(c *testcluster.Cluster) {
 	c.T.Helper()
-	for _, p := range c.Status.Await("all is up, with nothing to remark", allUpWithoutRemark).Processes {
+	for _, p := range c.Status.Await("all is up, with no message", allUpWithoutMessage).Processes {
 		if p.Restarts > 0 || p.LastExit != "" {
 			c.T.Errorf("%s has had %d restarts: %s", p.Name, p.Restarts, p.LastExit)
 		}
@@ -122,15 +122,15 @@ func TestDetectorsBlameNoProcessForTheirHostsShortage(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := startWatchedInEveryWay(t)
+			c := startWithEveryDetector(t)
 			c.Apps.AwaitEvent(0, "beater", apptrace.Ready)
 			mark := apptrace.Now()
 			testhost.Require(t, shortage.begin(c.H(1)))
-			awaitRemark(c, "resource", shortage.words)
+			awaitShownWith(c, "resource", shortage.words)
 			c.Status.Await("what may have died unseen is not as wanted", func(s *api.Status) bool {
 				return !s.AsWanted && strings.Contains(testcluster.ProcessIn(s, "resource").Reason, "cannot tell whether it is well")
 			})
-			awaitRemark(c, "web", shortage.words)
+			awaitShownWith(c, "web", shortage.words)
 			c.Apps.Undisturbed(mark, 2*time.Second)
 			c.Must(shortage.end(c.H(1)))
 			requireNoneRestarted(c)
@@ -163,10 +163,10 @@ start_timeout = "%s"
 			c.Coppice(h2, 0, "stop", "web")
 			testhost.Require(t, exhaust(h1))
 			c.Background(h2, "start", "web")
-			awaitRemark(c, "web", "has run out of")
+			awaitShownWith(c, "web", "has run out of")
 			outlasted := apptrace.Now() + startTimeout
 			c.Await("its start_timeout is over", func() bool { return apptrace.Now() > outlasted })
-			awaitRemark(c, "web", "has run out of")
+			awaitShownWith(c, "web", "has run out of")
 			c.Must(h1.RestoreTasks(), h1.RestoreDescriptors(h1.PID(statedir.Monitor)))
 			if web := testcluster.ProcessIn(c.Settle(), "web"); web.Incarnation != 2 || web.StatusText != "" {
 				t.Errorf("it did not get through with its first start: %+v", web)
@@ -197,7 +197,7 @@ max_restarts = 0
 `})
 	c.Must(syscall.Mkfifo(c.Files.Path("go"), 0o600))
 	c.Launch()
-	c.Status.Await("all is up", allUpWithoutRemark)
+	c.Status.Await("all is up", allUpWithoutMessage)
 	h1, h2, mark := c.H(1), c.H(2), apptrace.Now()
 	c.Coppice(h2, 0, "stop", "late")
 	// The check waits, so that it counts as one task when the limit is set.
@@ -207,7 +207,7 @@ max_restarts = 0
 	c.Files.Touch("limited")
 	c.Must(os.WriteFile(c.Files.Path("go"), []byte("\n"), 0))
 	runs := len(c.Files.Read("runs"))
-	awaitRemark(c, "web", "run out of processes")
+	awaitShownWith(c, "web", "run out of processes")
 	c.Await("the script has run", func() bool { return len(c.Files.Read("runs")) > runs+2 })
 	c.Apps.Undisturbed(mark, time.Second, "web")
 

@@ -73,7 +73,7 @@ Environment=COPPICE_NAME=network COPPICE_HOST=%H
 WantedBy=multi-user.target
 `
 
-// TestUnitsOnTwoHosts tells one story, so each step begins where the last has ended.
+// TestUnitsOnTwoHosts is one sequence, in which each step begins where the last has ended.
 func TestUnitsOnTwoHosts(t *testing.T) {
 	c := newCluster(t, definition, "fence_dummy")
 	for h, names := range map[*testsystemd.Host][]string{c.h1: {"db", "web"}, c.h2: {"api", "web"}} {

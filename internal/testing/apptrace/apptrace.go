@@ -1,5 +1,10 @@
-// Package apptrace reads the file that the test application (./app) writes. It lets
-// a test judge Coppice by what the applications saw, not by what Coppice reports.
+// Package apptrace reads the trace: the file to which every copy of the test application
+// (./app) appends the steps of its life. It lets a test judge Coppice by what the
+// applications saw, not by what Coppice reports.
+//
+// All copies on all test hosts write one file by one clock, so the order of the
+// entries is the true order of the events. Tests read it through package testapps;
+// the chaos run and the benchmark call this package directly.
 //
 // A line holds, between tabs: CLOCK_MONOTONIC in nanoseconds, host, name,
 // incarnation, pid and event.
@@ -55,9 +60,9 @@ func (e Entry) String() string {
 // Trace holds entries in order of time.
 type Trace []Entry
 
-func (l Trace) String() string {
+func (t Trace) String() string {
 	var text strings.Builder
-	for _, e := range l {
+	for _, e := range t {
 		fmt.Fprintln(&text, e)
 	}
 	return text.String()
@@ -67,7 +72,7 @@ func (l Trace) String() string {
 func Now() time.Duration {
 	var now unix.Timespec
 	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
-		panic("trace: cannot read CLOCK_MONOTONIC: " + err.Error())
+		panic("apptrace: cannot read CLOCK_MONOTONIC: " + err.Error())
 	}
 	return time.Duration(now.Nano())
 }
@@ -101,7 +106,7 @@ func Read(path string) (Trace, error) {
 }
 
 func parseAll(path, text string) (Trace, error) {
-	var l Trace
+	var t Trace
 	for line := range strings.Lines(text) {
 		line, whole := strings.CutSuffix(line, "\n")
 		if !whole {
@@ -109,17 +114,18 @@ func parseAll(path, text string) (Trace, error) {
 		}
 		entry, err := parse(line)
 		if err != nil {
-			return nil, fmt.Errorf("%s:%d: %w", path, len(l)+1, err)
+			return nil, fmt.Errorf("%s:%d: %w", path, len(t)+1, err)
 		}
-		l = append(l, entry)
+		t = append(t, entry)
 	}
-	return l.sorted(), nil
+	return t.sorted(), nil
 }
 
-// sorted is needed because a writer can be overtaken between reading the clock and writing.
-func (l Trace) sorted() Trace {
-	slices.SortStableFunc(l, func(a, b Entry) int { return cmp.Compare(a.Time, b.Time) })
-	return l
+// sorted puts the entries in order of time. The file may differ, because a writer can
+// be overtaken between reading the clock and writing its line.
+func (t Trace) sorted() Trace {
+	slices.SortStableFunc(t, func(a, b Entry) int { return cmp.Compare(a.Time, b.Time) })
+	return t
 }
 
 func parse(line string) (Entry, error) {

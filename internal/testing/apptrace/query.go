@@ -8,9 +8,9 @@ import (
 )
 
 // Where returns the entries that keep accepts.
-func (l Trace) Where(keep func(Entry) bool) Trace {
+func (t Trace) Where(keep func(Entry) bool) Trace {
 	var kept Trace
-	for _, e := range l {
+	for _, e := range t {
 		if keep(e) {
 			kept = append(kept, e)
 		}
@@ -19,62 +19,62 @@ func (l Trace) Where(keep func(Entry) bool) Trace {
 }
 
 // Name returns the entries of the named processes.
-func (l Trace) Name(names ...string) Trace {
-	return l.Where(func(e Entry) bool { return slices.Contains(names, e.Name) })
+func (t Trace) Name(names ...string) Trace {
+	return t.Where(func(e Entry) bool { return slices.Contains(names, e.Name) })
 }
 
 // Event returns the entries with one of the events.
-func (l Trace) Event(events ...Event) Trace {
-	return l.Where(func(e Entry) bool { return slices.Contains(events, e.Event) })
+func (t Trace) Event(events ...Event) Trace {
+	return t.Where(func(e Entry) bool { return slices.Contains(events, e.Event) })
 }
 
 // Host returns the entries written on a host.
-func (l Trace) Host(host string) Trace {
-	return l.Where(func(e Entry) bool { return e.Host == host })
+func (t Trace) Host(host string) Trace {
+	return t.Where(func(e Entry) bool { return e.Host == host })
 }
 
 // Incarnation returns the entries of an incarnation.
-func (l Trace) Incarnation(incarnation uint64) Trace {
-	return l.Where(func(e Entry) bool { return e.Incarnation == incarnation })
+func (t Trace) Incarnation(incarnation uint64) Trace {
+	return t.Where(func(e Entry) bool { return e.Incarnation == incarnation })
 }
 
 // Since returns the entries made at or after a mark from Now.
-func (l Trace) Since(mark time.Duration) Trace {
-	return l.Where(func(e Entry) bool { return e.Time >= mark })
+func (t Trace) Since(mark time.Duration) Trace {
+	return t.Where(func(e Entry) bool { return e.Time >= mark })
 }
 
 // WithoutTicks returns all entries but Alive.
-func (l Trace) WithoutTicks() Trace { return l.Where(func(e Entry) bool { return e.Event != Alive }) }
+func (t Trace) WithoutTicks() Trace { return t.Where(func(e Entry) bool { return e.Event != Alive }) }
 
 // First returns the earliest entry, if there is one.
-func (l Trace) First() (Entry, bool) {
-	if len(l) == 0 {
+func (t Trace) First() (Entry, bool) {
+	if len(t) == 0 {
 		return Entry{}, false
 	}
-	return l[0], true
+	return t[0], true
 }
 
 // Last returns the latest entry, if there is one.
-func (l Trace) Last() (Entry, bool) {
-	if len(l) == 0 {
+func (t Trace) Last() (Entry, bool) {
+	if len(t) == 0 {
 		return Entry{}, false
 	}
-	return l[len(l)-1], true
+	return t[len(t)-1], true
 }
 
-// Names returns each entry's name, so l.Event(Start).Names() is the start order.
-func (l Trace) Names() []string {
+// Names returns each entry's name, so t.Event(Start).Names() is the start order.
+func (t Trace) Names() []string {
 	var names []string
-	for _, e := range l {
+	for _, e := range t {
 		names = append(names, e.Name)
 	}
 	return names
 }
 
 // Steps returns each entry as "name event".
-func (l Trace) Steps() []string {
+func (t Trace) Steps() []string {
 	var steps []string
-	for _, e := range l {
+	for _, e := range t {
 		steps = append(steps, e.Name+" "+string(e.Event))
 	}
 	return steps
@@ -83,10 +83,10 @@ func (l Trace) Steps() []string {
 // CheckSingleCopy checks, for each name, that an old copy's last line precedes the
 // new copy's first, and that incarnations only grow. It sees a surviving
 // copy only if that writes, so run the application with -tick.
-func (l Trace) CheckSingleCopy() error {
+func (t Trace) CheckSingleCopy() error {
 	var faults []error
-	for _, name := range slices.Compact(slices.Sorted(slices.Values(l.Names()))) {
-		faults = append(faults, l.Name(name).checkSuccession())
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(t.Names()))) {
+		faults = append(faults, t.Name(name).checkSuccession())
 	}
 	return errors.Join(faults...)
 }
@@ -100,10 +100,10 @@ type copyID struct {
 func (e Entry) copyID() copyID { return copyID{e.Host, e.Name, e.Incarnation} }
 
 // checkSuccession returns the first fault among the entries of one name.
-func (l Trace) checkSuccession() error {
+func (t Trace) checkSuccession() error {
 	seen := map[copyID]bool{}
 	var started, newest Entry
-	for _, e := range l {
+	for _, e := range t {
 		if e.Event == Start {
 			switch {
 			case started.Event == Start && e.Incarnation == started.Incarnation:

@@ -14,9 +14,9 @@ import (
 
 // Compact keeps of each copy's ticks only the first and the last, which is
 // enough to show any two copies that overlap.
-func (l Trace) Compact() Trace {
+func (t Trace) Compact() Trace {
 	first, last := map[copyID]int{}, map[copyID]int{}
-	for i, e := range l {
+	for i, e := range t {
 		if id := e.copyID(); e.Event == Alive {
 			if _, seen := first[id]; !seen {
 				first[id] = i
@@ -25,7 +25,7 @@ func (l Trace) Compact() Trace {
 		}
 	}
 	var kept Trace
-	for i, e := range l {
+	for i, e := range t {
 		if id := e.copyID(); e.Event != Alive || first[id] == i || last[id] == i {
 			kept = append(kept, e)
 		}

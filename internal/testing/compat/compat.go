@@ -1,4 +1,9 @@
-// Package compat lets a test hold the code to a list of promises that only grows.
+// Package compat checks the code against a file that lists what releases have promised,
+// such as exported names or stored keys, one to a line.
+//
+// Such a list only grows: this package adds lines on request, and never removes one.
+//
+// The tests that guard the Go API, the commands and the stored formats call it.
 package compat
 
 import (
@@ -8,9 +13,10 @@ import (
 	"testing"
 )
 
-// Hold fails for each line of the file that is not among the present ones, and
-// for each present one that the file lacks. With update it adds the latter
-// instead, and never takes a line out. Lines that begin with # stay on top.
+// Hold compares the file's lines with those that describe the code at present. A line
+// that is only in the file is a broken promise, and fails the test. A line that is only
+// in the code fails it too, unless update is set: then it is added to the file.
+// Lines that begin with # are comments, and stay at the top.
 func Hold(t testing.TB, file string, present []string, update bool) {
 	t.Helper()
 	data, err := os.ReadFile(file)

@@ -48,7 +48,7 @@ func runHub() error {
 	}()
 	<-ended
 
-	h.mu.Lock() // For good: no later call may boot a host.
+	h.mu.Lock() // Never unlocked, so that no later call can boot a host.
 	var err error
 	for _, m := range h.machines {
 		err = errors.Join(err, m.destroy())
@@ -115,11 +115,12 @@ func (h *hub) Do(request hostRequest, reply *hostReply) error {
 	if hostInit == nil {
 		return err
 	}
-	// Without the lock, so that faults can strike while a program runs.
+	// The lock is not held here, so that a test can cause a fault while a program runs.
 	return callInit(hostInit, request, reply)
 }
 
-// doOutside does what needs no help from inside the host, or else returns whom to ask.
+// doOutside serves a request that the hub can serve from outside the host. For any
+// other it returns the connection to the host's init, which must serve it.
 func (h *hub) doOutside(request hostRequest, reply *hostReply) (hostInit *rpc.Client, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -38,7 +38,8 @@ type child struct {
 
 func runInit() error {
 	in := &hostInit{children: map[int]*child{}}
-	// Catching the others keeps init alive; children would inherit an Ignore.
+	// Only SIGCHLD matters. The others are caught so that they cannot end init, and
+	// are not simply ignored because its children would inherit that.
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, unix.SIGCHLD, unix.SIGTERM, unix.SIGINT, unix.SIGHUP)
 	if err := serveCalls("init", in); err != nil {
@@ -170,7 +171,8 @@ func (in *hostInit) wait(pid int, timeout time.Duration) (int, error) {
 	return c.wait(timeout)
 }
 
-// run collects output in files: a daemon that the program leaves would hold a pipe open.
+// run collects the output in files. With pipes it would have to wait for any daemon that
+// the program leaves behind, which keeps them open.
 func (in *hostInit) run(p program, timeout time.Duration) (Result, error) {
 	var streams [2]*os.File
 	for i := range streams {

@@ -34,7 +34,7 @@ type boot struct {
 	process *exec.Cmd
 	init    *rpc.Client
 	cgroup  cgroup
-	pids    cgroup // as in hub
+	pids    cgroup // noCgroup unless the pids controller has a hierarchy of its own
 	cables  map[Interface]*cable
 	frozen  bool
 }
@@ -130,7 +130,7 @@ func (m *machine) powerOff() error {
 	if b == nil {
 		return nil
 	}
-	// The cables go first, or the peers would hear the connections close.
+	// Pull the cables first, or the peers would see the connections close, which a real power cut never shows.
 	var err error
 	for _, c := range b.cables {
 		err = errors.Join(err, c.pull())
@@ -142,7 +142,8 @@ func (m *machine) powerOff() error {
 	return err
 }
 
-// destroy relies on the kernel, which ends all processes of a pid namespace before its first.
+// destroy kills only the host's init. The kernel then kills all other processes of that
+// pid namespace, and lets the wait for init return only when they are gone.
 func (m *machine) destroy() error {
 	b := m.boot
 	if b == nil {
@@ -251,7 +252,7 @@ func (m *machine) responsiveInit() (*rpc.Client, error) {
 	return m.boot.init, nil
 }
 
-// callInit has a timer of its own, since that of a frozen init does not fire.
+// callInit applies its own timeout, because an init that is frozen meanwhile cannot apply the request's.
 func callInit(hostInit *rpc.Client, request hostRequest, reply *hostReply) error {
 	const slack = 20 * time.Second
 	var answer hostReply

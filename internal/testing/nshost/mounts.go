@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// inert are the flags for a file system that holds no programs or devices.
 const inert = unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
 
 func mount(source, target, kind string, flags uintptr, options string) func() error {
@@ -76,8 +77,8 @@ func mountProc() error {
 }
 
 func mountSys(cgroups bool) error {
-	// A user namespace may not unmount, and a container may refuse a new sysfs.
-	// Covering hides the machine's cgroups as well.
+	// The unmount fails in a user namespace, and a container may refuse a new sysfs.
+	// Whatever is mounted over /sys still hides the machine's own cgroups.
 	_ = unix.Unmount("/sys", unix.MNT_DETACH)
 	if mount("sysfs", "/sys", "sysfs", unix.MS_RDONLY|inert, "")() != nil {
 		if err := inOrder(tmpfs("/sys", "755"), mkdir("/sys/fs"), mkdir("/sys/fs/cgroup")); err != nil {

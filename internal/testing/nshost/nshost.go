@@ -1,15 +1,21 @@
-// Package rig makes hosts out of Linux namespaces, joins them by a bridge, and
-// breaks them on request. Tests use it through package testhost.
+// Package nshost makes hosts out of Linux namespaces, joins them by a bridge, and
+// breaks them on request.
 //
-// The program runs itself again as a hub, and the hub runs it again as each
-// host's init; importing this package is all that this takes. The hub owns the
-// bridge, in namespaces of its own, and takes everything down when the program
-// ends, however that happens.
+// Nothing that it makes outlives the calling program, however that ends. A host has
+// its own network, pids, host name, boot id, /proc, /sys, /dev, /run and /etc/hosts,
+// and its own cgroup v2 tree at /sys/fs/cgroup or none. Other files and the clocks are
+// shared. It cannot reboot or set the clock. These are guards against accidents, not
+// a sandbox.
 //
-// A host has its own network, pids, host name, boot id, /proc, /sys, /dev, /run
-// and /etc/hosts, and its own cgroup v2 tree at /sys/fs/cgroup or none. Other
-// files and the clocks are shared. It cannot reboot or set the clock. These are
-// guards against accidents, not a sandbox.
+// The benchmark and package nscluster call it. Tests use it through package testhost.
+//
+// # How it works
+//
+// The calling program runs itself again in two roles, which this package's init
+// function takes on. The "hub" is one process for each network. It owns the bridge, in
+// namespaces of its own, and takes everything down when its standard input closes.
+// It starts an "init" as the first process of each host, which runs programs there.
+// A call goes by net/rpc from Network or Host to the hub, and if need be on to an init.
 package nshost
 
 import (
@@ -43,8 +49,9 @@ type Options struct {
 
 // Network is a bridge and the hosts on it. It and its hosts may be used concurrently.
 type Network struct {
-	hub      *rpc.Client
-	lifeline io.Closer
+	hub *rpc.Client
+	// hubInput is the hub's standard input. Closing it ends the hub.
+	hubInput io.Closer
 	wait     func() error
 }
 
@@ -75,7 +82,7 @@ func New(options Options) (*Network, error) {
 
 func startHub(attributes syscall.SysProcAttr) (*Network, error) {
 	cmd := roleCommand(hubRole, attributes)
-	lifeline, err := cmd.StdinPipe()
+	hubInput, err := cmd.StdinPipe()
 	if err != nil {
 		return nil, err
 	}
@@ -83,12 +90,12 @@ func startHub(attributes syscall.SysProcAttr) (*Network, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Network{client, lifeline, sync.OnceValue(cmd.Wait)}, nil
+	return &Network{client, hubInput, sync.OnceValue(cmd.Wait)}, nil
 }
 
 // Close returns once all hosts and their cgroups are gone.
 func (n *Network) Close() error {
-	_ = n.lifeline.Close()
+	_ = n.hubInput.Close()
 	defer n.hub.Close()
 	return n.wait()
 }

@@ -54,7 +54,7 @@ func (id hostID) prefixes(on Interface) (ip, ip6 netip.Prefix) {
 	return netip.MustParsePrefix(fmt.Sprintf("198.51.100.%d/24", id)), netip.MustParsePrefix(fmt.Sprintf("2001:db8:1::%d/64", id))
 }
 
-// mac survives a power cycle, so the peers' caches stay right.
+// mac is the same in every boot, so that the peers' neighbour caches stay right.
 func (id hostID) mac(on Interface) net.HardwareAddr {
 	if on == Eth0 {
 		return net.HardwareAddr{2, 0, 0, 0, 0, byte(id)}
@@ -96,8 +96,8 @@ type cable struct {
 	inside       *netlink.Handle
 }
 
-// plug names the port after the boot, because the kernel takes its time to
-// delete the previous one.
+// plug makes the veth pair. The port's name includes the number of the boot, because
+// the kernel deletes the previous boot's port only some time later.
 func (c *cable) plug(bridge, initPID, boot int) error {
 	namespace, err := netns.GetFromPid(initPID)
 	if err != nil {

@@ -1,5 +1,9 @@
 // Package testbin builds the real programs for end-to-end tests.
 //
+// They are built from the present sources, once for each test process, and only if a
+// test asks for them. Packages testmachine and testcluster call Dir, and each test
+// package that uses either calls Main.
+//
 // With COPPICE_TEST_RACE_BINARIES=1, a test binary that has the race detector
 // builds Coppice with it too, and a race in any of its processes fails the test.
 package testbin
@@ -18,6 +22,8 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+
+	"coppice/internal/testing/apptrace"
 )
 
 var (
@@ -42,7 +48,8 @@ func Dir(tb testing.TB) string {
 
 // Main runs the tests, removes what Dir built, and exits. Call it from TestMain.
 func Main(m *testing.M) {
-	// Under nohup the programs would inherit an ignored HUP. A handled one is reset for them.
+	// Under nohup SIGHUP is ignored, and the programs would inherit that. Catch it
+	// instead, since exec resets a caught signal to its default.
 	if signal.Ignored(syscall.SIGHUP) {
 		signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP)
 	}
@@ -64,10 +71,10 @@ func build() (err error) {
 	race := wantsRace()
 	err = errors.Join(
 		goBuild(race, folder+"/", "coppice/cmd/coppice", "coppice/cmd/monitor", "coppice/cmd/decider"),
-		goBuild(false, filepath.Join(folder, "trace-app"), "coppice/internal/testing/apptrace/app"),
+		goBuild(false, filepath.Join(folder, apptrace.Program), "coppice/internal/testing/apptrace/app"),
 		dependOnSources(),
 	)
-	for _, name := range []string{".", "coppice", "monitor", "decider", "trace-app"} {
+	for _, name := range []string{".", "coppice", "monitor", "decider", apptrace.Program} {
 		if err == nil {
 			err = os.Chmod(filepath.Join(folder, name), 0o755)
 		}
@@ -95,8 +102,8 @@ func goBuild(race bool, out string, packages ...string) error {
 	return nil
 }
 
-// dependOnSources looks at every source file. `go test` notes that, and so does
-// not answer from its cache after a change to the programs alone.
+// dependOnSources stats every source file. `go test` records the files that a test
+// looks at, and would otherwise reuse a cached result after a change to the programs.
 func dependOnSources() error {
 	goMod, err := exec.Command("go", "env", "GOMOD").Output()
 	if err != nil {

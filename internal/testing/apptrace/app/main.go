@@ -17,7 +17,7 @@ import (
 	"coppice/internal/sys/reserve"
 )
 
-// pollEvery is how often a held step looks for its file.
+// pollEvery is how often a step that is held up looks for its file.
 const pollEvery = 2 * time.Millisecond
 
 var (
