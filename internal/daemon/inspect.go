@@ -6,9 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"coppice/apptree"
 	"coppice/internal/core/monitor"
-	"coppice/internal/run/driver/unit"
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/plain"
 )
@@ -19,20 +17,14 @@ const (
 	maxRefusals = 5
 )
 
-func (m *monitorShell) verify(ctx context.Context, process monitor.Inspected) error {
-	if process.Spec.Kind == apptree.KindUnit {
-		return unit.Verify(ctx, process.Spec)
-	}
-	return m.runner.Verify(ctx, process.Spec, process.Lenient)
-}
-
-// inspect finds out whether this host could run the processes of a new definition.
+// inspect finds out whether this host could run the processes of a new definition, and
+// gives the core the answer for its vote. It runs beside the loop.
 func (m *monitorShell) inspect(inspection monitor.Inspection) {
 	ctx, cancel := context.WithTimeout(m.ctx, inspectWait)
 	defer cancel()
 	var causes []string
 	for _, process := range inspection.Processes {
-		if err := m.verify(ctx, process); err != nil {
+		if err := m.runner.Verify(ctx, process.Spec, process.Lenient); err != nil {
 			causes = append(causes, plain.Clip(plain.Line(fmt.Sprintf("%s: %v", process.Spec.Name, err)), 500))
 		}
 		if len(causes) == maxRefusals || len(causes) > 0 && ctx.Err() != nil {

@@ -10,10 +10,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"coppice/apptree"
 	"coppice/internal/core/job"
 	"coppice/internal/core/monitor"
-	"coppice/internal/run/driver/vip"
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/wait"
 )
@@ -30,23 +28,17 @@ const (
 // accountForLeftovers stops what earlier monitors started and the store does not
 // know, as after a restore of an old copy. It does so beside the loop, so that
 // the lease is renewed meanwhile.
-func (m *monitorShell) accountForLeftovers(wards []job.ID) {
+func (m *monitorShell) accountForLeftovers(guarded []job.ID) {
 	m.core.AwaitLeftovers()
 	recorded, def := m.core.Recorded(), m.core.Definition()
-	search := m.runner.BeginSearch(recorded)
 	overdue := time.AfterFunc(leftoverPatience, func() { m.call(func() { m.core.LeftoversOverdue(clock.Now()) }) })
 	context.AfterFunc(m.ctx, func() { overdue.Stop() })
-	// It is no helper: those are awaited without limit, and a look at a process may hang.
+	// The shell must not wait for this goroutine when it closes, since a look at a process may hang.
 	go func() {
 		for {
-			found, err := search.Leftovers()
-			var units []job.Leftover
+			found, err := m.runner.Leftovers(recorded, guarded, def)
 			if err == nil {
-				units, err = m.units.Leftovers(recorded)
-			}
-			if err == nil {
-				found = append(found, units...)
-				m.call(func() { m.endLeftovers(append(found, bareAddresses(def, wards, recorded, found)...)) })
+				m.call(func() { m.endLeftovers(found) })
 				return
 			}
 			m.troubles.set(aboutLeftovers, fmt.Sprintf("it starts nothing that may still run, since it cannot look for what earlier monitors left: %v", err))
@@ -57,23 +49,8 @@ func (m *monitorShell) accountForLeftovers(wards []job.ID) {
 	}()
 }
 
-// bareAddresses returns the addresses whose holders were killed, and of which only the guard knows.
-func bareAddresses(def *apptree.Definition, wards []job.ID, recorded []job.Recorded, found []job.Leftover) (bare []job.Leftover) {
-	for _, ward := range wards {
-		spec := def.Processes[ward.Name]
-		if spec == nil || spec.Kind != apptree.KindAddress ||
-			slices.ContainsFunc(recorded, func(r job.Recorded) bool { return r.ID.Name == ward.Name && r.ID.Incarnation >= ward.Incarnation }) ||
-			slices.ContainsFunc(found, func(left job.Leftover) bool { return left.ID == ward }) {
-			continue
-		}
-		bare = append(bare, job.Leftover{ID: ward, Where: "address " + spec.Address.String(), End: func(context.Context) error {
-			return vip.Remove(spec.Address)
-		}})
-	}
-	return bare
-}
-
-// endLeftovers is called in the loop, which alone touches left.
+// endLeftovers stops each leftover beside the loop, and keeps the core and status informed.
+// It is called in the loop, and only the loop touches left.
 func (m *monitorShell) endLeftovers(found []job.Leftover) {
 	left, ids := map[int]string{}, make([]job.ID, len(found))
 	for i, leftover := range found {

@@ -10,16 +10,12 @@ import (
 	"coppice/internal/core/api"
 	"coppice/internal/core/monitor"
 	"coppice/internal/core/wire"
-	"coppice/internal/run/driver/unit"
-	"coppice/internal/run/runner"
+	"coppice/internal/run/driver"
 	"coppice/internal/sys/clock"
 )
 
 const (
 	pieceSize = 64 << 10
-	// fullPiece is the least that a journal's piece holds if the next entry did
-	// not fit, since journald cuts lines at 48 KiB.
-	fullPiece = pieceSize - 48<<10
 	// maxReads bounds the reads under way, those that hang on a dead disk included.
 	maxReads = 16
 	readWait = 5 * time.Second
@@ -92,29 +88,15 @@ func (m *monitorShell) readLog(def *apptree.Definition, query api.LogQuery) api.
 	}
 }
 
-// logCursor has a place for each kind of log, since a new definition may turn
-// a command into a unit while its output is followed.
-type logCursor struct {
-	File    runner.LogPosition `json:"file"`
-	Journal string             `json:"journal,omitempty"`
-}
-
-func (m *monitorShell) readPiece(ctx context.Context, spec *apptree.Process, query api.LogQuery) (piece api.LogPiece, err error) {
-	var cursor logCursor
-	if err := json.Unmarshal([]byte(cmp.Or(query.Cursor, "{}")), &cursor); err != nil {
-		return piece, err
+func (m *monitorShell) readPiece(ctx context.Context, spec *apptree.Process, query api.LogQuery) (api.LogPiece, error) {
+	request := driver.LogRequest{TailLines: query.Lines, Limit: pieceSize}
+	if err := json.Unmarshal([]byte(cmp.Or(query.Cursor, "{}")), &request.From); err != nil {
+		return api.LogPiece{}, err
 	}
-	if spec.Kind == apptree.KindUnit {
-		piece.Data, cursor.Journal, err = unit.ReadLog(ctx, spec.Unit, cursor.Journal, query.Lines, pieceSize)
-		piece.More = len(piece.Data) >= fullPiece
-	} else {
-		piece.Data, cursor.File, err = runner.ReadLog(m.files.Folder(), spec.Name, spec, m.options.workDir(), cursor.File, query.Lines, pieceSize)
-		piece.More = len(piece.Data) == pieceSize
-	}
+	piece, err := m.runner.ReadLog(ctx, spec, request)
 	if err != nil {
-		return piece, err
+		return api.LogPiece{}, err
 	}
-	next, err := json.Marshal(cursor)
-	piece.Cursor = string(next)
-	return piece, err
+	next, err := json.Marshal(piece.Next)
+	return api.LogPiece{Data: piece.Data, More: piece.More, Cursor: string(next)}, err
 }

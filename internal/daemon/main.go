@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/pflag"
 	"go.uber.org/zap"
 
-	"coppice/internal/run/runner"
+	"coppice/internal/run/launch"
 	"coppice/internal/sys/logging"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/sys/version"
@@ -43,7 +43,7 @@ func Main(kind statedir.Daemon, args []string, page Page) int {
 		fmt.Fprintln(os.Stderr, err)
 		return exitUsage
 	}
-	serve, processors := RunMonitor, runner.MaxForks+1
+	serve, processors := RunMonitor, launch.MaxForks+1
 	if kind == statedir.Decider {
 		serve, processors = RunDecider, fewProcessors
 	}

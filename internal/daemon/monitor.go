@@ -15,7 +15,9 @@ import (
 	"coppice/internal/daemon/guard"
 	"coppice/internal/daemon/revive"
 	"coppice/internal/net/transport"
-	"coppice/internal/run/driver/unit"
+	"coppice/internal/run/driver/registry"
+	"coppice/internal/run/host"
+	"coppice/internal/run/jobdir"
 	"coppice/internal/run/runner"
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/statedir"
@@ -32,9 +34,8 @@ var errNacked = errors.New("forced shutdown: this host missed the vote on a forc
 type monitorShell struct {
 	*shell
 	core     *monitor.Monitor
-	folder   runner.Folder
+	folder   jobdir.Mender
 	runner   *runner.Runner
-	units    *unit.Runner
 	guard    *guard.Client
 	network  network
 	shutDown bool
@@ -52,7 +53,7 @@ func RunMonitor(ctx context.Context, o Options, log *zap.Logger) (err error) {
 	}
 	defer s.close()
 	o = s.options
-	m := &monitorShell{shell: s, reads: make(chan struct{}, maxReads), folder: runner.Folder{Dir: s.files.Folder()}}
+	m := &monitorShell{shell: s, reads: make(chan struct{}, maxReads), folder: jobdir.Mender{Folder: jobdir.Folder(s.files.Folder())}}
 	var revival *revive.Command
 	if !o.Supervised {
 		if revival, err = revive.Self(); err != nil {
@@ -74,16 +75,14 @@ func RunMonitor(ctx context.Context, o Options, log *zap.Logger) (err error) {
 		m.guard.Close()
 	}()
 	_, _ = m.folder.Mend() // the runner or the upkeep says what is still wrong
-	m.runner, err = runner.New(runner.Config{
+	m.runner, err = runner.New(host.Config{
 		Host: o.Host, Dir: s.files.Folder(), WorkDir: o.workDir(), Log: log, NoCgroups: o.NoCgroups,
-		Keep: m.guard.Keep, Kept: greeting.Kept, ForkAhead: true,
-	})
+		Keep: m.guard.Keep, Kept: greeting.Kept, ForkAhead: true, Trial: len(o.Local) > 0,
+	}, registry.Kinds)
 	if err != nil {
 		return err
 	}
 	defer m.runner.Close()
-	m.units = s.newUnitRunner(m.runner)
-	defer m.units.Close()
 	if err := m.start(stored, greeting); err != nil {
 		return err
 	}
@@ -98,7 +97,7 @@ func (m *monitorShell) start(stored map[string][]byte, greeting guard.Greeting) 
 	m.core, err = monitor.New(monitor.Config{
 		Self: o.Host, File: o.File, Deciders: o.localNames(), Boot: m.boot, MachineBoot: detector.BootID(), PID: os.Getpid(),
 		Containment: m.runner.Containment(), Term: greeting.Term, Rejoin: o.Rejoin, Release: version.This().Version,
-		ReadyAtExec: runner.ReadyAtExec,
+		ReadyAtExec: registry.Kinds.ReadyAtExec,
 	}, stored, clock.Now())
 	if err != nil {
 		return m.unreadable(statedir.Monitor, err)
@@ -109,7 +108,7 @@ func (m *monitorShell) start(stored map[string][]byte, greeting guard.Greeting) 
 		}
 	}
 	m.watchKeys(m.core.KeysExpire)
-	m.core.GuardConnected(clock.Now(), greeting.PID, greeting.Wards)
+	m.core.GuardConnected(clock.Now(), greeting.PID, greeting.Jobs)
 	if err := m.openMesh(transport.Config{Silence: m.core.Timing().Silence()}); err != nil {
 		return err
 	}
@@ -117,7 +116,7 @@ func (m *monitorShell) start(stored map[string][]byte, greeting guard.Greeting) 
 	if err != nil {
 		return err
 	}
-	m.accountForLeftovers(greeting.Wards)
+	m.accountForLeftovers(greeting.Jobs)
 	m.keepUp(mendSocket, m.folderChore())
 	return nil
 }
@@ -133,7 +132,7 @@ func (m *monitorShell) folderChore() func() error {
 		recorded := make(chan []job.Recorded, 1)
 		select {
 		case m.calls <- func() { recorded <- m.core.Recorded() }:
-			err = m.runner.NoteResources(<-recorded)
+			err = m.runner.RestoreNotes(<-recorded)
 			notesDue = err != nil
 		case <-m.upkeep.ctx.Done():
 		}
@@ -171,8 +170,6 @@ func (m *monitorShell) loop(ctx context.Context) error {
 		case event := <-events:
 			m.happened(event)
 			gathered = m.hearRunner()
-		case event := <-m.units.Events():
-			m.happened(event)
 		case news := <-m.guard.News():
 			m.hearGuard(news)
 		case err := <-m.stored:
@@ -217,7 +214,7 @@ func (m *monitorShell) hearGuard(news guard.News) {
 	case news.Lost:
 		m.core.GuardLost(now)
 	case news.Attached != nil:
-		m.core.GuardConnected(now, news.Attached.PID, news.Attached.Wards)
+		m.core.GuardConnected(now, news.Attached.PID, news.Attached.Jobs)
 	default:
 		m.core.GuardFault(now, news.Fault)
 		if news.Protected != nil {
@@ -232,9 +229,7 @@ func (m *monitorShell) step() {
 		if len(m.options.Local) > 0 && action.HostAddress != "" {
 			action.HostAddress = "127.0.0.1"
 		}
-		if !m.units.Do(action) {
-			m.runner.Do(action)
-		}
+		m.runner.Do(action)
 	}
 	for _, order := range out.Guard {
 		if order.Watchdog == nil || len(m.options.Local) == 0 {
@@ -246,7 +241,7 @@ func (m *monitorShell) step() {
 		m.mesh.Drop(identityOf(peer), why)
 	}
 	if out.Redefined {
-		m.units.Follow(m.core.Definition())
+		m.runner.Follow(m.core.Definition())
 		m.followNetwork()
 		m.follow(m.options.localized(m.core.Endpoints()), m.core.Timing())
 	}

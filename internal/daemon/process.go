@@ -15,7 +15,7 @@ import (
 	"coppice/internal/core/decider"
 	"coppice/internal/daemon/guard"
 	"coppice/internal/daemon/revive"
-	"coppice/internal/run/runner"
+	"coppice/internal/run/driver/registry"
 	"coppice/internal/sys/logging"
 	"coppice/internal/sys/priority"
 	"coppice/internal/sys/reserve"
@@ -26,12 +26,12 @@ import (
 // Reexec must be the first call in main. In a process that a monitor has
 // started as its helper it never returns.
 func Reexec() {
-	runner.Reexec()
+	registry.Kinds.Reexec()
 	if len(os.Args) == 2 && os.Args[0] == guard.Argv0 {
 		_ = os.WriteFile("/proc/self/comm", []byte(guard.Argv0), 0) // or ps would call it "exe"
 		useProcessors(fewProcessors)
 		files := statedir.Files(os.Args[1])
-		os.Exit(run(filepath.Base(os.Args[1]), logging.Text, func(ctx context.Context, log *zap.Logger) error { return guard.Run(ctx, files, log) }))
+		os.Exit(run(filepath.Base(os.Args[1]), logging.Text, func(ctx context.Context, log *zap.Logger) error { return guard.Run(ctx, files, registry.Kinds, log) }))
 	}
 }
 

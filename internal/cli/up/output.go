@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/run/runner"
+	"coppice/internal/run/jobdir"
 	"coppice/internal/sys/statedir"
 )
 
@@ -43,11 +43,11 @@ func followOutput(dir string, hosts []apptree.HostName, screen *screen) (*follow
 		dirty: map[string]bool{}, unfinished: map[string]time.Time{}, stopping: make(chan struct{}),
 	}
 	for _, host := range hosts {
-		folder := runner.Folder{Dir: statedir.FilesOf(dir, statedir.Monitor, host).Folder()}
-		if _, err := folder.Mend(); err != nil {
+		mender := jobdir.Mender{Folder: jobdir.Folder(statedir.FilesOf(dir, statedir.Monitor, host).Folder())}
+		if _, err := mender.Mend(); err != nil {
 			return nil, err
 		}
-		f.folders[filepath.Dir(runner.LogPath(folder.Dir, "any"))] = host
+		f.folders[mender.Folder.Logs()] = host
 	}
 	w := watch(f.folders)
 	for _, path := range f.list() {

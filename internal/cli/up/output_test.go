@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"coppice/apptree"
-	"coppice/internal/run/runner"
+	"coppice/internal/run/jobdir"
 	"coppice/internal/sys/statedir"
 )
 
@@ -82,7 +82,7 @@ func TestOutputComesInBoundedLines(t *testing.T) {
 	must(t, err)
 	defer follower.finish()
 	long := strings.Repeat("x", maxLine)
-	add(t, runner.LogPath(statedir.FilesOf(dir, statedir.Monitor, "h1").Folder(), "web"), "one\n\n"+long+"y\nunfinished")
+	add(t, jobdir.Folder(statedir.FilesOf(dir, statedir.Monitor, "h1").Folder()).Log("web"), "one\n\n"+long+"y\nunfinished")
 	for _, want := range []string{"one", "", long, "y", "unfinished"} {
 		select {
 		case got := <-lines:

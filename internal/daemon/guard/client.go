@@ -36,9 +36,9 @@ const (
 
 // Greeting is what a guard knows when a monitor attaches to it.
 type Greeting struct {
-	PID   int
-	Term  lease.Term
-	Wards []job.ID
+	PID  int
+	Term lease.Term
+	Jobs []job.ID
 	// Kept holds the notify sockets of an earlier monitor.
 	Kept map[job.ID]*os.File
 }
@@ -74,7 +74,7 @@ type Client struct {
 	// monitor's loop may hang.
 	term     *lease.Term
 	watchdog *monitor.Watchdog
-	wards    map[job.ID]*lease.GuardedJob
+	jobs     map[job.ID]*lease.GuardedJob
 }
 
 // Attach connects to the host's guard, starting one if need be. With a revival
@@ -83,7 +83,7 @@ type Client struct {
 // fails only if ctx ends first.
 func Attach(ctx context.Context, files statedir.Files, revival *revive.Command, log *zap.Logger) (*Client, Greeting, error) {
 	c := &Client{
-		files: files, revival: revival, log: log, kept: sockets{}, wards: map[job.ID]*lease.GuardedJob{},
+		files: files, revival: revival, log: log, kept: sockets{}, jobs: map[job.ID]*lease.GuardedJob{},
 		news: make(chan News, 64), wake: make(chan struct{}, 1), done: make(chan struct{}),
 	}
 	began := clock.Now()
@@ -154,9 +154,9 @@ func (c *Client) enqueue(o order) {
 	case o.Watchdog != nil:
 		c.watchdog = o.Watchdog
 	case o.Protect != nil:
-		c.wards[o.Protect.ID] = o.Protect
+		c.jobs[o.Protect.ID] = o.Protect
 	case o.Forget != nil:
-		delete(c.wards, *o.Forget)
+		delete(c.jobs, *o.Forget)
 	}
 	// A guard that falls this far behind is replaced, and the next is told everything.
 	if len(c.queue) <= maxQueued {
@@ -232,8 +232,8 @@ func (c *Client) introduce(ctx context.Context, s *session) {
 		c.fault = ""
 		c.tell(ctx, News{})
 	}
-	// A term that has ended would kill every ward. The core answers the news with the
-	// present one at once, unless it hangs, and then the wards must die.
+	// A term that has ended would kill every job. The core answers the news with the
+	// present one at once, unless it hangs, and then the jobs must die.
 	for giveUp := time.After(termWait); c.termHasEnded(); {
 		select {
 		case <-c.wake:
@@ -246,10 +246,10 @@ func (c *Client) introduce(ctx context.Context, s *session) {
 func (c *Client) termHasEnded() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return len(c.wards) > 0 && c.term != nil && c.term.End <= clock.Now()
+	return len(c.jobs) > 0 && c.term != nil && c.term.End <= clock.Now()
 }
 
-// repeatOrders queues all that a new guard must know, and adds the wards to its
+// repeatOrders queues all that a new guard must know, and adds the jobs to its
 // greeting. The term is first, or it would kill them.
 func (c *Client) repeatOrders(greeting *Greeting) {
 	c.mu.Lock()
@@ -261,10 +261,10 @@ func (c *Client) repeatOrders(greeting *Greeting) {
 	if c.watchdog != nil {
 		c.queue = append(c.queue, order{GuardOrder: monitor.GuardOrder{Watchdog: c.watchdog}})
 	}
-	for id, ward := range c.wards {
-		c.queue = append(c.queue, order{GuardOrder: monitor.GuardOrder{Protect: ward}, repeated: true})
-		if !slices.Contains(greeting.Wards, id) {
-			greeting.Wards = append(greeting.Wards, id)
+	for id, guarded := range c.jobs {
+		c.queue = append(c.queue, order{GuardOrder: monitor.GuardOrder{Protect: guarded}, repeated: true})
+		if !slices.Contains(greeting.Jobs, id) {
+			greeting.Jobs = append(greeting.Jobs, id)
 		}
 	}
 	for id := range c.kept {

@@ -49,7 +49,7 @@ func (c *Client) dial(ctx context.Context) (conn *net.UnixConn, spawned bool, er
 	var child *spawn.Child
 	ended := make(chan error, 1)
 	for pause := time.Millisecond; ; pause = min(pause+pause/8, 50*time.Millisecond) {
-		conn, err = knock(ctx, c.files)
+		conn, err = dialGuard(ctx, c.files)
 		switch {
 		case err == nil, errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
 			return conn, child != nil, err
@@ -112,7 +112,7 @@ func (s *session) readGreeting() (versions, error) {
 		case err != nil:
 			return versions{}, err
 		case answer.GuardedJob != nil:
-			s.greeting.Wards = append(s.greeting.Wards, *answer.GuardedJob)
+			s.greeting.Jobs = append(s.greeting.Jobs, *answer.GuardedJob)
 		case answer.Kept != nil:
 			sockets(s.greeting.Kept).put(*answer.Kept, file)
 		case answer.Hello != nil:

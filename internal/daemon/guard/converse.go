@@ -18,10 +18,10 @@ func (c *Client) converse(ctx context.Context, s *session) error {
 	over := make(chan struct{})
 	defer close(over)
 	replies, failed := s.listen(over)
-	// refused holds the wards to ask for again once the guard has no fault.
+	// refused holds the jobs to ask for again once the guard has no fault.
 	refused := map[job.ID]bool{}
-	// held is the term that the guard is known to have.
-	held := s.greeting.Term
+	// known is the term that the guard is known to have.
+	known := s.greeting.Term
 	for leaving := false; ; {
 		o, ok, err := c.sendNext(s)
 		if err != nil {
@@ -43,12 +43,12 @@ func (c *Client) converse(ctx context.Context, s *session) error {
 			}
 			continue
 		}
-		answer, err := c.awaitReply(held, replies, failed)
+		answer, err := c.awaitReply(known, replies, failed)
 		if err != nil || o.Goodbye {
 			return err
 		}
 		if o.Term != nil {
-			held = *o.Term
+			known = *o.Term
 		}
 		answer.Fault = cmp.Or(s.fault, answer.Fault)
 		if o.Protect != nil && !o.repeated && answer.Protected == nil && answer.Fault != "" {
@@ -60,7 +60,7 @@ func (c *Client) converse(ctx context.Context, s *session) error {
 			c.askAgain(refused)
 		}
 		if o.repeated {
-			// News that a hung monitor does not read would hold up the other wards.
+			// News that a hung monitor does not read would hold up the other jobs.
 			// A live one asks again when it hears of the new guard.
 			answer.Protected = nil
 		}
@@ -75,8 +75,8 @@ func (c *Client) askAgain(refused map[job.ID]bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for id := range refused {
-		if ward := c.wards[id]; ward != nil {
-			c.queue = append(c.queue, order{GuardOrder: monitor.GuardOrder{Protect: ward}})
+		if guarded := c.jobs[id]; guarded != nil {
+			c.queue = append(c.queue, order{GuardOrder: monitor.GuardOrder{Protect: guarded}})
 		}
 	}
 	clear(refused)
@@ -103,11 +103,11 @@ func (s *session) listen(over <-chan struct{}) (<-chan reply, <-chan error) {
 
 // awaitReply gives up on a silent guard sooner than usual if the term that it
 // holds is about to end though the lease goes on. Were it to wake up after that
-// end, it would kill the wards before it read the new term.
-func (c *Client) awaitReply(held lease.Term, replies <-chan reply, failed <-chan error) (reply, error) {
-	early := min(max(held.End-clock.Now(), 0)*2/3, patience)
+// end, it would kill the jobs before it read the new term.
+func (c *Client) awaitReply(known lease.Term, replies <-chan reply, failed <-chan error) (reply, error) {
+	early := min(max(known.End-clock.Now(), 0)*2/3, patience)
 	answer, err := replyWithin(early, replies, failed)
-	if errors.Is(err, os.ErrDeadlineExceeded) && !c.wouldKillWrongly(held) {
+	if errors.Is(err, os.ErrDeadlineExceeded) && !c.wouldKillWrongly(known) {
 		answer, err = replyWithin(patience-early, replies, failed)
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
@@ -116,11 +116,11 @@ func (c *Client) awaitReply(held lease.Term, replies <-chan reply, failed <-chan
 	return answer, err
 }
 
-// wouldKillWrongly reports whether a guard with that term is yet to kill wards whose lease was renewed.
-func (c *Client) wouldKillWrongly(held lease.Term) bool {
+// wouldKillWrongly reports whether a guard with that term is yet to kill jobs whose lease was renewed.
+func (c *Client) wouldKillWrongly(known lease.Term) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return len(c.wards) > 0 && clock.Now() < held.End && c.term != nil && c.term.Epoch == held.Epoch && c.term.End > held.End
+	return len(c.jobs) > 0 && clock.Now() < known.End && c.term != nil && c.term.Epoch == known.Epoch && c.term.End > known.End
 }
 
 func replyWithin(wait time.Duration, replies <-chan reply, failed <-chan error) (reply, error) {

@@ -7,6 +7,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"coppice/internal/run/driver"
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/priority"
 	"coppice/internal/sys/statedir"
@@ -17,7 +18,7 @@ const linger = 10 * time.Second
 
 type guard struct {
 	log      *zap.Logger
-	wards    *custody
+	jobs     *guardedJobs
 	watchdog feeder
 	reviver  reviver
 	kept     sockets
@@ -35,24 +36,24 @@ type guard struct {
 
 // Run guards until there is no monitor and nothing movable remains. When ctx
 // ends it leaves only as soon as nothing movable remains.
-func Run(ctx context.Context, files statedir.Files, log *zap.Logger) error {
-	wards, err := newCustody(log)
+func Run(ctx context.Context, files statedir.Files, kinds driver.Kinds, log *zap.Logger) error {
+	jobs, err := newGuardedJobs(log, kinds)
 	if err != nil {
 		return err
 	}
-	defer wards.close()
-	door, err := openDoor(files, wards.spare.Release)
+	defer jobs.close()
+	listening, err := listen(files, jobs.spare.Release)
 	if err != nil {
 		return err
 	}
-	defer door.close()
+	defer listening.close()
 	g := &guard{
-		log: log, wards: wards, watchdog: feeder{log: log}, reviver: reviver{log: log, ended: make(chan struct{}, 1)},
+		log: log, jobs: jobs, watchdog: feeder{log: log}, reviver: reviver{log: log, ended: make(chan struct{}, 1)},
 		kept: sockets{}, aloneSince: clock.Now(), orders: make(chan incoming),
 	}
 	helpers, stopHelpers := context.WithCancel(context.Background())
 	defer stopHelpers()
-	g.loop(helpers, ctx.Done(), door.conns)
+	g.loop(helpers, ctx.Done(), listening.conns)
 	g.kept.closeAll()
 	if g.monitor != nil {
 		g.monitor.Close()
@@ -73,14 +74,14 @@ func (g *guard) loop(ctx context.Context, stop <-chan struct{}, conns <-chan *ne
 			g.attach(ctx, conn)
 		case in := <-g.orders:
 			g.obey(in)
-		case <-g.wards.changed:
+		case <-g.jobs.changed:
 		case <-g.reviver.ended:
 			g.reviver.attemptEnded(clock.Now())
 		}
 		now := clock.Now()
 		due := g.tend(now)
 		needed := !stopping && !g.makingWay && (g.monitor != nil || g.reviver.command != nil || now < g.waitsUntil())
-		if !needed && g.wards.idle() && g.watchdog.release() {
+		if !needed && g.jobs.idle() && g.watchdog.release() {
 			return
 		}
 		priority.Keep()
@@ -90,7 +91,7 @@ func (g *guard) loop(ctx context.Context, stop <-chan struct{}, conns <-chan *ne
 
 // tend does what is due, and returns when to look again.
 func (g *guard) tend(now time.Duration) time.Duration {
-	due := g.watchdog.tend(now, g.wards.mayFeed(now))
+	due := g.watchdog.tend(now, g.jobs.mayFeed(now))
 	if g.monitor == nil {
 		due = min(due, g.reviver.tend(now))
 		if until := g.waitsUntil(); now < until {

@@ -20,8 +20,10 @@ import (
 	"coppice/internal/core/lease"
 	"coppice/internal/core/monitor"
 	"coppice/internal/daemon/revive"
+	"coppice/internal/run/driver/registry"
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/await"
 )
 
 // TestMain lets a Client start this binary as a guard.
@@ -30,7 +32,7 @@ func TestMain(m *testing.M) {
 		if len(os.Args) > 2 {
 			spoken = laterReleases[os.Args[2]]
 		}
-		if Run(context.Background(), statedir.Files(os.Args[1]), zap.NewNop()) != nil {
+		if Run(context.Background(), statedir.Files(os.Args[1]), registry.Kinds, zap.NewNop()) != nil {
 			syscall.Exit(1)
 		}
 		syscall.Exit(0)
@@ -42,15 +44,6 @@ func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
-	}
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for began := time.Now(); !holds(); time.Sleep(2 * time.Millisecond) {
-		if time.Since(began) > 30*time.Second {
-			t.Fatalf("timed out waiting until %s", what)
-		}
 	}
 }
 
@@ -92,8 +85,8 @@ func awaitNews(t *testing.T, client *Client, wanted func(News) bool) News {
 	}
 }
 
-// newWard returns a ward of epoch 1, and a channel that tells when it died.
-func newWard(t *testing.T) (lease.GuardedJob, <-chan time.Duration) {
+// newJob returns a job of epoch 1, and a channel that tells when it died.
+func newJob(t *testing.T) (lease.GuardedJob, <-chan time.Duration) {
 	cmd := exec.CommandContext(t.Context(), "sleep", "60")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	must(t, cmd.Start())
@@ -115,63 +108,63 @@ func extend(client *Client, epoch uint64, by time.Duration) lease.Term {
 	return term
 }
 
-func protect(t *testing.T, client *Client, ward lease.GuardedJob) {
+func protect(t *testing.T, client *Client, guarded lease.GuardedJob) {
 	t.Helper()
-	client.Order(monitor.GuardOrder{Protect: &ward})
-	awaitNews(t, client, func(n News) bool { return n.Protected != nil && *n.Protected == ward.ID })
+	client.Order(monitor.GuardOrder{Protect: &guarded})
+	awaitNews(t, client, func(n News) bool { return n.Protected != nil && *n.Protected == guarded.ID })
 }
 
 func TestGuardOutlivesItsMonitorUntilTheLeaseEnds(t *testing.T) {
 	files := newFiles(t)
 	client, _ := attach(t, files, nil)
-	ward, died := newWard(t)
+	guarded, died := newJob(t)
 	extend(client, 1, time.Hour)
-	protect(t, client, ward)
+	protect(t, client, guarded)
 	term := extend(client, 1, 300*time.Millisecond)
 	client.Close()
 	if at, killed := <-died; !killed || at < term.End {
 		t.Errorf("killed: %t, at %s; the lease ended at %s", killed, at, term.End)
 	}
-	eventually(t, "the guard has left", func() bool { return !running(files) })
+	await.Until(t, "the guard has left", func() bool { return !running(files) })
 }
 
-func TestNewEpochEndsOldWards(t *testing.T) {
+func TestNewEpochEndsOldJobs(t *testing.T) {
 	client, _ := attach(t, newFiles(t), nil)
-	ward, died := newWard(t)
+	guarded, died := newJob(t)
 	extend(client, 1, time.Hour)
-	protect(t, client, ward)
+	protect(t, client, guarded)
 	extend(client, 2, time.Hour)
 	if _, killed := <-died; !killed {
-		t.Error("the ward of the old epoch ran to its end")
+		t.Error("the job of the old epoch ran to its end")
 	}
 }
 
 func TestNextMonitorInheritsAll(t *testing.T) {
 	files := newFiles(t)
 	first, before := attach(t, files, nil)
-	ward, _ := newWard(t)
+	guarded, _ := newJob(t)
 	term := extend(first, 1, time.Hour)
-	protect(t, first, ward)
+	protect(t, first, guarded)
 	reader, writer, err := os.Pipe()
 	must(t, err)
 	defer writer.Close()
-	first.Keep(ward.ID, reader)
+	first.Keep(guarded.ID, reader)
 	first.Close()
 	_, err = writer.WriteString("READY=1")
 	must(t, err)
 
 	_, after := attach(t, files, nil)
-	if after.PID != before.PID || after.Term != term || !slices.Equal(after.Wards, []job.ID{ward.ID}) || len(after.Kept) != 1 {
+	if after.PID != before.PID || after.Term != term || !slices.Equal(after.Jobs, []job.ID{guarded.ID}) || len(after.Kept) != 1 {
 		t.Fatalf("the greeting is %+v", after)
 	}
-	defer after.Kept[ward.ID].Close()
+	defer after.Kept[guarded.ID].Close()
 	buffer := make([]byte, 16)
-	if n, err := after.Kept[ward.ID].Read(buffer); string(buffer[:n]) != "READY=1" {
+	if n, err := after.Kept[guarded.ID].Read(buffer); string(buffer[:n]) != "READY=1" {
 		t.Errorf("the kept file holds %q, %v", buffer[:n], err)
 	}
 }
 
-// A monitor may order a ward protected before it has heard of the new guard.
+// A monitor may order a job protected before it has heard of the new guard.
 func TestNewGuardHearsTheTermFirst(t *testing.T) {
 	files := newFiles(t)
 	client, old := attach(t, files, nil)
@@ -179,42 +172,42 @@ func TestNewGuardHearsTheTermFirst(t *testing.T) {
 	must(t, syscall.Kill(old.PID, syscall.SIGKILL))
 	awaitNews(t, client, func(n News) bool { return n.Lost })
 	next := awaitNews(t, client, func(n News) bool { return n.Attached != nil }).Attached
-	ward, _ := newWard(t)
-	protect(t, client, ward)
+	guarded, _ := newJob(t)
+	protect(t, client, guarded)
 	client.Close()
-	if _, got := attach(t, files, nil); got.PID != next.PID || got.Term != term || len(got.Wards) != 1 {
-		t.Errorf("the greeting is %+v, want the ward under %+v", got, term)
+	if _, got := attach(t, files, nil); got.PID != next.PID || got.Term != term || len(got.Jobs) != 1 {
+		t.Errorf("the greeting is %+v, want the job under %+v", got, term)
 	}
 }
 
 // Nobody reads the news here, as if the monitor's loop hung.
 func TestNewGuardNeedsNoHelpToKill(t *testing.T) {
 	client, old := attach(t, newFiles(t), nil)
-	ward, died := newWard(t)
+	guarded, died := newJob(t)
 	extend(client, 1, time.Hour)
-	protect(t, client, ward)
+	protect(t, client, guarded)
 	must(t, syscall.Kill(old.PID, syscall.SIGKILL))
 	extend(client, 1, 0)
 	if _, killed := <-died; !killed {
-		t.Error("the ward ran to its end")
+		t.Error("the job ran to its end")
 	}
 }
 
 // A monitor whose loop hangs reads no news.
-func TestNewGuardHearsOfMoreWardsThanThereIsRoomForNews(t *testing.T) {
+func TestNewGuardHearsOfMoreJobsThanThereIsRoomForNews(t *testing.T) {
 	client, old := attach(t, newFiles(t), nil)
 	extend(client, 1, time.Hour)
 	var deaths []<-chan time.Duration
 	for i := range cap(client.news) + 8 {
-		ward, died := newWard(t)
-		ward.ID.Incarnation, deaths = uint64(i+1), append(deaths, died)
-		protect(t, client, ward)
+		guarded, died := newJob(t)
+		guarded.ID.Incarnation, deaths = uint64(i+1), append(deaths, died)
+		protect(t, client, guarded)
 	}
 	must(t, syscall.Kill(old.PID, syscall.SIGKILL))
 	extend(client, 1, 0)
 	for _, died := range deaths {
 		if _, killed := <-died; !killed {
-			t.Fatal("a ward ran to its end")
+			t.Fatal("a job ran to its end")
 		}
 	}
 }
@@ -222,9 +215,9 @@ func TestNewGuardHearsOfMoreWardsThanThereIsRoomForNews(t *testing.T) {
 func TestGuardIsFoundWithoutItsFilesAndPutsThemBack(t *testing.T) {
 	files := newFiles(t)
 	first, before := attach(t, files, nil)
-	ward, _ := newWard(t)
+	guarded, _ := newJob(t)
 	term := extend(first, 1, time.Hour)
-	protect(t, first, ward)
+	protect(t, first, guarded)
 	folder := filepath.Dir(string(files))
 	must(t, os.RemoveAll(folder))
 	first.Close()
@@ -232,7 +225,7 @@ func TestGuardIsFoundWithoutItsFilesAndPutsThemBack(t *testing.T) {
 		t.Errorf("guard %d is followed by %+v", before.PID, after)
 	}
 	must(t, os.Mkdir(folder, 0o700))
-	eventually(t, "its lock and socket are back", func() bool {
+	await.Until(t, "its lock and socket are back", func() bool {
 		_, err := os.Stat(files.Socket())
 		pid, _ := statedir.Holder(files.Lock())
 		return err == nil && pid == before.PID
@@ -269,8 +262,8 @@ func TestMonitorRunsOnWithoutAGuardAndIsToldWhy(t *testing.T) {
 	if news := <-client.News(); news != (News{}) {
 		t.Errorf("the news is %+v, want the end of the fault", news)
 	}
-	ward, _ := newWard(t)
-	protect(t, client, ward)
+	guarded, _ := newJob(t)
+	protect(t, client, guarded)
 }
 
 func limitFiles(t *testing.T, pid int, soft, hard uint64) {
@@ -279,22 +272,22 @@ func limitFiles(t *testing.T, pid int, soft, hard uint64) {
 
 func TestKillNeedsNoDescriptor(t *testing.T) {
 	client, guard := attach(t, newFiles(t), nil)
-	ward, died := newWard(t)
+	guarded, died := newJob(t)
 	extend(client, 1, time.Hour)
-	protect(t, client, ward)
+	protect(t, client, guarded)
 	limitFiles(t, guard.PID, 0, 0)
 	extend(client, 1, 0)
 	if _, killed := <-died; !killed {
-		t.Error("the ward ran to its end")
+		t.Error("the job ran to its end")
 	}
 }
 
-func TestWardIsRefusedUntilItsKillCanBePrepared(t *testing.T) {
+func TestJobIsRefusedUntilItsKillCanBePrepared(t *testing.T) {
 	client, guard := attach(t, newFiles(t), nil)
-	ward, _ := newWard(t)
+	guarded, _ := newJob(t)
 	extend(client, 1, time.Hour)
 	limitFiles(t, guard.PID, 0, 200)
-	client.Order(monitor.GuardOrder{Protect: &ward})
+	client.Order(monitor.GuardOrder{Protect: &guarded})
 	if news := <-client.News(); news.Protected != nil || !strings.Contains(news.Fault, "too many open files") {
 		t.Fatalf("the news is %+v", news)
 	}
@@ -347,12 +340,12 @@ func TestMonitorIsRevivedUnlessItSaidGoodbye(t *testing.T) {
 			must(t, err)
 			if !goodbye {
 				r.conn.Close()
-				eventually(t, "the monitor is started again", revived)
+				await.Until(t, "the monitor is started again", revived)
 				return
 			}
 			exchange(t, r, order{Goodbye: true})
 			r.conn.Close()
-			eventually(t, "the guard has left", func() bool { return !running(files) })
+			await.Until(t, "the guard has left", func() bool { return !running(files) })
 			if revived() {
 				t.Error("the monitor was started again")
 			}
@@ -366,12 +359,12 @@ func exchange(t *testing.T, r *session, o order) {
 	must(t, err)
 }
 
-func TestGarbageDoesNotSaveAWard(t *testing.T) {
+func TestGarbageDoesNotSaveAJob(t *testing.T) {
 	files := newFiles(t)
 	client, _ := attach(t, files, nil)
-	ward, died := newWard(t)
+	guarded, died := newJob(t)
 	extend(client, 1, time.Hour)
-	protect(t, client, ward)
+	protect(t, client, guarded)
 	extend(client, 1, 500*time.Millisecond)
 	client.Close()
 	if conn, err := statedir.Dial(t.Context(), network, files.Socket()); err == nil { // unless the lease is over already
@@ -379,6 +372,6 @@ func TestGarbageDoesNotSaveAWard(t *testing.T) {
 		_, _ = conn.Write([]byte("not an order"))
 	}
 	if _, killed := <-died; !killed {
-		t.Error("the ward ran to its end")
+		t.Error("the job ran to its end")
 	}
 }

@@ -9,18 +9,19 @@ import (
 	"time"
 
 	"coppice/internal/sys/clock"
+	"coppice/internal/testing/await"
 )
 
 // A guard that woke up after its term had ended would kill before it read the next.
 func TestHungGuardIsReplacedBeforeItsTermEnds(t *testing.T) {
 	client, greeting := attach(t, newFiles(t), nil)
-	ward, died := newWard(t)
+	guarded, died := newJob(t)
 	extend(client, 1, time.Hour)
-	protect(t, client, ward)
+	protect(t, client, guarded)
 	short := extend(client, 1, patience*7/8)
-	protect(t, client, ward)
+	protect(t, client, guarded)
 	must(t, syscall.Kill(greeting.PID, syscall.SIGSTOP))
-	eventually(t, "the guard is stopped", func() bool { return isStopped(greeting.PID) })
+	await.Until(t, "the guard is stopped", func() bool { return isStopped(greeting.PID) })
 	extend(client, 1, time.Hour)
 
 	awaitNews(t, client, func(n News) bool { return n.Lost })
@@ -28,10 +29,10 @@ func TestHungGuardIsReplacedBeforeItsTermEnds(t *testing.T) {
 		t.Errorf("the guard was given up %s after its term had ended", late)
 	}
 	awaitNews(t, client, func(n News) bool { return n.Attached != nil })
-	protect(t, client, ward)
+	protect(t, client, guarded)
 	select {
 	case <-died:
-		t.Error("the ward was killed")
+		t.Error("the job was killed")
 	default:
 	}
 }

@@ -1,110 +1,114 @@
 package guard
 
 import (
-	"context"
 	"slices"
 	"sync"
 	"time"
 
 	"go.uber.org/zap"
 
+	"coppice/internal/core/job"
 	"coppice/internal/daemon/revive"
 	"coppice/internal/run/contain"
-	"coppice/internal/run/driver/unit"
-	"coppice/internal/run/driver/vip"
-	"coppice/internal/run/runner"
+	"coppice/internal/run/driver"
 	"coppice/internal/sys/wait"
 )
 
-const (
-	// complainAfter is how long a kill goes on before its trouble is logged.
-	complainAfter = 5 * time.Second
-	// unitsAtOnce bounds the connections to systemd.
-	unitsAtOnce = 4
-	// agentPace spreads the starts of agents, each of which briefly takes a thread.
-	agentPace = 2 * time.Millisecond
-)
+// complainAfter is how long a kill goes on before its trouble is logged.
+const complainAfter = 5 * time.Second
 
-// killer ends doomed wards, in the order of what each step needs:
+// killer ends the jobs whose lease is over, in the order of what each step needs:
 //
-//  1. It halts them and takes their addresses away. That needs nothing.
-//  2. It searches for their processes and kills those. That needs a few spare
-//     descriptors. If it is not done in half the kill margin, the grips strike anyway.
-//  3. It verifies that nothing is left, and then calls agents and systemd. That
-//     may need an exec, and is repeated until it works.
+//  1. It suspends them, and has their drivers withdraw what makes them reachable. That
+//     needs nothing.
+//  2. It has them disabled, searches for their processes and kills those. That needs a
+//     few spare descriptors. If it is not done in half the kill margin, all that the
+//     kill handles reach is killed anyway.
+//  3. It verifies that no process is left, and has their drivers finish them. That may
+//     need an exec, and is repeated until it works.
 //
-// However many wards there are, only a few system calls are under way at a time,
-// so the reserve of threads is enough.
+// However many jobs there are, only a few system calls are under way at a time, so the
+// reserve of threads is enough. driver.Destroyer says what each kind owes to this.
 type killer struct {
-	log *zap.Logger
-	// makeRoom frees descriptors, and gone is told of each ward of which nothing is left.
+	log   *zap.Logger
+	kinds driver.Kinds
+	// destroyers has one for each kind, and never changes.
+	destroyers map[*driver.Kind]driver.Destroyer
+	// makeRoom frees descriptors, and gone is told of each job of which nothing is left.
 	makeRoom func()
-	gone     func(*captive)
+	gone     func(*guardedJob)
 
-	// Each of these is held for one kind of work.
-	searching, removing, pacing sync.Mutex
-	units                       chan struct{}
+	// searching allows one search for processes at a time.
+	searching sync.Mutex
 }
 
-func newKiller(log *zap.Logger, makeRoom func(), gone func(*captive)) *killer {
-	return &killer{log: log, makeRoom: makeRoom, gone: gone, units: make(chan struct{}, unitsAtOnce)}
+func newKiller(log *zap.Logger, kinds driver.Kinds, makeRoom func(), gone func(*guardedJob)) *killer {
+	k := &killer{log: log, kinds: kinds, destroyers: map[*driver.Kind]driver.Destroyer{}, makeRoom: makeRoom, gone: gone}
+	for _, kind := range kinds {
+		k.destroyers[kind] = kind.NewDestroyer()
+	}
+	return k
+}
+
+func (k *killer) destroyerOf(h job.Handle) driver.Destroyer { return k.destroyers[k.kinds.OfHandle(h)] }
+
+// prepare takes in advance all that the first step of a job's kill needs.
+func (k *killer) prepare(h job.Handle) (*contain.KillHandle, error) {
+	if err := k.destroyerOf(h).Prepare(h); err != nil {
+		return nil, err
+	}
+	return contain.OpenKillHandle(h)
 }
 
 // kill never blocks.
-func (k *killer) kill(wards []*captive, margin time.Duration) {
-	strike := sync.OnceFunc(func() {
-		for _, ward := range wards {
-			ward.grip.SendKill()
-			ward.grip.Close()
+func (k *killer) kill(jobs []*guardedJob, margin time.Duration) {
+	killByHandles := sync.OnceFunc(func() {
+		for _, j := range jobs {
+			j.killHandle.SendKill()
+			j.killHandle.Close()
 		}
 	})
-	time.AfterFunc(margin/2, strike)
-	for _, ward := range wards {
-		ward.grip.Halt()
+	time.AfterFunc(margin/2, killByHandles)
+	for _, j := range jobs {
+		j.killHandle.Halt()
 	}
-	go k.removeAddresses(wards)
-	go k.search(wards, strike)
+	go k.withdraw(jobs)
+	go k.search(jobs, killByHandles)
 }
 
-// removeAddresses does not wait for the holders, which may be unable to die.
-func (k *killer) removeAddresses(wards []*captive) {
-	for _, ward := range wards {
-		if ward.Handle.Address.IsValid() {
-			k.removing.Lock()
-			if ward.ctx.Err() == nil {
-				_ = vip.Remove(ward.Handle.Address) // finish does it again, and reports
-			}
-			k.removing.Unlock()
-		}
+func (k *killer) withdraw(jobs []*guardedJob) {
+	for _, j := range jobs {
+		k.destroyerOf(j.Handle).Withdraw(j.ctx, j.Handle)
 	}
 }
 
-// quarry is a ward that may have processes left.
-type quarry struct {
-	*captive
+// forkedJob is a job whose processes the guard finds by itself, and which may have some left.
+type forkedJob struct {
+	*guardedJob
 	set *contain.Set
 }
 
-func (k *killer) search(wards []*captive, strike func()) {
-	var left []quarry
-	var units []*captive
+func (k *killer) search(jobs []*guardedJob, killByHandles func()) {
+	var left []forkedJob
+	var others []*guardedJob
 	k.searching.Lock()
 	k.makeRoom()
-	for _, ward := range wards {
-		if ward.Handle.Unit != "" {
-			unit.Strike(ward.Handle)
-			units = append(units, ward)
+	for _, j := range jobs {
+		kind := k.kinds.OfHandle(j.Handle)
+		if k.destroyers[kind].Disable(j.Handle); kind.Forked {
+			left = append(left, forkedJob{j, contain.Of(j.Handle)})
 		} else {
-			left = append(left, quarry{ward, contain.Of(ward.Handle)})
+			others = append(others, j)
 		}
 	}
 	contain.SendKillAll(setsOf(left))
-	strike()
+	killByHandles()
 	k.searching.Unlock()
-	for _, ward := range units {
-		go k.finish(ward)
+	for _, j := range others {
+		go k.finish(j)
 	}
 	complainAt := time.Now().Add(complainAfter)
+	// The pause grows by half, not by doubling, so that the end of a slow death is seen soon.
 	for pause := time.Millisecond; len(left) > 0; pause = min(pause+pause/2, time.Second) {
 		time.Sleep(pause)
 		var trouble error
@@ -115,70 +119,44 @@ func (k *killer) search(wards []*captive, strike func()) {
 	}
 }
 
-// verify kills once more, and returns the wards that are not empty, and why the first is not.
-func (k *killer) verify(wards []quarry) (left []quarry, trouble error) {
+// verify kills once more, and returns the jobs that still have processes, and why the first has.
+func (k *killer) verify(jobs []forkedJob) (left []forkedJob, trouble error) {
 	k.searching.Lock()
 	defer k.searching.Unlock()
-	wards = slices.DeleteFunc(wards, func(q quarry) bool { return q.ctx.Err() != nil })
+	jobs = slices.DeleteFunc(jobs, func(j forkedJob) bool { return j.ctx.Err() != nil })
 	k.makeRoom()
-	for i, err := range contain.KillAll(setsOf(wards)) {
+	for i, err := range contain.KillAll(setsOf(jobs)) {
 		if err == nil {
-			go k.finish(wards[i].captive)
-		} else if left = append(left, wards[i]); trouble == nil {
+			go k.finish(jobs[i].guardedJob)
+		} else if left = append(left, jobs[i]); trouble == nil {
 			trouble = err
 		}
 	}
 	return left, trouble
 }
 
-func setsOf(wards []quarry) []*contain.Set {
-	sets := make([]*contain.Set, len(wards))
-	for i, ward := range wards {
-		sets[i] = ward.set
+func setsOf(jobs []forkedJob) []*contain.Set {
+	sets := make([]*contain.Set, len(jobs))
+	for i, j := range jobs {
+		sets[i] = j.set
 	}
 	return sets
 }
 
-// finish goes on until nothing is left of the ward, or it is forgotten.
-func (k *killer) finish(ward *captive) {
-	for attempt := 0; ; attempt++ {
-		err := k.cleanUp(ward)
+// finish goes on until nothing is left of the job, or it is forgotten.
+func (k *killer) finish(j *guardedJob) {
+	for attempt := 0; j.ctx.Err() == nil; attempt++ {
+		err := k.destroyerOf(j.Handle).Finish(j.ctx, j.Handle)
 		if err == nil {
-			break
-		}
-		if ward.ctx.Err() == nil {
-			k.log.Error("cannot end a process whose lease is over", zap.Stringer("process", ward.ID), zap.Error(err))
-		}
-		if !wait.Sleep(ward.ctx, revive.Pause(attempt)) {
+			k.log.Warn("the lease is over, and nothing of the process is left", zap.Stringer("process", j.ID))
+			k.gone(j)
 			return
 		}
-		k.makeRoom()
+		if j.ctx.Err() == nil {
+			k.log.Error("cannot end a process whose lease is over", zap.Stringer("process", j.ID), zap.Error(err))
+		}
+		if wait.Sleep(j.ctx, revive.Pause(attempt)) {
+			k.makeRoom()
+		}
 	}
-	k.log.Warn("the lease is over, and nothing of the process is left", zap.Stringer("process", ward.ID))
-	k.gone(ward)
-}
-
-func (k *killer) cleanUp(ward *captive) error {
-	ctx, h, end := ward.ctx, ward.Handle, runner.CleanUp
-	switch {
-	case h.Unit != "":
-		k.units <- struct{}{}
-		defer func() { <-k.units }()
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, complainAfter)
-		defer cancel()
-		end = unit.Destroy
-	case h.Agent.Plan != "":
-		k.pacing.Lock()
-		time.Sleep(agentPace)
-		k.pacing.Unlock()
-	case h.Address.IsValid():
-		k.removing.Lock()
-		defer k.removing.Unlock()
-	}
-	// It may have been forgotten while it waited, and its successor be running.
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	return end(ctx, h)
 }

@@ -27,15 +27,15 @@ func (g *guard) attach(ctx context.Context, conn *net.UnixConn) {
 	}
 	g.monitor, g.everAttached, g.attachedAt, g.makingWay = conn, true, clock.Now(), false
 	g.replies = make(chan reply, 1)
-	go greet(ctx, conn, g.wards.list(), g.kept, hello{PID: os.Getpid(), Term: g.wards.term(), Speaks: spoken}, g.orders, g.replies)
+	go greet(ctx, conn, g.jobs.list(), g.kept, hello{PID: os.Getpid(), Term: g.jobs.term(), Speaks: spoken}, g.orders, g.replies)
 	g.kept = sockets{}
 }
 
 // greet hands over what the guard knows, and then passes orders in and replies out.
-func greet(ctx context.Context, conn *net.UnixConn, wards []lease.GuardedJob, kept sockets, h hello, orders chan<- incoming, replies <-chan reply) {
+func greet(ctx context.Context, conn *net.UnixConn, jobs []lease.GuardedJob, kept sockets, h hello, orders chan<- incoming, replies <-chan reply) {
 	// A failed write shows as a failed read.
-	for _, ward := range wards {
-		_ = send(conn, reply{GuardedJob: &ward.ID}, nil)
+	for _, guarded := range jobs {
+		_ = send(conn, reply{GuardedJob: &guarded.ID}, nil)
 	}
 	for id, file := range kept {
 		_ = send(conn, reply{Kept: &id}, file)
@@ -78,25 +78,25 @@ func (g *guard) obey(in incoming) {
 }
 
 func (g *guard) carryOut(o order, file *os.File) (answer reply) {
-	now, term := clock.Now(), g.wards.term()
+	now, term := clock.Now(), g.jobs.term()
 	switch {
 	case o.Term != nil:
-		g.wards.extend(*o.Term)
+		g.jobs.extend(*o.Term)
 	case o.Watchdog != nil:
-		g.watchdog.configure(now, *o.Watchdog, term.Epoch != 0 && now >= term.End || !g.wards.mayFeed(now))
+		g.watchdog.configure(now, *o.Watchdog, term.Epoch != 0 && now >= term.End || !g.jobs.mayFeed(now))
 	case o.Protect != nil && spoken.common(versions{o.Version, o.Version}) == 0:
 		return reply{Fault: mismatch(spoken, versions{o.Version, o.Version})}
 	case o.Protect != nil:
-		ready := g.wards.protect(*o.Protect)
-		// Past the lease's end, one ward's reprieve says nothing of those yet to be named.
-		if g.watchdog.postponed && now < term.End && g.wards.mayFeed(now) {
+		ready := g.jobs.protect(*o.Protect)
+		// Past the lease's end, this job may have time left, but the monitor may yet name others that have not.
+		if g.watchdog.postponed && now < term.End && g.jobs.mayFeed(now) {
 			g.watchdog.reopen(now)
 		}
 		if ready && g.watchdog.fault == "" {
 			answer.Protected = &o.Protect.ID
 		}
 	case o.Forget != nil:
-		g.wards.forget(*o.Forget)
+		g.jobs.forget(*o.Forget)
 	case o.Keep != nil:
 		g.kept.put(*o.Keep, file)
 	case o.Drop != nil:
@@ -106,6 +106,6 @@ func (g *guard) carryOut(o order, file *os.File) (answer reply) {
 	case o.MakeWay:
 		g.makingWay = true
 	}
-	answer.Fault = cmp.Or(g.watchdog.fault, g.wards.mend())
+	answer.Fault = cmp.Or(g.watchdog.fault, g.jobs.mend())
 	return answer
 }

@@ -4,13 +4,15 @@
 // and restarts a monitor that no service manager does.
 //
 // It must do so on a host that has run out of everything. So it takes its threads
-// at its start and a grip on each ward before that may run, keeps its program in
+// at its start and opens what it needs to kill a job before that may run, keeps its program in
 // memory, and kills on a goroutine that waits for no disk, log, device or exec.
 //
 // A guard outlives an upgrade or downgrade of its monitor. So only the order
 // Protect has a version, and every other packet keeps its meaning for good: with
-// no version in common a guard still follows the lease for the wards that it has,
+// no version in common a guard still follows the lease for the jobs that it has,
 // takes no new one, and makes way for the monitor's own once they are gone.
+//
+// Run is the guard's program, and a monitor's shell talks to it through a Client.
 package guard
 
 import (
@@ -77,7 +79,7 @@ type order struct {
 	// from a monitor that a service manager restarts, and last from any.
 	Revive  *revive.Command
 	Goodbye bool
-	// MakeWay has the guard exit as soon as it has no ward, if this monitor is still there.
+	// MakeWay has the guard exit as soon as it has no job, if this monitor is still there.
 	MakeWay bool
 
 	// repeated is never sent. It marks a Protect for whose answer nobody waits.
@@ -85,7 +87,7 @@ type order struct {
 }
 
 // reply is a packet from the guard. On a new connection it first sends a GuardedJob
-// for each ward, a Kept with each socket, and Hello.
+// for each job, a Kept with each socket, and Hello.
 type reply struct {
 	GuardedJob, Kept *job.ID
 	Hello            *hello

@@ -20,22 +20,23 @@ import (
 	"coppice/internal/daemon/revive"
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/await"
 )
 
 var laterReleases = map[string]versions{"next": {1, 2}, "distant": {2, 3}}
 
-// laterGuard starts a guard that speaks as a later release would, with one ward.
+// laterGuard starts a guard that speaks as a later release would, with one job.
 func laterGuard(t *testing.T, files statedir.Files, binary, release string) (lease.GuardedJob, <-chan time.Duration) {
 	_, err := (&revive.Command{Path: binary, Args: []string{Argv0, string(files), release}}).Start()
 	must(t, err)
-	eventually(t, "the guard runs", func() bool { return running(files) })
+	await.Until(t, "the guard runs", func() bool { return running(files) })
 	s, err := (&Client{files: files}).connect(t.Context())
 	must(t, err)
 	defer s.conn.Close()
-	ward, died := newWard(t)
+	guarded, died := newJob(t)
 	exchange(t, s, order{GuardOrder: monitor.GuardOrder{Term: &lease.Term{Epoch: 1, End: clock.Now() + time.Hour}}})
-	exchange(t, s, order{GuardOrder: monitor.GuardOrder{Protect: &ward}, Version: 2})
-	return ward, died
+	exchange(t, s, order{GuardOrder: monitor.GuardOrder{Protect: &guarded}, Version: 2})
+	return guarded, died
 }
 
 func TestCommonVersion(t *testing.T) {
@@ -46,7 +47,7 @@ func TestCommonVersion(t *testing.T) {
 	}
 }
 
-func TestGuardOfAnotherBinaryServesUntilItHasNoWard(t *testing.T) {
+func TestGuardOfAnotherBinaryServesUntilItHasNoJob(t *testing.T) {
 	files, binary := newFiles(t), filepath.Join(t.TempDir(), "coppice")
 	self, err := os.Executable()
 	must(t, err)
@@ -56,29 +57,29 @@ func TestGuardOfAnotherBinaryServesUntilItHasNoWard(t *testing.T) {
 
 	client, old := attach(t, files, nil)
 	extend(client, 1, time.Hour)
-	second, _ := newWard(t)
+	second, _ := newJob(t)
 	second.ID.Name = "other"
 	protect(t, client, second)
 	client.Order(monitor.GuardOrder{Forget: &first.ID})
 	protect(t, client, second)
 	if pid, _ := statedir.Holder(files.Lock()); pid != old.PID {
-		t.Fatal("the guard has left a ward behind")
+		t.Fatal("the guard has left a job behind")
 	}
 	client.Order(monitor.GuardOrder{Forget: &second.ID})
 	next := awaitNews(t, client, func(n News) bool { return n.Attached != nil }).Attached
 	if runsAnotherBinary(next.PID) || len(died) > 0 {
-		t.Errorf("guard %d follows guard %d, and %d wards were killed", next.PID, old.PID, len(died))
+		t.Errorf("guard %d follows guard %d, and %d jobs were killed", next.PID, old.PID, len(died))
 	}
 }
 
-func TestWithNoCommonVersionOldWardsStayGuardedAndNewOnesAreRefused(t *testing.T) {
+func TestWithNoCommonVersionOldJobsStayGuardedAndNewOnesAreRefused(t *testing.T) {
 	files := newFiles(t)
-	ward, died := laterGuard(t, files, "/proc/self/exe", "distant")
+	guarded, died := laterGuard(t, files, "/proc/self/exe", "distant")
 	client, greeting := attach(t, files, nil)
-	if !slices.Equal(greeting.Wards, []job.ID{ward.ID}) || greeting.Term.End < clock.Now() {
+	if !slices.Equal(greeting.Jobs, []job.ID{guarded.ID}) || greeting.Term.End < clock.Now() {
 		t.Fatalf("the greeting is %+v", greeting)
 	}
-	refused, _ := newWard(t)
+	refused, _ := newJob(t)
 	refused.ID.Name = "other"
 	client.Order(monitor.GuardOrder{Protect: &refused})
 	client.Order(monitor.GuardOrder{Forget: &refused.ID})
@@ -102,10 +103,10 @@ func TestWithNoCommonVersionOldWardsStayGuardedAndNewOnesAreRefused(t *testing.T
 	protect(t, client, refused)
 }
 
-func TestWardOfAnUnknownVersionIsRefused(t *testing.T) {
+func TestJobOfAnUnknownVersionIsRefused(t *testing.T) {
 	g := newGuard(t)
 	answer := g.carryOut(order{GuardOrder: monitor.GuardOrder{Protect: &lease.GuardedJob{}}, Version: spoken.Newest + 1}, nil)
-	if answer.Protected != nil || !strings.Contains(answer.Fault, "drain the host") || !g.wards.idle() {
+	if answer.Protected != nil || !strings.Contains(answer.Fault, "drain the host") || !g.jobs.idle() {
 		t.Errorf("the answer is %+v", answer)
 	}
 }

@@ -13,8 +13,8 @@ import (
 
 const (
 	reopenAfter = time.Second
-	// wardsWait is how long a monitor gets to name its wards to a new guard.
-	wardsWait = 250 * time.Millisecond
+	// jobsWait is how long a monitor gets to name its jobs to a new guard.
+	jobsWait = 250 * time.Millisecond
 )
 
 // feeder keeps the host's watchdog as the monitor has configured it.
@@ -36,7 +36,7 @@ func (f *feeder) configure(now time.Duration, wanted monitor.Watchdog, resetDue 
 		return
 	}
 	if f.wanted = wanted; resetDue {
-		f.postponed, f.due = true, now+wardsWait
+		f.postponed, f.due = true, now+jobsWait
 	} else {
 		f.reopen(now)
 	}

@@ -12,19 +12,20 @@ import (
 	"coppice/internal/core/job"
 	"coppice/internal/core/lease"
 	"coppice/internal/core/monitor"
+	"coppice/internal/run/driver/registry"
 	"coppice/internal/sys/clock"
 )
 
-// stuck is a ward that cannot be ended, since its agent cannot be called.
+// stuck is a job that cannot be ended, since its agent cannot be called.
 var stuck = lease.GuardedJob{ID: job.ID{Name: "stuck"}, Epoch: 1, Handle: job.Handle{Agent: job.Agent{Plan: "unreadable"}}}
 
 // newGuard returns a guard whose loop does not run.
 func newGuard(t *testing.T) *guard {
-	wards, err := newCustody(zap.NewNop())
+	jobs, err := newGuardedJobs(zap.NewNop(), registry.Kinds)
 	must(t, err)
-	g := &guard{wards: wards, watchdog: feeder{log: zap.NewNop()}}
+	g := &guard{jobs: jobs, watchdog: feeder{log: zap.NewNop()}}
 	t.Cleanup(func() {
-		wards.close()
+		jobs.close()
 		g.watchdog.release()
 	})
 	return g
@@ -32,11 +33,11 @@ func newGuard(t *testing.T) *guard {
 
 func TestUnusableWatchdogProtectsNothing(t *testing.T) {
 	client, _ := attach(t, newFiles(t), nil)
-	ward, _ := newWard(t)
+	guarded, _ := newJob(t)
 	extend(client, 1, time.Hour)
 	path := filepath.Join(t.TempDir(), "dog")
 	client.Order(monitor.GuardOrder{Watchdog: &monitor.Watchdog{Path: path, Timeout: time.Second}})
-	client.Order(monitor.GuardOrder{Protect: &ward})
+	client.Order(monitor.GuardOrder{Protect: &guarded})
 	client.Order(monitor.GuardOrder{Watchdog: &monitor.Watchdog{}})
 	if news := awaitNews(t, client, func(News) bool { return true }); !strings.Contains(news.Fault, path) {
 		t.Errorf("the first news is %+v, want the fault", news)
@@ -83,7 +84,7 @@ func TestNewGuardDoesNotPutOffAReset(t *testing.T) {
 	must(t, os.WriteFile(path, nil, 0o600))
 	g := newGuard(t)
 	fed := func(at time.Duration) bool {
-		g.watchdog.tend(at, g.wards.mayFeed(at))
+		g.watchdog.tend(at, g.jobs.mayFeed(at))
 		got, _ := os.ReadFile(path)
 		return len(got) > 0
 	}
@@ -96,9 +97,9 @@ func TestNewGuardDoesNotPutOffAReset(t *testing.T) {
 		}
 	}
 	if fed(began + time.Hour) {
-		t.Fatal("it was fed while a ward remains")
+		t.Fatal("it was fed while a job remains")
 	}
-	if g.wards.forget(stuck.ID); !fed(began + time.Hour) {
+	if g.jobs.forget(stuck.ID); !fed(began + time.Hour) {
 		t.Error("it is not fed although nothing remains")
 	}
 }
@@ -116,7 +117,7 @@ func TestNewSettingsNeverStopTheCountdown(t *testing.T) {
 		{monitor.GuardOrder{Watchdog: &monitor.Watchdog{Path: path, Timeout: time.Second}}, "."},
 		{monitor.GuardOrder{Protect: &stuck}, "."},
 		{monitor.GuardOrder{Watchdog: &monitor.Watchdog{Path: path, Timeout: time.Minute}}, ".."},
-		// The ward is doomed from here on, though a lease holds.
+		// The job is doomed from here on, though a lease holds.
 		{monitor.GuardOrder{Term: &lease.Term{Epoch: 2, End: end}}, ".."},
 		{monitor.GuardOrder{Watchdog: &monitor.Watchdog{}}, ".."},
 	} {
@@ -148,7 +149,7 @@ func TestWatchdogIsFedThroughAReprieveAndNoLonger(t *testing.T) {
 	}
 }
 
-func TestReprieveOfTheFirstWardDoesNotPutOffAResetForTheNext(t *testing.T) {
+func TestReprieveOfTheFirstJobDoesNotPutOffAResetForTheNext(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "dog")
 	must(t, os.WriteFile(path, nil, 0o600))
 	g, slow := newGuard(t), stuck
@@ -167,10 +168,10 @@ func TestReprieveOfTheFirstWardDoesNotPutOffAResetForTheNext(t *testing.T) {
 // The loop can hang in a watchdog's driver. Here it does not run at all.
 func TestKillDoesNotWaitForTheLoop(t *testing.T) {
 	g := newGuard(t)
-	ward, died := newWard(t)
+	guarded, died := newJob(t)
 	term := lease.Term{Epoch: 1, End: clock.Now() + 200*time.Millisecond}
-	g.wards.extend(term)
-	g.wards.protect(ward)
+	g.jobs.extend(term)
+	g.jobs.protect(guarded)
 	if at, killed := <-died; !killed || at < term.End {
 		t.Errorf("killed: %t, at %s; the lease ended at %s", killed, at, term.End)
 	}

@@ -1,295 +1,178 @@
-// Package runner runs real processes for a monitor. It carries out job.Actions
-// and answers with job.Events. Timeouts and policy are the monitor's.
+// Package runner carries out a monitor's job.Actions, and answers with job.Events.
+// Timeouts and policy are the monitor's.
+//
+// It gives each job to the driver of its kind, and each later order to that job and no
+// other. It knows the drivers only by their interface. The monitor's shell calls it.
 package runner
 
 import (
 	"context"
 	"errors"
-	"fmt"
-	"maps"
-	"math/rand/v2"
-	"os"
-	"path/filepath"
-	"strconv"
+	"slices"
 	"sync"
-	"sync/atomic"
-	"time"
-
-	"go.uber.org/zap"
 
 	"coppice/apptree"
-	"coppice/detector"
 	"coppice/internal/core/job"
-	"coppice/internal/run/cgroup"
-	"coppice/internal/run/contain"
-	"coppice/internal/run/output"
-	"coppice/internal/sys/reserve"
+	"coppice/internal/run/driver"
+	"coppice/internal/run/environment"
+	"coppice/internal/run/host"
+	"coppice/internal/run/probe"
+	"coppice/internal/run/sweep"
 )
 
-const (
-	// MaxForks is how many forks run at once. Each keeps one of GOMAXPROCS
-	// until its child has had the CPU, so the program needs more than that.
-	MaxForks   = 2
-	maxTurns   = 2 * MaxForks
-	eventQueue = 1024
-	// closeWait bounds how long Close waits for a hung disk or process.
-	closeWait = 3 * time.Second
-)
-
-// Config configures a Runner.
-type Config struct {
-	Host apptree.HostName
-	// Dir is this monitor's private folder, for FIFOs and logs.
-	Dir string
-	// WorkDir is the default `dir`, and the base of a relative one. A relative
-	// program or ready file is looked for in the job's own folder.
-	WorkDir   string
-	Log       *zap.Logger
-	NoCgroups bool
-	// ForkAhead has a gate forked when a job ends that is likely to start again.
-	ForkAhead bool
-	// Keep, if set, is given a duplicate of each notify socket, which it must
-	// close. It is called from any goroutine, before the job's first event, and
-	// must not block.
-	Keep func(id job.ID, socket *os.File)
-	// Kept holds the sockets that an earlier monitor gave to Keep. The runner closes them.
-	Kept map[job.ID]*os.File
-}
-
-// Runner runs the jobs of one monitor.
+// Runner runs the jobs of one monitor. It is safe for concurrent use.
 type Runner struct {
-	cfg    Config
-	events chan job.Event
-	logs   *output.Logs
-	names  addressBook
-	// forStops is let go when a job cannot be ended for want of descriptors.
-	forStops reserve.Descriptors
-	// writingMemo lets a disk that hangs hold one thread, however many jobs have news.
-	writingMemo sync.Mutex
-	forks       chan struct{}
-	// turns has a token for each job that is being prepared, and preparing also counts those that wait.
-	turns     chan struct{}
-	preparing atomic.Int32
+	kinds   driver.Kinds
+	drivers map[*driver.Kind]driver.Driver
+	host    *host.Host
+	checks  *probe.Checks
 
-	// jobOwner and probeOwner tell our processes from those of other monitors.
-	jobOwner, probeOwner contain.Owner
-	serial               atomic.Uint32
-	// subtree is empty without cgroups.
-	subtree cgroup.Group
-	// oldProbesGone is closed once the probes of earlier monitors are dealt with.
-	oldProbesGone chan struct{}
-
-	ctx     context.Context
-	cancel  context.CancelFunc
-	running sync.WaitGroup
-
-	mu      sync.Mutex
-	tasks   map[job.ID]*task
-	watches map[job.ID]*watch
-	kept    map[job.ID]*os.File
-	spare   *spare
-	// stopReaping is nil unless this process takes in orphans.
-	stopReaping func()
-	// lingering holds the errands that have outlasted SIGKILL, until they end.
-	lingering map[string]*lingerer
-	// reading holds a turn for each env_file.
-	reading map[string]chan struct{}
+	mu     sync.Mutex
+	closed bool
+	jobs   map[job.ID]driver.Job
 }
 
-// New returns a runner with no jobs. Only one may use a Dir at a time.
-func New(cfg Config) (*Runner, error) {
-	if err := errors.Join(cfg.complete(), checkKernel()); err != nil {
+// New returns a runner with no jobs.
+func New(cfg host.Config, kinds driver.Kinds) (*Runner, error) {
+	h, err := host.Open(cfg, func(spec *apptree.Process) environment.Additions { return kinds.Environment(spec, cfg.Host) })
+	if err != nil {
 		return nil, err
 	}
-	// A container can have the same Dir as its host, whose monitor sees its processes.
-	place := detector.BootID() + "\x00" + cfg.Dir
 	r := &Runner{
-		cfg:           cfg,
-		events:        make(chan job.Event, eventQueue),
-		logs:          output.NewLogs(cfg.Log),
-		forks:         make(chan struct{}, MaxForks),
-		turns:         make(chan struct{}, maxTurns),
-		jobOwner:      contain.OwnerOf(place),
-		probeOwner:    contain.OwnerOf(place + "\x00probes"),
-		names:         addressBook{names: map[string]*nameEntry{}},
-		lingering:     map[string]*lingerer{},
-		oldProbesGone: make(chan struct{}),
-		tasks:         map[job.ID]*task{},
-		watches:       map[job.ID]*watch{},
-		reading:       map[string]chan struct{}{},
-		kept:          maps.Clone(cfg.Kept),
+		kinds: kinds, drivers: map[*driver.Kind]driver.Driver{}, host: h,
+		checks: probe.NewChecks(h.Probes, h.Work, h.Emit), jobs: map[job.ID]driver.Job{},
 	}
-	r.serial.Store(rand.Uint32())
-	r.dropStaleMemos()
-	ownAccount() // it is read once, so not when descriptors may have run out
-	if err := r.chooseContainment(); err != nil {
-		return nil, err
+	for _, kind := range kinds {
+		r.drivers[kind] = kind.Open(h)
 	}
-	r.ctx, r.cancel = context.WithCancel(context.Background())
-	r.refillForStops()
-	r.running.Go(r.endOldProbes)
 	return r, nil
 }
 
-func (cfg *Config) complete() (err error) {
-	if cfg.Log == nil {
-		cfg.Log = zap.NewNop()
-	}
-	if cfg.Dir == "" {
-		return errors.New("the runner needs a folder for its logs")
-	}
-	for _, sub := range []string{fifoFolder, logFolder, memoFolder, resourceFolder} {
-		if err := os.MkdirAll(filepath.Join(cfg.Dir, sub), 0o700); err != nil {
-			return fmt.Errorf("%w; give the monitor a state folder that it can write", err)
-		}
-	}
-	if cfg.WorkDir, err = filepath.Abs(cfg.WorkDir); err != nil {
-		return err
-	}
-	if cfg.Dir, err = filepath.Abs(cfg.Dir); err != nil {
-		return err
-	}
-	cfg.Dir, err = filepath.EvalSymlinks(cfg.Dir)
-	return err
-}
-
-func checkKernel() error {
-	if self, _ := os.Readlink("/proc/self"); self != strconv.Itoa(os.Getpid()) {
-		return errors.New("/proc does not show this pid namespace; mount a fresh one")
-	}
-	self, err := detector.Identify(os.Getpid())
-	if err != nil {
-		return err
-	}
-	p, err := detector.Open(self)
-	if err != nil {
-		return err
-	}
-	return p.Close()
-}
-
-func (r *Runner) chooseContainment() (err error) {
-	if !r.cfg.NoCgroups {
-		if r.subtree, err = cgroup.Subtree(r.subtreeName()); err != nil {
-			r.cfg.Log.Info("cgroups are not usable; following process trees instead", zap.Error(err))
-		}
-	}
-	// The init of a container inherits orphans whether it wants them or not.
-	if r.subtree == "" || os.Getpid() == 1 {
-		r.stopReaping, err = contain.ReapOrphans()
-	}
-	return err
-}
-
-// takeInOrphans makes daemons children of this process. Before Linux 6.15, only
-// its parent is sure to learn how one has ended.
-func (r *Runner) takeInOrphans() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.stopReaping == nil && r.ctx.Err() == nil {
-		r.stopReaping, _ = contain.ReapOrphans() // the cgroup finds them anyhow
-	}
-}
-
-func (r *Runner) subtreeName() string { return subtreePrefix + r.jobOwner.String() }
-
 // Containment returns "cgroup" or "process-tree".
 func (r *Runner) Containment() string {
-	if r.subtree == "" {
+	if r.host.Forker.Subtree() == "" {
 		return "process-tree"
 	}
 	return "cgroup"
 }
 
-// Events returns the news of all jobs. The channel is never closed. An adopted
-// job that still runs first sends Ready or Started, as a released one does.
-func (r *Runner) Events() <-chan job.Event { return r.events }
+// Events returns the events of all jobs. The channel is never closed.
+func (r *Runner) Events() <-chan job.Event { return r.host.Events() }
 
 // Crowded reports whether many starts wait for their turn.
-func (r *Runner) Crowded() bool { return r.preparing.Load() > 2*maxTurns }
+func (r *Runner) Crowded() bool { return r.host.Queue.Crowded() }
 
 // Do begins an action, and never blocks.
 func (r *Runner) Do(a job.Action) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.ctx.Err() != nil {
-		return
-	}
-	t := r.tasks[a.ID]
-	switch {
+	switch known := r.jobs[a.ID]; {
+	case r.closed:
 	case a.Verb == job.Watch:
-		r.watch(a)
+		r.checks.Watch(probe.Target{ID: a.ID, Spec: a.Spec, HostAddress: a.HostAddress}, a.Checks)
 	case a.Verb == job.Unwatch:
-		r.unwatch(a.ID)
-	case t != nil:
-		t.order(a)
-	case a.Verb == job.Prepare, a.Verb == job.Adopt:
-		t = newTask(r, a)
-		if a.Verb == job.Prepare {
-			t.claimSpare()
+		r.checks.Unwatch(a.ID)
+	case known != nil:
+		order(known, a)
+	case a.Verb == job.Prepare:
+		assignment := r.assign(a)
+		r.jobs[a.ID] = r.drivers[r.kinds.OfSpec(assignment.Spec)].Start(assignment)
+	case a.Verb == job.Adopt:
+		r.jobs[a.ID] = r.drivers[r.kinds.OfHandle(a.Handle)].Adopt(r.assign(a), a.Handle, a.WasReady)
+	}
+}
+
+func order(j driver.Job, a job.Action) {
+	switch a.Verb {
+	case job.Release:
+		j.Release()
+	case job.Terminate:
+		j.Terminate(a.Restarting)
+	case job.Kill:
+		j.Kill()
+	case job.Amend:
+		if amender, ok := j.(driver.Amender); ok && a.Spec != nil {
+			amender.Amend(a.Spec)
 		}
-		r.tasks[a.ID] = t
-		r.running.Go(func() { t.run(a) })
 	}
 }
 
-// enter counts a piece of work that Close waits for, unless Close has begun.
-func (r *Runner) enter() bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.ctx.Err() != nil {
-		return false
+func (r *Runner) assign(a job.Action) driver.Assignment {
+	id, spec := a.ID, a.Spec
+	if spec == nil {
+		// A job that has left the definition can still be adopted and stopped.
+		spec = &apptree.Process{Name: id.Name}
 	}
-	r.running.Add(1)
-	return true
+	return driver.Assignment{ID: id, Spec: spec, HostAddress: a.HostAddress, Done: func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		delete(r.jobs, id)
+	}}
 }
 
-func (r *Runner) emit(ctx context.Context, event job.Event) {
-	if ctx.Err() != nil {
-		return
-	}
-	select {
-	case r.events <- event:
-	case <-ctx.Done():
+// Verify says why this host could not run a process; see driver.Driver.
+func (r *Runner) Verify(ctx context.Context, spec *apptree.Process, lenient bool) error {
+	return r.drivers[r.kinds.OfSpec(spec)].Verify(ctx, spec, lenient)
+}
+
+// ReadLog returns a piece of a process's output.
+func (r *Runner) ReadLog(ctx context.Context, spec *apptree.Process, request driver.LogRequest) (driver.LogPiece, error) {
+	return r.drivers[r.kinds.OfSpec(spec)].ReadLog(ctx, spec, request)
+}
+
+// Follow takes the definition in force, and never blocks. Call it after the Adopt
+// actions of a monitor's start, or a driver may stop what is yet to be adopted.
+func (r *Runner) Follow(def *apptree.Definition) {
+	for _, kind := range r.kinds {
+		if follower, ok := r.drivers[kind].(driver.Follower); ok {
+			follower.Follow(def)
+		}
 	}
 }
 
-// Close ends probes and held jobs, and leaves released jobs running.
+// RestoreNotes writes again the notes that these jobs have lost with the folder.
+func (r *Runner) RestoreNotes(recorded []job.Recorded) (err error) {
+	for _, kind := range r.kinds {
+		if keeper, ok := r.drivers[kind].(driver.NoteKeeper); ok {
+			err = errors.Join(err, keeper.RestoreNotes(recorded))
+		}
+	}
+	return err
+}
+
+// Leftovers returns what earlier monitors have started, apart from the recorded jobs
+// that may still run. It never returns a job of this runner. guarded are the jobs that
+// the guard knows. It can hang with a process, and after an error it may be repeated.
+func (r *Runner) Leftovers(recorded []job.Recorded, guarded []job.ID, def *apptree.Definition) ([]job.Leftover, error) {
+	forked := slices.DeleteFunc(slices.Clone(recorded), func(known job.Recorded) bool { return !r.kinds.OfHandle(known.Handle).Forked })
+	processes := sweep.New(r.host.Forker, r.host.Markers, forked)
+	found, err := processes.Leftovers(sweep.Grace)
+	if err != nil {
+		return nil, err
+	}
+	search := driver.Search{Recorded: recorded, Guarded: guarded, Definition: def, AccountsFor: processes.AccountsFor}
+	for _, kind := range r.kinds {
+		if found, err = r.drivers[kind].Leftovers(search, found); err != nil {
+			return nil, err
+		}
+	}
+	processes.RemoveFIFOs(r.host.Folder)
+	leftovers := make([]job.Leftover, len(found))
+	for i, left := range found {
+		leftovers[i] = left.Leftover
+	}
+	return leftovers, nil
+}
+
+// Close ends probes and unreleased jobs, and leaves released jobs running.
 func (r *Runner) Close() {
 	r.mu.Lock()
-	r.cancel()
-	for _, socket := range r.kept {
-		socket.Close()
-	}
-	r.kept = nil
-	stopReaping := r.stopReaping
+	r.closed = true
 	r.mu.Unlock()
-
-	ctx, cancel := context.WithTimeout(context.Background(), closeWait)
-	defer cancel()
-	go func() {
-		r.running.Wait()
-		r.logs.Flush(ctx)
-		cancel()
-	}()
-	<-ctx.Done()
-	r.forStops.Release()
-	if stopReaping != nil {
-		stopReaping()
+	for _, kind := range r.kinds {
+		if closer, ok := r.drivers[kind].(driver.Closer); ok {
+			closer.Close()
+		}
 	}
-	if r.subtree != "" {
-		_ = r.subtree.RemoveLeaf() // it stays while jobs are in it
-	}
-}
-
-const (
-	subtreePrefix  = "coppice-"
-	fifoFolder     = "fifos"
-	resourceFolder = "resources"
-	logFolder      = "logs"
-	memoFolder     = "memos"
-)
-
-func (r *Runner) fifoPath(marker string) string {
-	return filepath.Join(r.cfg.Dir, fifoFolder, marker)
+	r.host.Close()
 }

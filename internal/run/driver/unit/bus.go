@@ -18,12 +18,12 @@ const (
 	privateSocket = "unix:path=/run/systemd/private"
 	bootedMark    = "/run/systemd/system"
 
-	service          = "org.freedesktop.systemd1"
-	managerPath      = "/org/freedesktop/systemd1"
-	managerInterface = service + ".Manager"
-	unitInterface    = service + ".Unit"
-	serviceInterface = service + ".Service"
-	properties       = "org.freedesktop.DBus.Properties"
+	service             = "org.freedesktop.systemd1"
+	managerPath         = "/org/freedesktop/systemd1"
+	managerInterface    = service + ".Manager"
+	unitInterface       = service + ".Unit"
+	serviceInterface    = service + ".Service"
+	propertiesInterface = "org.freedesktop.DBus.Properties"
 
 	// callLimit outlasts a daemon-reload on a busy host.
 	callLimit = 30 * time.Second
@@ -31,11 +31,11 @@ const (
 	firstHandshake, lastHandshake = 200 * time.Millisecond, 4 * time.Second
 )
 
-// bus is the line to systemd. It dials when it is first used, and again after a loss.
+// bus is the connection to systemd. It dials when it is first used, and again after a loss.
 type bus struct {
 	ctx     context.Context
 	close   context.CancelFunc
-	dialing latch
+	dialing lock
 	current *connection
 
 	mu    sync.Mutex
@@ -51,7 +51,7 @@ type connection struct {
 }
 
 func newBus() *bus {
-	b := &bus{dialing: newLatch(), feeds: map[dbus.ObjectPath]map[*feed]bool{}}
+	b := &bus{dialing: newLock(), feeds: map[dbus.ObjectPath]map[*feed]bool{}}
 	b.ctx, b.close = context.WithCancel(context.Background())
 	return b
 }
@@ -96,11 +96,11 @@ func (b *bus) dial(ctx context.Context, limit time.Duration, generation int) (*c
 	life, hangUp := context.WithCancel(b.ctx)
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	spare := context.AfterFunc(ctx, hangUp)
+	keepOpen := context.AfterFunc(ctx, hangUp)
 	c := &connection{generation: generation, hangUp: hangUp}
 	signals := make(chan *dbus.Signal, 64)
 	err := c.greet(life, signals)
-	if !spare() {
+	if !keepOpen() {
 		err = ctx.Err()
 	}
 	if err != nil {
@@ -165,15 +165,15 @@ func pathOf(unit string) dbus.ObjectPath {
 
 // snapshot is all properties of a unit, and their place among the signals.
 type snapshot struct {
-	facts facts
-	at    stamp
+	properties properties
+	at         stamp
 }
 
 // read loads the unit if need be.
 func (b *bus) read(ctx context.Context, unit string) (snapshot, error) {
 	return ask(ctx, b, func(ctx context.Context, c *connection) (snapshot, error) {
 		var all map[string]dbus.Variant
-		call := c.raw.Object(service, pathOf(unit)).CallWithContext(ctx, properties+".GetAll", 0, "")
+		call := c.raw.Object(service, pathOf(unit)).CallWithContext(ctx, propertiesInterface+".GetAll", 0, "")
 		err := call.Store(&all)
 		return snapshot{all, stamp{c.generation, call.ResponseSequence}}, err
 	})
@@ -206,7 +206,7 @@ func (b *bus) reload(ctx context.Context) error {
 // controlGroup returns the cgroup of a service, or that in which the manager keeps all others.
 func (b *bus) controlGroup(ctx context.Context, object dbus.ObjectPath, iface string) (string, error) {
 	return ask(ctx, b, func(ctx context.Context, c *connection) (path string, err error) {
-		err = c.raw.Object(service, object).CallWithContext(ctx, properties+".Get", 0, iface, "ControlGroup").Store(&path)
+		err = c.raw.Object(service, object).CallWithContext(ctx, propertiesInterface+".Get", 0, iface, "ControlGroup").Store(&path)
 		return path, err
 	})
 }

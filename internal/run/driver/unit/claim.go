@@ -7,13 +7,16 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 
 	"coppice/internal/core/job"
+	"coppice/internal/sys/atomicfile"
 )
 
 // claimsFolder lasts as long as the units do: through restarts of the monitor,
-// and not through a reboot. For a soft reboot, coppice.tmpfiles sees to that.
+// and not through a reboot. After a soft reboot, coppice.tmpfiles clears it.
 const claimsFolder = "/run/coppice/units"
 
 const (
@@ -22,9 +25,9 @@ const (
 	noteFile   = "note"
 )
 
-// claim is one job's folder. It is made with a ticket, before the guard hears of
-// the job, and the release renames that to the permit. So once the guard has
-// removed both, the job can never get a permit.
+// claim is the folder that says which job a unit belongs to. It is made with a ticket
+// file before the guard hears of the job, and the release renames the ticket to the
+// permit file. So once the guard has removed both, the job can never get a permit.
 type claim struct{ unit, marker string }
 
 // noteVersion grows with any change that an earlier release would misread. The
@@ -37,13 +40,13 @@ type note struct {
 	Cgroup  string
 	// Previous is the unit's last invocation before the job, and Invocation the job's own.
 	Previous, Invocation string
-	// Risen says that systemd had no start command left to run, and has confirmed Cgroup.
-	Risen bool
+	// Active says that systemd had no start command left to run, and has confirmed Cgroup.
+	Active bool `json:"Risen"`
 }
 
 func claimOf(h job.Handle) claim { return claim{h.Unit, h.Marker} }
 
-// folderOf avoids the backslash, the only character of a unit's name that a glob minds.
+// folderOf avoids the backslash, the only character of a unit's name that is special in a glob.
 func folderOf(unit string) string {
 	return filepath.Join(claimsFolder, strings.ReplaceAll(unit, `\`, "+"))
 }
@@ -69,8 +72,8 @@ func (c claim) has(name string) bool {
 	return err == nil
 }
 
-// stake makes the claim, in place of those that are left of earlier jobs.
-func (c claim) stake(n note, environment string) error {
+// create makes the claim, in place of those that are left of earlier jobs.
+func (c claim) create(n note, environment string) error {
 	for _, old := range claimsOn(c.unit) {
 		old.remove()
 	}
@@ -96,20 +99,17 @@ func (c claim) withdraw() bool {
 	return true
 }
 
-// superseded reports whether the unit belongs to a later job, which staked its
+// superseded reports whether the unit belongs to a later job, which made its
 // claim only when nothing of this one was left.
 func (c claim) superseded() bool { return !c.has("") && len(claimsOn(c.unit)) > 0 }
 
 func (c claim) write(n note) error {
 	n.Version = noteVersion
 	data, err := json.Marshal(n)
-	if err == nil {
-		err = os.WriteFile(c.file(noteFile+".new"), data, 0o644)
-	}
 	if err != nil {
 		return err
 	}
-	return os.Rename(c.file(noteFile+".new"), c.file(noteFile))
+	return atomicfile.Replace(c.file(noteFile), data, 0o644)
 }
 
 // read returns the zero note, which promises nothing, if there is none that it
@@ -128,4 +128,43 @@ func (c claim) read() (n note, err error) {
 	return n, nil
 }
 
-func (c claim) remove() { _ = os.RemoveAll(c.file("")) } // the next stake tries again
+func (c claim) remove() { _ = os.RemoveAll(c.file("")) } // the next create tries again
+
+// liveClaims holds the claims of this monitor's jobs, from their Start or Adopt until
+// they are empty, whether or not their folders exist. It is safe for concurrent use.
+type liveClaims struct {
+	mu     sync.Mutex
+	claims []claim
+}
+
+func (l *liveClaims) add(c claim) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.claims = append(l.claims, c)
+}
+
+func (l *liveClaims) remove(c claim) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if i := slices.Index(l.claims, c); i >= 0 {
+		l.claims = slices.Delete(l.claims, i, i+1)
+	}
+}
+
+func (l *liveClaims) has(c claim) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Contains(l.claims, c)
+}
+
+// on counts the jobs that stand for a unit.
+func (l *liveClaims) on(unit string) (count int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, c := range l.claims {
+		if c.unit == unit {
+			count++
+		}
+	}
+	return count
+}

@@ -10,7 +10,7 @@ import (
 	"coppice/internal/sys/wait"
 )
 
-// feedQueue bounds the signals that wait for one task. Past it the task reads afresh.
+// feedQueue bounds the signals that wait for one job. Past it the job reads afresh.
 const feedQueue = 256
 
 // stamp orders all that systemd has said.
@@ -26,7 +26,7 @@ func (s stamp) before(other stamp) bool {
 // change is one signal about a unit: new properties, or the end of a job.
 type change struct {
 	at      stamp
-	changed facts
+	changed properties
 	// whole marks the last signal of a change; the service's own properties come first.
 	whole     bool
 	job       uint32
@@ -74,32 +74,32 @@ func (f *feed) refresh(ctx context.Context) error {
 	return err
 }
 
-func (f *feed) spoil(at stamp) {
+func (f *feed) markStale(at stamp) {
 	if f.gap.before(at) {
 		f.gap = at
 	}
 	wait.Nudge(f.stale)
 }
 
-// missed reports whether the facts may lack something that no signal will bring.
+// missed reports whether the properties may lack something that no signal will bring.
 func (f *feed) missed() bool {
 	f.bus.mu.Lock()
 	defer f.bus.mu.Unlock()
 	return f.at.before(f.gap)
 }
 
-// take reports whether the facts have changed, and are complete again.
+// take reports whether the properties have changed, and are complete again.
 func (f *feed) take(c change) bool {
 	if c.at.before(f.at) {
 		return false
 	}
-	maps.Copy(f.facts, c.changed)
+	maps.Copy(f.properties, c.changed)
 	return c.whole
 }
 
 // route hands a connection's signals to the feeds, until it is lost.
 func (b *bus) route(c *connection, signals <-chan *dbus.Signal) {
-	defer b.spoil(stamp{c.generation, math.MaxUint64})
+	defer b.markStale(stamp{c.generation, math.MaxUint64})
 	defer c.hangUp()
 	reloading := false
 	for signal := range signals {
@@ -108,7 +108,7 @@ func (b *bus) route(c *connection, signals <-chan *dbus.Signal) {
 		case managerInterface + ".Reloading":
 			// In between, systemd takes all units apart and builds them again.
 			if dbus.Store(signal.Body, &reloading) == nil && !reloading {
-				b.spoil(news.at)
+				b.markStale(news.at)
 			}
 		case managerInterface + ".JobRemoved":
 			var path dbus.ObjectPath
@@ -116,7 +116,7 @@ func (b *bus) route(c *connection, signals <-chan *dbus.Signal) {
 			if dbus.Store(signal.Body, &news.job, &path, &unit, &news.jobResult) == nil && !reloading {
 				b.deliver(pathOf(unit), news)
 			}
-		case properties + ".PropertiesChanged":
+		case propertiesInterface + ".PropertiesChanged":
 			if len(signal.Body) >= 2 && !reloading {
 				news.changed, _ = signal.Body[1].(map[string]dbus.Variant)
 				news.whole = signal.Body[0] == unitInterface
@@ -133,18 +133,18 @@ func (b *bus) deliver(path dbus.ObjectPath, c change) {
 		select {
 		case f.changes <- c:
 		default:
-			f.spoil(c.at)
+			f.markStale(c.at)
 		}
 	}
 }
 
-// spoil has every feed read its unit again, unless it has done so since.
-func (b *bus) spoil(at stamp) {
+// markStale has every feed read its unit again, unless it has done so since.
+func (b *bus) markStale(at stamp) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, feeds := range b.feeds {
 		for f := range feeds {
-			f.spoil(at)
+			f.markStale(at)
 		}
 	}
 }

@@ -13,6 +13,10 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/job"
+	"coppice/internal/run/driver"
+	"coppice/internal/run/host"
+	"coppice/internal/run/runner"
+	"coppice/internal/testing/await"
 	"coppice/internal/testing/testhost"
 	"coppice/internal/testing/testsystemd"
 )
@@ -30,12 +34,12 @@ func TestUnderSystemd(t *testing.T) {
 	}
 	testsystemd.Require(t)
 	shared := testsystemd.SharedFolder(t)
-	host := testsystemd.Boot(t, testhost.New(t), "h1", shared)
+	booted := testsystemd.Boot(t, testhost.New(t), "h1", shared)
 	self, err := os.Executable()
 	if err != nil {
 		t.Fatal(err)
 	}
-	result, err := host.RunFor(5*time.Minute, testsystemd.Share(t, shared, self), "-test.v", "-test.run=^TestUnderSystemd$")
+	result, err := booted.RunFor(5*time.Minute, testsystemd.Share(t, shared, self), "-test.v", "-test.run=^TestUnderSystemd$")
 	t.Logf("on the host:\n%s%s", strings.ReplaceAll(result.Stdout, "--- ", ""), result.Stderr)
 	if passed := strings.Count(result.Stdout, "--- PASS: TestUnderSystemd/"); err != nil || result.Code != 0 || passed != len(systemdTests) {
 		t.Errorf("%d of %d passed, exit code %d, error %v", passed, len(systemdTests), result.Code, err)
@@ -45,8 +49,9 @@ func TestUnderSystemd(t *testing.T) {
 // fixture is one runner and one unit.
 type fixture struct {
 	*testing.T
-	cfg    Config
-	runner *Runner
+	cfg    host.Config
+	runner *runner.Runner
+	driver *units
 	spec   *apptree.Process
 	id     job.ID
 	handle job.Handle
@@ -59,21 +64,35 @@ var fixtures int
 func newFixture(t *testing.T) *fixture {
 	fixtures++
 	f := &fixture{
-		T: t, cfg: Config{Host: "h1", Dir: t.TempDir(), Log: zaptest.NewLogger(t)}, id: job.ID{Name: "web"}, ran: t.TempDir() + "/ran",
+		T: t, cfg: host.Config{Host: "h1", Dir: t.TempDir(), NoCgroups: true, Log: zaptest.NewLogger(t)}, id: job.ID{Name: "web"}, ran: t.TempDir() + "/ran",
 		spec: &apptree.Process{
 			Name: "web", Kind: apptree.KindUnit, Unit: fmt.Sprintf("web%d.service", fixtures), Hosts: []apptree.HostName{"h1"}, StopTimeout: patience,
 		},
 	}
-	f.runner = New(f.cfg)
+	f.openRunner()
 	t.Cleanup(func() { f.runner.Close() })
 	return f
 }
+
+func (f *fixture) openRunner() {
+	kind := *Kind
+	kind.Open = func(h *host.Host) driver.Driver {
+		f.driver = open(h)
+		return f.driver
+	}
+	var err error
+	f.runner, err = runner.New(f.cfg, driver.Kinds{&kind})
+	f.must(err)
+}
+
+// destroy takes the guard's last step, which by itself must end the unit.
+func (f *fixture) destroy(h job.Handle) error { return Kind.NewDestroyer().Finish(f.context(), h) }
 
 func (f *fixture) movable() { f.spec.Hosts = []apptree.HostName{"h1", "h2"} }
 
 func (f *fixture) restartRunner() {
 	f.runner.Close()
-	f.runner = New(f.cfg)
+	f.openRunner()
 }
 
 func (f *fixture) must(err error) {
@@ -114,10 +133,7 @@ func (f *fixture) do(verb job.Verb) {
 	if verb == job.Prepare {
 		f.id.Incarnation++
 	}
-	taken := f.runner.Do(job.Action{Verb: verb, ID: f.id, Spec: f.spec, Handle: f.handle, WasReady: true})
-	if !taken && (verb == job.Prepare || verb == job.Adopt) {
-		f.Fatalf("verb %d was not taken", verb)
-	}
+	f.runner.Do(job.Action{Verb: verb, ID: f.id, Spec: f.spec, Handle: f.handle, WasReady: true})
 }
 
 // expect returns the next event that is more than a remark, and fails unless it is of that kind.
@@ -182,11 +198,7 @@ func (f *fixture) populated() bool {
 
 func (f *fixture) await(what string, done func() bool) {
 	f.Helper()
-	for began := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Since(began) > patience {
-			f.Fatalf("waited in vain for %s", what)
-		}
-	}
+	await.Until(f, what, done)
 }
 
 func (f *fixture) context() context.Context {

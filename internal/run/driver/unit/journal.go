@@ -3,18 +3,19 @@ package unit
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"os/exec"
 	"strconv"
 	"strings"
 	"time"
 
+	"coppice/apptree"
+	"coppice/internal/run/detail"
+	"coppice/internal/run/driver"
 	"coppice/internal/sys/plain"
 	"coppice/internal/sys/spawn"
 )
@@ -23,18 +24,28 @@ const (
 	// evidenceLimit is how long the report of a crash waits for the journal.
 	evidenceLimit = 250 * time.Millisecond
 	evidenceLines = 4
-	maxQuote      = 280
+	maxComplaint  = 280
 	// maxRecord is well above journald's default limit for a line, as JSON.
 	maxRecord = 4 << 20
 	// beginning is the cursor of a unit that has logged nothing yet.
 	beginning = "-"
 )
 
-// ReadLog returns whole lines of a unit's journal, at most limit bytes of them,
+// ReadLog reads the unit's journal.
+func (*units) ReadLog(ctx context.Context, spec *apptree.Process, request driver.LogRequest) (piece driver.LogPiece, err error) {
+	const longestLine = 48 << 10 // journald cuts longer ones
+	piece.Next = request.From
+	piece.Data, piece.Next.Journal, err = readLog(ctx, spec.Unit, request.From.Journal, request.TailLines, request.Limit)
+	// With this little room left, the next entry may not have fitted.
+	piece.More = len(piece.Data) >= max(request.Limit-longestLine, 1)
+	return piece, err
+}
+
+// readLog returns whole lines of a unit's journal, at most limit bytes of them,
 // and the cursor at which to go on. With an empty cursor it begins tailLines
 // entries before the end, or at the oldest if tailLines is negative. An entry
 // that alone is over the limit is cut short.
-func ReadLog(ctx context.Context, unit, cursor string, tailLines, limit int) (data []byte, next string, err error) {
+func readLog(ctx context.Context, unit, cursor string, tailLines, limit int) (data []byte, next string, err error) {
 	if err := checkName(unit); err != nil {
 		return nil, cursor, err
 	}
@@ -83,13 +94,10 @@ func lastOutput(ctx context.Context, invocation string) string {
 		}
 		return true
 	})
-	for len(lines) > 1 && len(strings.Join(lines, " | ")) > maxQuote {
-		lines = lines[1:]
-	}
 	if len(lines) == 0 {
 		return ""
 	}
-	return "; last output: " + plain.Clip(strings.Join(lines, " | "), maxQuote)
+	return "; last output: " + detail.Quote(lines)
 }
 
 type entry struct {
@@ -122,73 +130,44 @@ func (m *message) UnmarshalJSON(data []byte) error {
 	return err
 }
 
+// errEnough ends a read of the journal early.
+var errEnough = errors.New("no more entries are wanted")
+
 // readJournal gives journalctl's entries to take, for as long as that returns true.
 func readJournal(ctx context.Context, args []string, take func(entry) bool) error {
-	child, output, complaint, err := startJournalctl(ctx, args)
-	if err != nil {
-		return err
-	}
-	defer output.Close()
-	ended := make(chan error, 1)
-	go func() {
-		defer complaint.Close()
-		said, _ := io.ReadAll(io.LimitReader(complaint, maxRecord)) // a part is better than none
-		err := child.Wait()
-		if err != nil {
-			err = fmt.Errorf("journalctl: %w: %s", err, plain.Clip(plain.Line(string(said)), maxQuote))
-		}
-		ended <- err
-	}()
-	defer child.Kill()
-	// One that hangs on a disk may outlive the kill.
-	defer context.AfterFunc(ctx, func() { output.Close() })()
-	if more, err := scanEntries(output, take); more || err != nil {
-		return cmp.Or(ctx.Err(), err)
-	}
-	select {
-	case err := <-ended:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func startJournalctl(ctx context.Context, args []string) (child *spawn.Child, output, complaint *os.File, err error) {
 	path, err := exec.LookPath("journalctl")
 	if err != nil {
-		return nil, nil, nil, err
+		return err
 	}
-	output, stdout, err := os.Pipe()
-	if err != nil {
-		return nil, nil, nil, err
+	args = append([]string{"journalctl", "--quiet", "--no-pager", "--all", "--output=json", "--output-fields=MESSAGE"}, args...)
+	complaint := &spawn.Head{Limit: maxRecord}
+	err = spawn.Program{Path: path, Args: args}.Run(ctx, spawn.Streams{
+		Errors: complaint, Read: func(output io.Reader) error { return scanEntries(output, take) },
+	})
+	if _, failed := errors.AsType[*spawn.ExitError](err); failed {
+		return fmt.Errorf("journalctl: %w: %s", err, plain.Clip(plain.Line(complaint.String()), maxComplaint))
+	} else if errors.Is(err, errEnough) {
+		return nil
 	}
-	defer stdout.Close()
-	complaint, stderr, err := os.Pipe()
-	if err == nil {
-		defer stderr.Close()
-		args = append([]string{"journalctl", "--quiet", "--no-pager", "--all", "--output=json", "--output-fields=MESSAGE"}, args...)
-		child, err = spawn.Program{Path: path, Args: args, Files: []*os.File{nil, stdout, stderr}}.Start(ctx)
-	}
-	if err != nil {
-		output.Close()
-		complaint.Close()
-	}
-	return child, output, complaint, err
+	return err
 }
 
-func scanEntries(output io.Reader, take func(entry) bool) (more bool, err error) {
+func scanEntries(output io.Reader, take func(entry) bool) error {
 	lines := bufio.NewReader(output)
 	for {
 		record, err := readRecord(lines)
 		if errors.Is(err, io.EOF) {
-			return false, nil
+			return nil
 		}
 		var e entry
 		if err == nil {
 			e, err = parseEntry(record)
 		}
-		if err != nil || !take(e) {
-			return true, err
+		if err != nil {
+			return err
+		}
+		if !take(e) {
+			return errEnough
 		}
 	}
 }
@@ -199,7 +178,7 @@ func readRecord(lines *bufio.Reader) (record []byte, err error) {
 	for {
 		part, err := lines.ReadSlice('\n')
 		if record = append(record, part...); len(record) > maxRecord {
-			// The NUL keeps it from passing for whole.
+			// The NUL makes the shortened line invalid as JSON.
 			record = append(append(record[:edge], 0), record[len(record)-edge:]...)
 		}
 		if !errors.Is(err, bufio.ErrBufferFull) {
@@ -208,7 +187,7 @@ func readRecord(lines *bufio.Reader) (record []byte, err error) {
 	}
 }
 
-// parseEntry gets past a huge entry too, or a reader would be stuck before it for good.
+// parseEntry returns the cursor even of a shortened entry, so that a reader can get past it.
 func parseEntry(record []byte) (e entry, err error) {
 	if err = json.Unmarshal(record, &e); err == nil {
 		return e, nil

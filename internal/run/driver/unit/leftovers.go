@@ -10,6 +10,9 @@ import (
 
 	"coppice/internal/core/job"
 	"coppice/internal/run/contain"
+	"coppice/internal/run/driver"
+	"coppice/internal/run/environment"
+	"coppice/internal/run/sweep"
 )
 
 const (
@@ -18,54 +21,37 @@ const (
 	leftoverLimit = time.Minute
 )
 
-// Leftovers returns the units that earlier monitors of this Dir started, apart
-// from the recorded ones that still run. It goes by the claims, which need nothing
-// of the state folder.
-func (r *Runner) Leftovers(recorded []job.Recorded) ([]job.Leftover, error) {
+// Leftovers adds the units that earlier monitors of this folder have started, apart from
+// the recorded ones that still run. It goes by the claims, which need nothing of the state folder.
+func (d *units) Leftovers(s driver.Search, found []sweep.Leftover) ([]sweep.Leftover, error) {
 	folders, err := os.ReadDir(claimsFolder)
 	// Only root makes claims.
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
 		return nil, err
 	}
 	running := map[string]bool{}
-	for _, known := range recorded {
+	for _, known := range s.Recorded {
 		running[known.Handle.Marker] = !known.Gone && known.Handle.Main.Boot == thisBoot().Boot
 	}
-	var found []job.Leftover
 	for _, folder := range folders {
 		unit := strings.ReplaceAll(folder.Name(), "+", `\`)
 		for _, c := range claimsOn(unit) {
-			if runs, known := running[c.marker]; r.owner.Owns(c.marker) && !runs && (known || !r.hasJobWith(c)) {
-				found = append(found, job.Leftover{ID: c.jobID(), Where: "unit " + unit, End: func(ctx context.Context) error { return r.endLeftover(ctx, c) }})
+			if runs, known := running[c.marker]; d.owner.Owns(c.marker) && !runs && (known || !d.claims.has(c)) {
+				end := func(ctx context.Context) error { return d.endLeftover(ctx, c) }
+				found = append(found, sweep.Leftover{Leftover: job.Leftover{ID: c.jobID(), Where: "unit " + unit, End: end}})
 			}
 		}
 	}
 	return found, nil
 }
 
-func (r *Runner) hasJobWith(c claim) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, t := range r.tasks {
-		if t.claim == c {
-			return true
-		}
-	}
-	return false
-}
-
 // jobID is zero if the unit's environment file does not tell.
 func (c claim) jobID() job.ID {
 	text, _ := os.ReadFile(environmentFile(c.unit))
-	env := map[string]string{}
-	for line := range strings.FieldsSeq(string(text)) {
-		name, value, _ := strings.Cut(line, "=")
-		env[name] = value
-	}
-	return job.IDOf(env["COPPICE_NAME"], env["COPPICE_INCARNATION"])
+	return environment.JobIn(strings.Fields(string(text)))
 }
 
-func (r *Runner) endLeftover(ctx context.Context, c claim) error {
+func (d *units) endLeftover(ctx context.Context, c claim) error {
 	ctx, cancel := context.WithTimeout(ctx, leftoverLimit)
 	defer cancel()
 	polite, cancel := context.WithTimeout(ctx, leftoverGrace)
@@ -73,10 +59,10 @@ func (r *Runner) endLeftover(ctx context.Context, c claim) error {
 	c.withdraw()
 	n, _ := c.read() // without a note, systemd names the cgroup
 	h := job.Handle{Main: thisBoot(), Unit: c.unit, Marker: c.marker, Cgroup: n.Cgroup}
-	if !c.superseded() && r.bus.stop(polite, c.unit, false) == nil {
-		_ = contain.Of(job.Handle{Cgroup: n.Cgroup}).AwaitEmpty(polite) // destroy has the last word
+	if !c.superseded() && d.bus.stop(polite, c.unit, false) == nil {
+		_ = contain.Of(job.Handle{Cgroup: n.Cgroup}).AwaitEmpty(polite) // destroy kills what remains
 	}
-	if err := destroy(ctx, r.bus, h); err != nil {
+	if err := destroy(ctx, d.bus, h); err != nil {
 		return err
 	}
 	c.remove()

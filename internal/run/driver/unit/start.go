@@ -13,46 +13,42 @@ import (
 
 	"coppice/detector"
 	"coppice/internal/core/job"
-)
-
-const (
-	stoppedEarly = "was stopped before it started"
-	unattended   = "ended while no monitor was running"
+	"coppice/internal/run/detail"
 )
 
 // start takes a new job from its claim to the end of its main process.
-func (t *task) start() ending {
-	t.starting = true
-	if err := t.prepare(); t.wanted.Err() != nil {
-		return ending{detail: stoppedEarly}
+func (u *unitJob) start() ending {
+	u.starting = true
+	if err := u.prepare(); u.wanted.Err() != nil {
+		return ending{detail: detail.StoppedEarly}
 	} else if err != nil {
-		return t.notStarted(err)
+		return u.notStarted(err)
 	}
-	t.emit(job.Event{What: job.Prepared, Handle: t.handle})
+	u.emit(job.Event{What: job.Prepared, Handle: u.handle})
 	select {
-	case <-t.released:
-	case <-t.wanted.Done():
+	case <-u.released:
+	case <-u.wanted.Done():
 	}
-	if t.wanted.Err() != nil {
+	if u.wanted.Err() != nil {
 		// A unit that was to be taken over is stopped like any other.
-		t.loose = t.note.Invocation != "" && t.r.ctx.Err() == nil
-		return ending{detail: stoppedEarly}
+		u.mayRun = u.note.Invocation != "" && u.closing.Err() == nil
+		return ending{detail: detail.StoppedEarly}
 	}
-	if err := t.claim.permit(); err != nil {
+	if err := u.claim.permit(); err != nil {
 		return ending{detail: "could not start: its permit was withdrawn"}
 	}
-	t.loose, t.began = true, time.Now()
-	if t.note.Invocation != "" {
-		t.log.Info("the unit was running already, and is taken over as it is")
-	} else if err := t.queueStart(); err != nil {
-		t.refresh(t.alive)
-		return t.notStarted(err)
+	u.mayRun, u.began = true, time.Now()
+	if u.note.Invocation != "" {
+		u.log.Info("the unit was running already, and is taken over as it is")
+	} else if err := u.queueStart(); err != nil {
+		u.refresh(u.alive)
+		return u.notStarted(err)
 	}
-	t.starting = false
-	return t.supervise()
+	u.starting = false
+	return u.supervise()
 }
 
-func (t *task) notStarted(err error) ending {
+func (u *unitJob) notStarted(err error) ending {
 	end := ending{detail: "could not start: " + err.Error()}
 	if errors.As(err, &refusal{}) {
 		end.fault = job.NotHere
@@ -60,101 +56,101 @@ func (t *task) notStarted(err error) ending {
 	return end
 }
 
-func (t *task) prepare() error {
-	ctx := t.wanted
-	err := t.persist(ctx, func() error { return t.r.tidying.with(ctx, func() error { return t.confine(ctx) }) })
+func (u *unitJob) prepare() error {
+	ctx := u.wanted
+	err := u.persist(ctx, func() error { return u.dropIns.exclusively(ctx, func() error { return u.takeCharge(ctx) }) })
 	if err != nil {
 		return err
 	}
-	if !t.refresh(ctx) {
+	if !u.refresh(ctx) {
 		return ctx.Err()
 	}
-	if f := t.feed.facts; t.mayTakeOver(f) {
-		t.note.Invocation = f.invocation()
-	} else if err := t.clearTheWay(ctx); err != nil {
+	if f := u.feed.properties; u.mayTakeOver(f) {
+		u.note.Invocation = f.invocation()
+	} else if err := u.stopEarlierRun(ctx); err != nil {
 		return err
 	} else {
-		t.note.Previous = t.feed.facts.invocation()
+		u.note.Previous = u.feed.properties.invocation()
 	}
-	t.note.Cgroup = t.handle.Cgroup
-	environment := fmt.Sprintf("COPPICE_NAME=%s\nCOPPICE_HOST=%s\nCOPPICE_INCARNATION=%d\n", t.id.Name, t.r.cfg.Host, t.id.Incarnation)
-	return t.outlast(ctx, func() error { return t.claim.stake(t.note, environment) })
+	u.note.Cgroup = u.handle.Cgroup
+	environment := fmt.Sprintf("COPPICE_NAME=%s\nCOPPICE_HOST=%s\nCOPPICE_INCARNATION=%d\n", u.id.Name, u.hostName, u.id.Incarnation)
+	return u.outlast(ctx, func() error { return u.claim.create(u.note, environment) })
 }
 
-// confine checks the unit, puts its drop-in in force, and finds its cgroup.
-func (t *task) confine(ctx context.Context) error {
-	if t.r.jobsOn(t.unit) > 1 {
+// takeCharge checks the unit, puts its drop-in in force, and finds its cgroup.
+func (u *unitJob) takeCharge(ctx context.Context) error {
+	if u.claims.on(u.unit) > 1 {
 		return errUnitTaken
 	}
-	if _, err := t.r.install(t.unit); err != nil {
+	if _, err := u.dropIns.install(u.unit); err != nil {
 		return err
 	}
-	f, err := t.r.readConfined(ctx, t.unit)
+	f, err := u.dropIns.readWithDropIn(ctx, u.unit)
 	if err != nil {
 		return err
 	}
-	if err := verify(ctx, t.r.bus, t.spec, f); err != nil {
+	if err := verify(ctx, u.bus, u.spec, f); err != nil {
 		return err
 	}
-	if !f.confined() {
-		return refuse("a drop-in that sorts after %s lets %s start by itself; find it with `systemctl cat %[2]s`, and remove its Restart and Condition lines", dropInName, t.unit)
+	if !f.hasDropIn() {
+		return refuse("a drop-in that sorts after %s lets %s start by itself; find it with `systemctl cat %[2]s`, and remove its Restart and Condition lines", dropInName, u.unit)
 	}
 	mount, err := cgroupMount()
 	if err != nil {
 		return err
 	}
-	root, err := t.r.bus.controlGroup(ctx, managerPath, managerInterface)
-	t.handle.Cgroup = filepath.Join(mount, cgroupOf(root, f.text("Slice"), t.unit))
+	root, err := u.bus.controlGroup(ctx, managerPath, managerInterface)
+	u.handle.Cgroup = filepath.Join(mount, cgroupOf(root, f.text("Slice"), u.unit))
 	if listed := f.text("ControlGroup"); listed != "" {
-		t.handle.Cgroup = filepath.Join(mount, listed)
+		u.handle.Cgroup = filepath.Join(mount, listed)
 	}
 	return err
 }
 
 // mayTakeOver spares a pinned unit a restart when Coppice first meets it. A
 // movable one has run without a lease, perhaps beside another copy.
-func (t *task) mayTakeOver(f facts) bool {
-	if t.spec.Movable() || t.spec.Oneshot || f.invocation() == "" || f.phase() != up && f.phase() != rising {
+func (u *unitJob) mayTakeOver(f properties) bool {
+	if u.spec.Movable() || u.spec.Oneshot || f.invocation() == "" || f.phase() != active && f.phase() != activating {
 		return false
 	}
-	return property[bool](f, "RemainAfterExit") || !t.members().Empty()
+	return property[bool](f, "RemainAfterExit") || !u.members().Empty()
 }
 
-// clearTheWay ends whatever runs of the unit before the job's own start.
-func (t *task) clearTheWay(ctx context.Context) error {
-	for _, old := range claimsOn(t.unit) {
+// stopEarlierRun ends whatever runs of the unit before the job's own start.
+func (u *unitJob) stopEarlierRun(ctx context.Context) error {
+	for _, old := range claimsOn(u.unit) {
 		old.remove()
 	}
-	if t.feed.facts.atRest() && t.members().Empty() {
+	if u.feed.properties.atRest() && u.members().Empty() {
 		return nil
 	}
-	t.log.Warn("stopping what runs of the unit, before its start")
-	polite, cancel := context.WithTimeout(ctx, t.spec.StopTimeout)
+	u.log.Warn("stopping what runs of the unit, before its start")
+	polite, cancel := context.WithTimeout(ctx, u.spec.StopTimeout)
 	defer cancel()
-	if !t.feed.facts.atRest() && t.r.bus.stop(polite, t.unit, false) == nil {
-		for t.refresh(polite) && !t.feed.facts.atRest() {
+	if !u.feed.properties.atRest() && u.bus.stop(polite, u.unit, false) == nil {
+		for u.refresh(polite) && !u.feed.properties.atRest() {
 			select {
-			case <-t.feed.changes:
-			case <-t.feed.stale:
+			case <-u.feed.changes:
+			case <-u.feed.stale:
 			case <-polite.Done():
 			}
 		}
 	}
-	if err := destroy(ctx, t.r.bus, t.handle); err != nil {
+	if err := destroy(ctx, u.bus, u.handle); err != nil {
 		return err
 	}
-	if !t.refresh(ctx) {
+	if !u.refresh(ctx) {
 		return ctx.Err()
 	}
 	return nil
 }
 
 // queueStart asks once: a call that got no answer may have been carried out.
-func (t *task) queueStart() error {
+func (u *unitJob) queueStart() error {
 	// This also clears the count behind systemd's start limit. It fails for a
 	// unit that is not loaded, and so has none.
-	err := t.persist(t.wanted, func() error {
-		err := t.r.bus.call(t.wanted, func(ctx context.Context, c *connection) error { return c.ResetFailedUnitContext(ctx, t.unit) })
+	err := u.persist(u.wanted, func() error {
+		err := u.bus.call(u.wanted, func(ctx context.Context, c *connection) error { return c.ResetFailedUnitContext(ctx, u.unit) })
 		if errors.As(err, &dbus.Error{}) {
 			return nil
 		}
@@ -163,43 +159,43 @@ func (t *task) queueStart() error {
 	if err != nil {
 		return err
 	}
-	id, err := ask(t.alive, t.r.bus, func(ctx context.Context, c *connection) (int, error) {
-		return c.StartUnitContext(ctx, t.unit, "replace", nil)
+	id, err := ask(u.alive, u.bus, func(ctx context.Context, c *connection) (int, error) {
+		return c.StartUnitContext(ctx, u.unit, "replace", nil)
 	})
 	if errors.As(err, &dbus.Error{}) {
 		return err
 	}
-	t.startJob, t.unanswered = uint32(id), err != nil
+	u.startJob, u.unanswered = uint32(id), err != nil
 	return nil
 }
 
 // adopt takes the job of an earlier monitor to the end of its main process.
-func (t *task) adopt(wasReady bool) ending {
-	if t.handle.Main.Boot != detector.BootID() {
-		return ending{detail: "the host restarted"}
+func (u *unitJob) adopt(wasReady bool) ending {
+	if u.handle.Main.Boot != detector.BootID() {
+		return ending{detail: detail.HostRestarted}
 	}
 	// Without descriptors the note would read as empty.
-	_ = t.outlast(t.alive, func() error { _, err := os.ReadFile(t.claim.file(noteFile)); return err })
+	_ = u.outlast(u.alive, func() error { _, err := os.ReadFile(u.claim.file(noteFile)); return err })
 	var err error
-	if t.note, err = t.claim.read(); err != nil {
-		t.log.Warn("going by what systemd says of the unit", zap.Error(err))
+	if u.note, err = u.claim.read(); err != nil {
+		u.log.Warn("going by what systemd says of the unit", zap.Error(err))
 	}
-	if t.claim.superseded() {
-		return ending{detail: unattended}
+	if u.claim.superseded() {
+		return ending{detail: detail.Unattended}
 	}
-	if t.claim.has(ticketFile) && t.note.Invocation == "" {
-		return ending{detail: unattended + ", before it was started", unmade: true}
+	if u.claim.has(ticketFile) && u.note.Invocation == "" {
+		return ending{detail: detail.Unattended + ", before it was started", unmade: true}
 	}
-	if !t.claim.has("") {
+	if !u.claim.has("") {
 		// Either it was never released, or its claim was deleted and it may still run.
-		t.loose = true
-		t.refresh(t.alive)
-		return ending{detail: unattended}
+		u.mayRun = true
+		u.refresh(u.alive)
+		return ending{detail: detail.Unattended}
 	}
-	t.loose, t.adopted, t.ready, t.began = true, true, wasReady, time.Now()
-	if t.handle.Main.PID != 0 {
-		t.began = t.began.Add(-t.handle.Main.Age())
+	u.mayRun, u.adopted, u.ready, u.began = true, true, wasReady, time.Now()
+	if u.handle.Main.PID != 0 {
+		u.began = u.began.Add(-u.handle.Main.Age())
 	}
-	_ = t.claim.permit() // only a unit that was being taken over has a ticket left
-	return t.supervise()
+	_ = u.claim.permit() // only a unit that was being taken over has a ticket left
+	return u.supervise()
 }

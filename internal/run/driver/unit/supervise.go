@@ -11,6 +11,7 @@ import (
 	"coppice/apptree"
 	"coppice/detector"
 	"coppice/internal/core/job"
+	"coppice/internal/run/detail"
 )
 
 // progress is how far a released job has come.
@@ -24,46 +25,46 @@ type progress struct {
 	// adopted says that nothing has been seen of the job since it was adopted.
 	adopted        bool
 	ready, probing bool
-	// meddled says that systemd stopped the unit on another's order.
-	meddled bool
-	said    string
+	// stoppedByOther says that systemd stopped the unit on another's order.
+	stoppedByOther bool
+	said           string
 }
 
 // supervise announces a running job, and returns when its main process has ended.
-func (t *task) supervise() ending {
-	ctx, cancel := context.WithCancel(t.alive)
+func (u *unitJob) supervise() ending {
+	ctx, cancel := context.WithCancel(u.alive)
 	defer cancel()
 	probed := make(chan struct{})
 	announce := job.Event{What: job.Started}
-	if t.ready {
+	if u.ready {
 		announce.What = job.Ready
 	}
-	if !t.adopted {
-		t.emit(announce)
+	if !u.adopted {
+		u.emit(announce)
 	}
-	// No signal may come of a start that is not known to be queued.
-	for fresh := t.startJob == 0 && t.look(); t.alive.Err() == nil; fresh = t.hear(probed) {
+	// If the start is not known to be queued, systemd may never signal anything. So look once by ourselves.
+	for fresh := u.startJob == 0 && u.look(); u.alive.Err() == nil; fresh = u.hear(probed) {
 		if !fresh {
 			continue
 		}
-		if end, over := t.judge(t.feed.facts); over {
+		if end, over := u.judge(u.feed.properties); over {
 			return end
 		}
-		if t.adopted {
-			t.adopted = false
-			t.emit(announce)
+		if u.adopted {
+			u.adopted = false
+			u.emit(announce)
 		}
-		t.report(t.feed.facts)
-		if t.note.Risen && t.feed.facts.phase() == up && !t.ready && !t.probing && !t.spec.Oneshot {
-			t.probing = true
-			go t.probe(ctx, probed)
+		u.report(u.feed.properties)
+		if u.note.Active && u.feed.properties.phase() == active && !u.ready && !u.probing && !u.spec.Oneshot {
+			u.probing = true
+			go u.probe(ctx, probed)
 		}
 	}
-	return ending{detail: "was killed after " + t.age()}
+	return ending{detail: "was killed after " + u.age()}
 }
 
-func (t *task) probe(ctx context.Context, probed chan<- struct{}) {
-	if await := t.r.cfg.AwaitReady; await == nil || await(ctx, t.id, t.spec, t.hostAddress) {
+func (u *unitJob) probe(ctx context.Context, probed chan<- struct{}) {
+	if u.awaitReady(ctx) {
 		select {
 		case probed <- struct{}{}:
 		case <-ctx.Done():
@@ -71,80 +72,80 @@ func (t *task) probe(ctx context.Context, probed chan<- struct{}) {
 	}
 }
 
-// hear waits for one piece of news, and reports whether there are new facts to judge.
-func (t *task) hear(probed <-chan struct{}) bool {
+// hear waits for one signal or order, and reports whether there are new properties to judge.
+func (u *unitJob) hear(probed <-chan struct{}) bool {
 	// Signals go first: they may hold evidence that a fresh look would not find.
-	stale := t.feed.stale
-	if len(t.feed.changes) > 0 {
+	stale := u.feed.stale
+	if len(u.feed.changes) > 0 {
 		stale = nil
 	}
 	select {
-	case c := <-t.feed.changes:
-		if c.job == 0 || c.job != t.startJob {
-			return t.feed.take(c)
+	case c := <-u.feed.changes:
+		if c.job == 0 || c.job != u.startJob {
+			return u.feed.take(c)
 		}
 		// Signals that came before this one have told of any invocation.
-		t.startResult = c.jobResult
+		u.startResult = c.jobResult
 		return true
 	case <-stale:
-		return t.feed.missed() && t.look()
+		return u.feed.missed() && u.look()
 	case <-probed:
-		t.ready = true
-		t.emit(job.Event{What: job.Ready})
-	case <-t.stopOrder():
-		if t.alive.Err() == nil {
-			t.sendStop()
+		u.ready = true
+		u.emit(job.Event{What: job.Ready})
+	case <-u.stopOrder():
+		if u.alive.Err() == nil {
+			u.sendStop()
 		}
-	case <-t.alive.Done():
+	case <-u.alive.Done():
 	}
 	return false
 }
 
 // look reads the unit afresh, and returns false after a Kill or Close.
-func (t *task) look() bool {
-	if !t.refresh(t.alive) {
+func (u *unitJob) look() bool {
+	if !u.refresh(u.alive) {
 		return false
 	}
-	if !t.feed.facts.busy() && t.startResult == "" {
-		t.startResult = "unknown"
+	if !u.feed.properties.busy() && u.startResult == "" {
+		u.startResult = "unknown"
 	}
 	return true
 }
 
 // judge reports whether the job's main process has ended, and how.
-func (t *task) judge(f facts) (end ending, over bool) {
+func (u *unitJob) judge(f properties) (end ending, over bool) {
 	invocation := f.invocation()
-	if t.note.Invocation == "" {
+	if u.note.Invocation == "" {
 		// systemd announces a new invocation while the unit is still inactive.
-		if invocation == "" || invocation == t.note.Previous || f.phase() == down && t.startResult == "" {
-			return t.neverRan(f), t.startResult != ""
+		if invocation == "" || invocation == u.note.Previous || f.phase() == inactive && u.startResult == "" {
+			return u.neverRan(f), u.startResult != ""
 		}
-		t.note.Invocation = invocation
-		t.keepNote()
+		u.note.Invocation = invocation
+		u.keepNote()
 	}
-	if invocation != "" && invocation != t.note.Invocation {
+	if invocation != "" && invocation != u.note.Invocation {
 		return ending{detail: "was restarted by something other than Coppice"}, true
 	}
 	phase := f.phase()
-	if phase == up && !t.note.Risen {
-		t.note.Risen = t.confirmCgroup()
-		t.keepNote()
+	if phase == active && !u.note.Active {
+		u.note.Active = u.confirmCgroup()
+		u.keepNote()
 	}
-	// Before it has risen, the job that systemd has is our own start.
-	t.meddled = t.meddled || phase == falling && f.busy() && t.note.Risen && !t.stopSent
+	// Until the unit has been active, the job that systemd has is our own start.
+	u.stoppedByOther = u.stoppedByOther || phase == deactivating && f.busy() && u.note.Active && !u.stopSent
 	// Whether a clean exit stays one shows only once the stop commands have run.
-	clean := f.text("Result") == "success" && !t.meddled
-	if phase == down || phase == falling && f.mainPID() == 0 && !clean {
-		return t.ended(f), true
+	clean := f.text("Result") == "success" && !u.stoppedByOther
+	if phase == inactive || phase == deactivating && f.mainPID() == 0 && !clean {
+		return u.ended(f), true
 	}
 	return ending{}, false
 }
 
-// confirmCgroup corrects what cgroupOf foretold, since systemd's releases differ
+// confirmCgroup corrects what cgroupOf predicted, since systemd's releases differ
 // in how they name cgroups. It returns false after a Kill or Close.
-func (t *task) confirmCgroup() bool {
-	return t.persist(t.alive, func() error {
-		listed, err := t.r.bus.controlGroup(t.alive, pathOf(t.unit), serviceInterface)
+func (u *unitJob) confirmCgroup() bool {
+	return u.persist(u.alive, func() error {
+		listed, err := u.bus.controlGroup(u.alive, pathOf(u.unit), serviceInterface)
 		if err != nil || listed == "" {
 			return err
 		}
@@ -152,85 +153,85 @@ func (t *task) confirmCgroup() bool {
 		if err != nil {
 			return err
 		}
-		if t.note.Cgroup = filepath.Join(mount, listed); t.note.Cgroup != t.handle.Cgroup {
-			t.handle.Cgroup = t.note.Cgroup
-			t.emit(job.Event{What: job.Moved, Handle: t.handle})
+		if u.note.Cgroup = filepath.Join(mount, listed); u.note.Cgroup != u.handle.Cgroup {
+			u.handle.Cgroup = u.note.Cgroup
+			u.emit(job.Event{What: job.Moved, Handle: u.handle})
 		}
 		return nil
 	}) == nil
 }
 
-func (t *task) keepNote() {
-	if err := t.claim.write(t.note); err != nil {
-		t.log.Warn("cannot note the unit's invocation", zap.Error(err))
+func (u *unitJob) keepNote() {
+	if err := u.claim.write(u.note); err != nil {
+		u.log.Warn("cannot note the unit's invocation", zap.Error(err))
 	}
 }
 
 // report passes on a new main process, and what the service says of itself.
-func (t *task) report(f facts) {
-	if t.note.Invocation == "" {
+func (u *unitJob) report(f properties) {
+	if u.note.Invocation == "" {
 		return
 	}
-	if pid := f.mainPID(); pid != 0 && pid != t.handle.Main.PID {
+	if pid := f.mainPID(); pid != 0 && pid != u.handle.Main.PID {
 		if main, err := detector.Identify(pid); err == nil {
-			t.handle.Main = main
-			t.emit(job.Event{What: job.Moved, Handle: t.handle})
+			u.handle.Main = main
+			u.emit(job.Event{What: job.Moved, Handle: u.handle})
 		}
 	}
-	if said := f.text("StatusText"); said != t.said {
-		t.said = said
-		t.emit(job.Event{What: job.Said, Detail: said})
+	if said := f.text("StatusText"); said != u.said {
+		u.said = said
+		u.emit(job.Event{What: job.Said, Detail: said})
 	}
 }
 
-func (t *task) neverRan(f facts) ending {
-	see := "; see `systemctl status " + t.unit + "`"
+func (u *unitJob) neverRan(f properties) ending {
+	see := "; see `systemctl status " + u.unit + "`"
 	switch {
-	case t.stopSent:
-		return ending{detail: stoppedEarly}
-	case t.adopted:
+	case u.stopSent:
+		return ending{detail: detail.StoppedEarly}
+	case u.adopted:
 		// systemd forgets a unit that has ended cleanly, so one that may end could have run.
-		return ending{detail: unattended, unmade: !t.spec.Oneshot && t.spec.Restart == apptree.RestartAlways}
-	case t.unanswered && t.claim.has(permitFile):
-		return ending{detail: "could not start: the line to systemd broke just then", unmade: t.spec.Restart != apptree.RestartNever}
-	case t.startResult == "dependency":
+		return ending{detail: detail.Unattended, unmade: !u.spec.Oneshot && u.spec.Restart == apptree.RestartAlways}
+	case u.unanswered && u.claim.has(permitFile):
+		return ending{detail: "could not start: the line to systemd broke just then", unmade: u.spec.Restart != apptree.RestartNever}
+	case u.startResult == "dependency":
 		return ending{detail: "could not start: a unit that it requires has failed" + see}
-	case t.startResult == "assert":
+	case u.startResult == "assert":
 		return ending{detail: "could not start: one of its Assert lines does not hold" + see, fault: job.NotHere}
-	case !t.claim.has(permitFile):
+	case !u.claim.has(permitFile):
 		return ending{detail: "could not start: its permit was withdrawn"}
-	case t.startResult == "done" && f.phase() == down:
+	case u.startResult == "done" && f.phase() == inactive:
 		return ending{detail: "could not start: one of its Condition lines does not hold" + see, fault: job.NotHere}
 	}
-	return ending{detail: fmt.Sprintf("could not start: systemd's job ended as %q%s", t.startResult, see)}
+	return ending{detail: fmt.Sprintf("could not start: systemd's job ended as %q%s", u.startResult, see)}
 }
 
-func (t *task) ended(f facts) ending {
+func (u *unitJob) ended(f properties) ending {
 	exit, result := f.exit(), f.text("Result")
-	how := exit.String() + " after " + t.age()
+	how := exit.String() + " after " + u.age()
 	switch {
-	case t.adopted && exit.Known:
-		how = unattended + ": it " + exit.String()
-	case t.adopted:
-		how = unattended
-	case t.meddled:
-		how = "was stopped or restarted by something other than Coppice after " + t.age()
+	case u.adopted && exit.Known:
+		how = detail.Unattended + ": it " + exit.String()
+	case u.adopted:
+		how = detail.Unattended
+	case u.stoppedByOther:
+		how = "was stopped or restarted by something other than Coppice after " + u.age()
 	case !exit.Known:
-		how = "ended after " + t.age()
+		how = "ended after " + u.age()
 	}
 	// SuccessExitStatus= may make other codes than 0 good, but never a signal.
-	end := ending{ok: result == "success" && exit.Known && exit.Signal == 0 && !t.meddled, detail: how}
+	end := ending{ok: result == "success" && exit.Known && exit.Signal == 0 && !u.stoppedByOther, detail: how}
 	if result != "success" {
 		end.detail += " (systemd: " + result + ")"
 	}
-	if !end.ok && !t.stopSent && !t.meddled {
-		end.detail += lastOutput(t.alive, t.note.Invocation)
+	if !end.ok && !u.stopSent && !u.stoppedByOther {
+		end.detail += lastOutput(u.alive, u.note.Invocation)
 	}
 	return end
 }
 
-func (t *task) age() string {
-	age := time.Since(t.began)
+func (u *unitJob) age() string {
+	age := time.Since(u.began)
 	if age < time.Second {
 		return max(age.Round(time.Millisecond), time.Millisecond).String()
 	}

@@ -13,6 +13,7 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/job"
+	"coppice/internal/run/probe"
 )
 
 const sleeper = "ExecStart=/bin/sleep 1000"
@@ -25,7 +26,7 @@ var systemdTests = []struct {
 	{"meddling", meddling}, {"re-exec", reexec}, {"adoption", adoption}, {"already active", alreadyActive},
 	{"leftovers", leftovers}, {"hung systemd", hungSystemd}, {"late release", lateRelease}, {"queued start", queuedStart},
 	{"late guard", lateGuard}, {"failed starts", failedStarts}, {"refusals", refusals}, {"following", following},
-	{"sweep", sweep}, {"trial", trial}, {"journal", journal}, {"another cgroup", anotherCgroup}, {"later note", laterNote},
+	{"sweep", sweeping}, {"trial", trial}, {"journal", journal}, {"another cgroup", anotherCgroup}, {"later note", laterNote},
 	{"silent systemd", silentSystemd}, {"never released", neverReleased},
 }
 
@@ -49,8 +50,7 @@ func life(f *fixture) {
 
 func readiness(f *fixture) {
 	asked, answer := make(chan bool), make(chan bool)
-	f.cfg.AwaitReady = func(context.Context, job.ID, *apptree.Process, string) bool { close(asked); return <-answer }
-	f.restartRunner()
+	f.driver.awaitReady = func(context.Context, probe.Target) bool { close(asked); return <-answer }
 	f.service("Type=notify", "NotifyAccess=all",
 		`ExecStart=/bin/sh -c 'systemd-notify --status=warming; until [ -e {ran} ]; do sleep 0.02; done; systemd-notify --ready; exec sleep 1000'`)
 	f.release()
@@ -199,7 +199,7 @@ func leftovers(f *fixture) {
 	f.do(job.Terminate)
 	f.expectExit(false, "SIGTERM")
 	f.await("systemd's stop", func() bool { return f.show("ActiveState") == "inactive" })
-	if !f.populated() || f.runner.jobsOn(f.spec.Unit) != 1 {
+	if !f.populated() || f.driver.claims.on(f.spec.Unit) != 1 {
 		f.Fatal("the job is over before its Kill")
 	}
 	f.do(job.Kill)
@@ -218,8 +218,8 @@ func hungSystemd(f *fixture) {
 
 	f.start()
 	thaw = f.freezeSystemd()
-	if f.must(Destroy(f.context(), f.handle)); f.populated() {
-		f.Error("Destroy left processes")
+	if f.must(f.destroy(f.handle)); f.populated() {
+		f.Error("the destroyer left processes")
 	}
 	thaw()
 	f.expectExit(false, "SIGKILL")
@@ -232,7 +232,7 @@ func lateRelease(f *fixture) {
 	f.service("ExecStartPre=/bin/touch {ran}", sleeper)
 	f.do(job.Prepare)
 	f.expect(job.Prepared)
-	f.must(Destroy(f.context(), f.handle))
+	f.must(f.destroy(f.handle))
 	f.do(job.Release)
 	f.expectExit(false, "permit was withdrawn")
 	if f.expectEmpty(); exists(f.ran) {
@@ -263,7 +263,7 @@ func lateGuard(f *fixture) {
 	f.expect(job.Exited)
 	f.expectEmpty()
 	f.start()
-	if f.must(Destroy(f.context(), old)); !f.populated() {
+	if f.must(f.destroy(old)); !f.populated() {
 		f.Error("the kill of an earlier job has hit this one")
 	}
 }
@@ -281,8 +281,8 @@ func anotherCgroup(f *fixture) {
 		f.Fatalf("the handle has %s, want %s", f.handle.Cgroup, want)
 	}
 	f.freezeSystemd()
-	if f.must(Destroy(f.context(), foretold)); f.populated() {
-		f.Error("Destroy left processes")
+	if f.must(f.destroy(foretold)); f.populated() {
+		f.Error("the destroyer left processes")
 	}
 }
 
@@ -309,8 +309,8 @@ func laterNote(f *fixture) {
 		f.Error("the unit was restarted")
 	}
 	writeLater()
-	if f.must(Destroy(f.context(), f.handle)); f.populated() {
-		f.Error("Destroy left processes")
+	if f.must(f.destroy(f.handle)); f.populated() {
+		f.Error("the destroyer left processes")
 	}
 }
 
@@ -333,7 +333,7 @@ func failedStarts(f *fixture) {
 func refusals(f *fixture) {
 	refused := func(want string) {
 		f.Helper()
-		if err := Verify(f.context(), f.spec); err == nil || !strings.Contains(err.Error(), want) {
+		if err := f.runner.Verify(f.context(), f.spec, false); err == nil || !strings.Contains(err.Error(), want) {
 			f.Errorf("Verify: got %v, want %q", err, want)
 		}
 		f.do(job.Prepare)
@@ -360,7 +360,7 @@ func refusals(f *fixture) {
 		refused("systemctl disable --now " + trigger)
 		f.systemctl("stop", trigger)
 	}
-	f.must(Verify(f.context(), f.spec))
+	f.must(f.runner.Verify(f.context(), f.spec, false))
 
 	f.spec.Unit = "alias.service"
 	f.must(os.Symlink(name, "/etc/systemd/system/alias.service"))
@@ -383,7 +383,7 @@ func following(f *fixture) {
 	f.start()
 
 	// The drop-in stays for as long as the job does.
-	f.must(f.runner.tidy(f.context(), &apptree.Definition{}))
+	f.must(f.driver.dropIns.apply(f.context(), &apptree.Definition{}))
 	if f.show("Restart") != "no" {
 		f.Error("a running job has lost its drop-in")
 	}
@@ -392,16 +392,16 @@ func following(f *fixture) {
 	f.await("the drop-in's removal", func() bool { return f.show("Restart") == "always" })
 }
 
-func sweep(f *fixture) {
+func sweeping(f *fixture) {
 	f.service(sleeper)
 	f.start()
 	f.restartRunner()
-	found, err := f.runner.Leftovers(nil)
+	found, err := f.runner.Leftovers(nil, nil, nil)
 	if f.must(err); len(found) != 1 || found[0].ID.Name != f.spec.Name || !f.populated() {
 		f.Fatalf("found %+v, populated %t", found, f.populated())
 	}
 	recorded := job.Recorded{Handle: job.Handle{Main: thisBoot(), Marker: claimsOn(f.spec.Unit)[0].marker}}
-	if known, err := f.runner.Leftovers([]job.Recorded{recorded}); len(known) > 0 || err != nil {
+	if known, err := f.runner.Leftovers([]job.Recorded{recorded}, nil, nil); len(known) > 0 || err != nil {
 		f.Errorf("a recorded unit is taken for a leftover: %+v, %v", known, err)
 	}
 	if err := found[0].End(f.context()); err != nil || f.populated() {
@@ -420,7 +420,7 @@ func trial(f *fixture) {
 	f.do(job.Terminate)
 	f.expect(job.Exited)
 	f.expectEmpty()
-	f.must(f.runner.setFree(f.context(), nil))
+	f.must(f.driver.dropIns.removeAllBut(f.context(), nil))
 	if paths := f.show("DropInPaths"); paths != "" {
 		f.Errorf("%q is left", paths)
 	}
@@ -428,7 +428,7 @@ func trial(f *fixture) {
 
 func journal(f *fixture) {
 	read := func(cursor string, tail, limit int) (string, string) {
-		data, next, err := ReadLog(f.context(), f.spec.Unit, cursor, tail, limit)
+		data, next, err := readLog(f.context(), f.spec.Unit, cursor, tail, limit)
 		f.must(err)
 		return string(data), next
 	}
@@ -455,7 +455,7 @@ func TestUnitThatIsToRestartIsNotAtRest(t *testing.T) {
 	for sub, active := range map[string]string{
 		"auto-restart": "activating", "auto-restart-queued": "activating", "dead-before-auto-restart": "inactive", "failed-before-auto-restart": "failed",
 	} {
-		if f := (facts{"ActiveState": dbus.MakeVariant(active), "SubState": dbus.MakeVariant(sub)}); f.phase() != falling {
+		if f := (properties{"ActiveState": dbus.MakeVariant(active), "SubState": dbus.MakeVariant(sub)}); f.phase() != deactivating {
 			t.Errorf("%s has phase %d", sub, f.phase())
 		}
 	}
@@ -476,7 +476,7 @@ func TestCgroupOf(t *testing.T) {
 
 func TestNamesThatAreNoService(t *testing.T) {
 	for _, name := range []string{"", "a", "../a.service", "a@.service", "a.socket", "a*.service", "a.service\n[Service]"} {
-		if _, _, err := ReadLog(t.Context(), name, "", 1, 100); err == nil || Verify(t.Context(), &apptree.Process{Unit: name}) == nil {
+		if _, _, err := readLog(t.Context(), name, "", 1, 100); err == nil || new(units).Verify(t.Context(), &apptree.Process{Unit: name}, false) == nil {
 			t.Errorf("%q was taken", name)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"coppice/apptree"
 )
 
-// refusal is a fault that no retry mends. It names its remedy.
+// refusal is an error that no retry would mend. It names its remedy.
 type refusal struct{ error }
 
 func refuse(format string, args ...any) error { return refusal{fmt.Errorf(format, args...)} }
@@ -24,8 +24,8 @@ func checkName(unit string) error {
 	return nil
 }
 
-// Verify says why this host could not run a process of kind unit. It changes nothing.
-func Verify(ctx context.Context, spec *apptree.Process) error {
+// Verify is never lenient, since no step of a definition installs a unit. It changes nothing.
+func (*units) Verify(ctx context.Context, spec *apptree.Process, _ bool) error {
 	if err := checkName(spec.Unit); err != nil {
 		return err
 	}
@@ -38,16 +38,17 @@ func Verify(ctx context.Context, spec *apptree.Process) error {
 		if err != nil {
 			return err
 		}
-		return verify(ctx, b, spec, now.facts)
+		return verify(ctx, b, spec, now.properties)
 	})
 }
 
-func verify(ctx context.Context, b *bus, spec *apptree.Process, f facts) error {
+func verify(ctx context.Context, b *bus, spec *apptree.Process, f properties) error {
 	if err := checkFit(spec, f); err != nil {
 		return err
 	}
-	// The drop-in would foil these, but they would try without end, and then fail.
-	// A socket that the service itself pulls in comes back with each start.
+	// The drop-in keeps a socket, timer or path unit from starting the service, but that
+	// unit would try again and again until it failed. One that the service itself pulls
+	// in is allowed, since it comes back with each start.
 	own := f.names("Requires", "BindsTo", "Wants")
 	for _, starter := range f.names("TriggeredBy", "UpheldBy") {
 		if slices.Contains(own, starter) {
@@ -57,7 +58,7 @@ func verify(ctx context.Context, b *bus, spec *apptree.Process, f facts) error {
 		if err != nil {
 			return err
 		}
-		if other.facts.phase() != down {
+		if other.properties.phase() != inactive {
 			return refuse("%s would start %s by itself; run `systemctl disable --now %[1]s`", starter, spec.Unit)
 		}
 	}
@@ -65,7 +66,7 @@ func verify(ctx context.Context, b *bus, spec *apptree.Process, f facts) error {
 	return err
 }
 
-func checkFit(spec *apptree.Process, f facts) error {
+func checkFit(spec *apptree.Process, f properties) error {
 	unit, remains, runsOnce := spec.Unit, property[bool](f, "RemainAfterExit"), f.text("Type") == "oneshot"
 	switch load := f.text("LoadState"); {
 	case load == "not-found":
