@@ -87,11 +87,13 @@ type order struct {
 }
 
 // reply is a packet from the guard. On a new connection it first sends a GuardedJob
-// for each job, a Kept with each socket, and Hello.
+// for each job, a Kept with each socket, and Hello. A field's name is its key in the
+// packet, so one that is renamed needs a tag with the old name.
 type reply struct {
-	GuardedJob, Kept *job.ID
-	Hello            *hello
-	Protected        *job.ID
+	GuardedJob *job.ID `cbor:"Ward"`
+	Kept       *job.ID
+	Hello      *hello
+	Protected  *job.ID
 	// Fault says why the guard cannot protect anything.
 	Fault string
 }
