@@ -17,43 +17,11 @@ func applyChange(w *world, m *machine) {
 		pick(w.rng, draft.editProcess, draft.addProcess, draft.changeLease, draft.changeDeciders, draft.changeDeciders, draft.removeHost)(w)
 	}
 	draft.commit = pick(w.rng, apptree.CommitWeak, apptree.CommitForced)
-	if draft.commit == apptree.CommitForced && m.monitor != nil && !m.monitor.paused && m.guarded() && w.def.Hosts[m.name] != nil {
+	if draft.commit == apptree.CommitForced && m.monitor != nil && !m.monitor.paused && m.isSafeWithoutMonitor() && w.def.Hosts[m.name] != nil {
 		draft.nodes = append(draft.nodes, &nodePlan{name: fmt.Sprintf("added%d", len(draft.nodes)), hosts: []apptree.HostName{m.name}})
 		m.monitor.pause(w.span()) // so that it may miss the vote
 	}
-	w.applyDraft(draft)
-}
-
-func (w *world) applyDraft(draft *plan) {
-	def, err := apptree.Parse("edited.toml", []byte(draft.source()))
-	if err != nil || w.oracle.planner == nil || slices.ContainsFunc(w.machines, w.oracle.lostStore) {
-		return // not every edit makes sense, and no operator changes a cluster that is not whole
-	}
-	// A file that names no running member would found a cluster of its own.
-	if !slices.ContainsFunc(draft.deciders, func(name apptree.HostName) bool {
-		return w.byName[name] != nil && w.byName[name].deciderDisk.data["cluster"] != nil
-	}) {
-		return
-	}
-	w.logf("the file is edited:\n%s", def.Source)
-	w.drafts[def.Source] = draft
-	for _, name := range def.HostOrder {
-		m := w.byName[name]
-		if m == nil {
-			m = newMachine(w, name)
-			m.file, w.machines, w.byName[name] = def, append(w.machines, m), m
-		}
-		if m.retired || m.boots == 0 {
-			m.retired = false
-			m.powerOn()
-		}
-		if slices.Contains(def.Cluster.Deciders, name) && !slices.Contains(m.file.Cluster.Deciders, name) {
-			m.file = def
-			m.after(w.brief(), m.startDecider)
-		}
-	}
-	w.runFor(20 * w.brief())
-	w.submit(recovery.Command{Verb: recovery.Define, Source: def.Source}, 1+w.rng.IntN(2))
+	w.operator.applyDraft(draft)
 }
 
 func (p plan) clone() *plan {
@@ -109,49 +77,6 @@ func (p *plan) removeHost(*world) {
 	p.nodes = slices.DeleteFunc(p.nodes, func(n *nodePlan) bool { return n.name[:2] == "ad" && n.hosts[0] == last })
 }
 
-// retireStrays switches off what the cluster no longer has, or never took.
-func (w *world) retireStrays() {
-	state := w.oracle.planner.State()
-	for _, m := range w.machines {
-		switch {
-		case state.Next != nil:
-		case state.Hosts[m.name] == nil && state.Deciders[m.name] == nil:
-			m.retired = true
-			m.powerOff("it is not in the cluster")
-		case state.Deciders[m.name] == nil && m.decider != nil:
-			m.file = w.def
-			m.killDecider()
-		}
-	}
-}
-
-// replaceUselessFiles gives the definition in force to a monitor that has lost its
-// store, and whose file names no present decider. Nothing else tells it whom to ask.
-func (w *world) replaceUselessFiles() {
-	isMember := func(name apptree.HostName) bool { return slices.Contains(w.oracle.planner.State().Members, name) }
-	for _, m := range w.machines {
-		if !m.monitorWiped || m.monitor == nil || m.file == w.def || w.def.Hosts[m.name] == nil ||
-			slices.ContainsFunc(m.file.Cluster.Deciders, isMember) || slices.ContainsFunc(m.monitor.core.Deciders(), isMember) {
-			continue
-		}
-		w.logf("an operator replaces the file on %s", m.name)
-		m.file = w.def
-		m.killMonitor()
-		m.after(0, m.startMonitor)
-	}
-}
-
-// sawDefinition follows the definition in force.
-func (w *world) sawDefinition(def *apptree.Definition) {
-	if draft := w.drafts[def.Source]; draft != nil && def != w.def {
-		if w.paths.count(Applied); draft.lease != w.plan.lease {
-			w.paths.count(LeaseChanged)
-		}
-		w.plan = *draft
-	}
-	w.def = def
-}
-
 func (n *monitorNode) inspect(inspection monitor.Inspection) {
 	w, refusal := n.m.w, ""
 	if w.stormy && w.chance(10) {
@@ -159,32 +84,10 @@ func (n *monitorNode) inspect(inspection monitor.Inspection) {
 	}
 	n.after(pick(w.rng, w.brief(), w.upTo(w.lease()/2)), func() {
 		if refusal == "" {
-			w.oracle.agreed[vote{inspection.Index, n.m.name}] = true
+			w.oracle.commits.sawAgreement(inspection.Index, n.m.name)
 		}
 		n.core.Inspected(n.m.clock(), inspection.Index, refusal)
 	})
-}
-
-type vote struct {
-	index uint64
-	host  apptree.HostName
-}
-
-// checkCommit is all or none: a definition goes ahead only if each host that
-// would run something new has said that it can.
-func (o *oracle) checkCommit(ballot *recovery.Ballot) {
-	next := o.planner.NextDefinition()
-	if ballot == nil || ballot.Refusal != "" || next == nil {
-		return
-	}
-	for _, n := range next.Nodes {
-		old := o.planner.Definition().Processes[n.Name]
-		for i := 0; n.Process != nil && i < len(n.Process.Hosts); i++ {
-			if host := n.Process.Hosts[i]; (old == nil || !slices.Equal(old.Command, n.Process.Command)) && !o.agreed[vote{ballot.Index, host}] {
-				o.w.fail("the definition is committed though %s has not agreed to run %s", host, n.Name)
-			}
-		}
-	}
 }
 
 // shutDownHost stops a host's processes in order, and then the host.
@@ -210,5 +113,5 @@ func maintain(w *world, m *machine) {
 	if command.Host == "" || command.Verb == recovery.Move {
 		command.Name = pick(w.rng, w.def.Nodes...).Name
 	}
-	w.submit(command, 1)
+	w.operator.submit(command, 1)
 }

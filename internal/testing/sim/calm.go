@@ -16,9 +16,9 @@ import (
 func (w *world) heal() {
 	w.logf("the faults end")
 	w.stormy = false
-	w.net.clearUp()
+	w.net.restore()
 	clear(w.net.cuts)
-	clear(w.oracle.brokenUntil)
+	clear(w.brokenUntil)
 	for _, m := range w.machines {
 		for _, k := range []*disk{m.deciderDisk, m.monitorDisk} {
 			k.full, k.slowBy, k.stall, k.trap = false, 0, 0, nil
@@ -46,17 +46,17 @@ func (w *world) expectCalm() {
 	for calmSince := time.Duration(-1); ; {
 		writes := w.meter.writes
 		w.runFor(w.lease() / 2)
-		why := w.unrest()
+		why := w.whyNotCalm()
 		switch {
 		case why == "" && calmSince >= 0 && w.now-calmSince >= lazyWrites && w.meter.writes == writes:
 			w.expectAgreement()
 			return
 		case why == "" && calmSince < 0:
 			calmSince = w.now
-			w.retireStrays()
+			w.operator.retireStrays()
 		case why != "":
 			calmSince = -1
-			w.attend()
+			w.operator.attend()
 		default:
 			why = "it goes on writing"
 		}
@@ -66,37 +66,9 @@ func (w *world) expectCalm() {
 	}
 }
 
-// attend does what only an operator can.
-func (w *world) attend() {
-	if w.oracle.planner == nil {
-		return
-	}
-	w.readmit()
-	w.replaceUselessFiles()
-	for _, name := range w.def.HostOrder {
-		if w.oracle.planner.State().Hosts[name].Drained {
-			w.submit(recovery.Command{Verb: recovery.Undrain, Host: name}, 1)
-		}
-	}
-	for _, n := range w.def.Nodes {
-		if process := w.oracle.planner.State().Processes[n.Name]; process != nil && process.Paused {
-			w.submit(recovery.Command{Verb: recovery.Resume, Name: n.Name}, 1)
-		}
-		if process := w.oracle.planner.State().Processes[n.Name]; process != nil && (process.Outcome == recovery.Abandoned || w.provesItselfForLong(process)) {
-			w.submit(recovery.Command{Verb: recovery.Clear, Name: n.Name}, 1)
-		}
-	}
-}
-
-// provesItselfForLong reports whether a chronic crasher's time on trial is set by
-// how far apart the faults were, which recoveryBound does not allow for.
-func (w *world) provesItselfForLong(process *recovery.Process) bool {
-	return process.Spell.Chronic && process.Spell.LongestRun > 2*w.plan.unit
-}
-
-// unrest says what has not reached its goal.
-func (w *world) unrest() string {
-	planner := w.oracle.planner
+// whyNotCalm says what has not reached its goal.
+func (w *world) whyNotCalm() string {
+	planner := w.oracle.log.planner
 	if planner == nil {
 		return "nothing has been decided"
 	}
@@ -110,7 +82,7 @@ func (w *world) unrest() string {
 		return "a definition is still being applied"
 	}
 	for _, n := range planner.Definition().Nodes {
-		record, p := state.Processes[n.Name], w.oracle.copies[n.Name]
+		record, p := state.Processes[n.Name], w.oracle.copies.running[n.Name]
 		if record == nil {
 			continue
 		}
@@ -144,8 +116,8 @@ func (w *world) unrest() string {
 
 // expectAgreement compares whole states, whichever snapshots and replays led to them.
 func (w *world) expectAgreement() {
-	want := wire.Encode(w.oracle.planner.State())
-	for _, name := range w.oracle.planner.State().Members {
+	want := wire.Encode(w.oracle.log.planner.State())
+	for _, name := range w.oracle.log.planner.State().Members {
 		if d := w.byName[name].decider; !bytes.Equal(wire.Encode(d.core.Planner().State()), want) {
 			w.fail("%s has another state than the log gives", d.peer)
 		}

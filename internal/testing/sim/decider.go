@@ -38,7 +38,7 @@ func (d *deciderNode) receive(from wire.Peer, frame wire.Frame) {
 			renew := d.outdate(w.byName[from.Host()], *frame.Message.Renew)
 			frame.Message = &wire.Message{Lamport: frame.Message.Lamport, Renew: &renew}
 		}
-		d.asked = d.weigh(from.Host(), *frame.Message.Renew)
+		d.asked = d.classify(from.Host(), *frame.Message.Renew)
 	}
 	d.core.Receive(d.m.clock(), from, frame)
 }
@@ -119,9 +119,9 @@ func (d *deciderNode) stepCore() time.Duration {
 func (d *deciderNode) runAgent(order decider.FenceOrder) {
 	w := d.m.w
 	w.logf("%s runs the fence agent of %s", d.peer, order.Host)
-	call := w.oracle.sawFence(d, order)
+	call := w.oracle.fences.sawFence(d, order)
 	takes := w.upTo(order.Fence.Timeout)
-	w.oracle.sawAgent(d, call, order.Host, takes)
+	w.oracle.fences.sawAgent(d, call, order.Host, takes)
 	d.m.after(takes, func() {
 		if d.dead {
 			return
@@ -138,20 +138,4 @@ func (d *deciderNode) runAgent(order decider.FenceOrder) {
 		call.succeeded = err == nil
 		d.take(func() { d.core.Fenced(d.m.clock(), order, err) })
 	})
-}
-
-// rescue makes a stopped decider the only one. The oracle goes on from its state.
-func (w *world) rescue(m *machine) {
-	changes, wait, err := decider.Rescue(m.name, m.deciderDisk.data, time.Unix(0, int64(w.now)))
-	if err != nil {
-		w.fail("the rescue is refused: %v", err)
-	}
-	w.runFor(wait)
-	m.deciderDisk.flight = changes
-	m.deciderDisk.land(true)
-	m.startDecider()
-	w.oracle.follow(m.decider)
-	for id := range w.oracle.ordered {
-		w.oracle.due[id], w.oracle.stopOrdered[id] = true, true
-	}
 }

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
@@ -17,7 +16,7 @@ var faults = []fault{
 	ambushCoordinator, ambushCoordinator, ambushCoordinator, delayThenIsolate, delayThenIsolate, isolateByDegrees,
 	killMonitor, trapMonitor, trapMonitor, pauseMonitor, wipeMonitor, wipeMonitor, killGuard,
 	powerCycle, powerCycle, blackout, freeze, freezeLeaseholder,
-	isolate, isolate, isolateHelpless, isolateHelpless, cutLink, cutOneWay, split, flap, badWeather, badWeather, resetConnections,
+	isolate, isolate, isolateHelpless, isolateHelpless, cutLink, cutOneWay, split, flap, degradeNetwork, degradeNetwork, resetConnections,
 	fillDisk, slowDisk, slowDisk, operate, operate, maintain, maintain, shutDownHost,
 	applyChange, applyChange, applyChange, applyChange,
 }
@@ -25,7 +24,7 @@ var faults = []fault{
 // storm throws faults, some in bursts and some far apart.
 func (w *world) storm() {
 	if w.plan.gentle {
-		w.drizzle()
+		w.throwGentleFaults()
 		return
 	}
 	if w.plan.trial != nil {
@@ -42,17 +41,17 @@ func (w *world) storm() {
 	for range w.plan.faultCount {
 		pick(w.rng, w.plan.faults...)(w, pick(w.rng, w.machines...))
 		w.runFor(pick(w.rng, w.brief(), 10*w.brief(), w.upTo(w.lease()/4), w.upTo(w.lease()/2), w.upTo(w.lease()*3/2)))
-		w.checkStatuses()
+		w.oracle.status.checkStatuses(w.machines)
 	}
 	w.runFor(w.upTo(w.lease()))
 }
 
-// drizzle restarts or upgrades one daemon at a time, gives the daemons trouble of
+// throwGentleFaults restarts or upgrades one daemon at a time, gives the daemons trouble of
 // their own, changes the lease or the deciders, or breaks one link among three
 // deciders or more. None of that may restart an application (promise 4).
-func (w *world) drizzle() {
+func (w *world) throwGentleFaults() {
 	w.expectCalm()
-	w.oracle.untouchable = true
+	w.oracle.copies.noneMayChange = true
 	for range 1 + w.plan.faultCount/4 {
 		m, away := pick(w.rng, w.machines...), w.upTo(w.lease()*45/100)
 		switch kind := w.rng.IntN(8); {
@@ -67,7 +66,7 @@ func (w *world) drizzle() {
 		case kind == 3:
 			draft := w.plan.clone()
 			pick(w.rng, draft.changeLease, draft.changeDeciders)(w)
-			w.applyDraft(draft)
+			w.operator.applyDraft(draft)
 			w.runFor(w.lease() * 5 / 4)
 			w.expectCalm()
 		case kind == 4:
@@ -137,7 +136,7 @@ func hangProcess(w *world, _ *machine) {
 		if p := w.someProcess(); p != nil && (p.spec.Heartbeat > 0 || len(p.spec.Checks) > 0 || !p.ready && !p.spec.Oneshot) {
 			w.logf("%s hangs", p.id)
 			p.hung = true
-			w.oracle.excuse(p.id)
+			w.oracle.copies.excuse(p.id)
 			w.runFor(pick(w.rng, 0, p.spec.Heartbeat))
 			return
 		}
@@ -146,22 +145,22 @@ func hangProcess(w *world, _ *machine) {
 
 func breakProcess(w *world, _ *machine) {
 	if p := w.someProcess(); p != nil {
-		w.oracle.brokenUntil[p.id.Name] = w.now + w.span()
+		w.brokenUntil[p.id.Name] = w.now + w.span()
 		p.exit(false)
 	}
 }
 
 // stickProcess makes one unkillable for a while, where the promise allows that.
 func stickProcess(w *world, _ *machine) {
-	if p := w.someProcess(); p != nil && (!p.spec.Movable() || p.m.hasBackstop()) {
+	if p := w.someProcess(); p != nil && (!p.spec.Movable() || p.m.hasAgentOrWatchdog()) {
 		w.logf("%s cannot be killed for a while", p.id)
 		p.stuckUntil = w.now + 2*w.span()
 		pick(w.rng, isolate, operate)(w, p.m)
 	}
 }
 
-// hasBackstop reports whether a fence agent or a watchdog stands behind monitor and guard.
-func (m *machine) hasBackstop() bool {
+// hasAgentOrWatchdog reports whether a fence agent or a watchdog stands behind monitor and guard.
+func (m *machine) hasAgentOrWatchdog() bool {
 	host := m.w.def.Hosts[m.name]
 	return host != nil && (host.Fence != nil || host.Watchdog != "")
 }
@@ -172,8 +171,8 @@ func (m *machine) hasAgent() bool {
 }
 
 func killDecider(w *world, m *machine) {
-	if index := len(w.oracle.decided); index > 0 && w.chance(50) {
-		m = w.byName[w.oracle.proposer()]
+	if index := len(w.oracle.log.decided); index > 0 && w.chance(50) {
+		m = w.byName[w.oracle.log.proposer()]
 	}
 	m.killDecider()
 	m.after(w.span(), m.startDecider)
@@ -206,23 +205,23 @@ func pauseDecider(w *world, m *machine) {
 
 // wipeDecider leaves a majority its stores. An operator re-admits it later.
 func wipeDecider(w *world, m *machine) {
-	if m.decider == nil || !w.oracle.mayLoseStore(m) {
+	if m.decider == nil || len(w.operator.drafts) > 0 || !w.oracle.log.mayLoseStore(m, w.byName) {
 		return
 	}
 	w.logf("the decider's disk on %s is wiped", m.name)
 	m.killDecider()
 	m.deciderDisk = newDisk(m)
 	m.after(w.upTo(w.lease()/2), m.startDecider)
-	w.after(w.span(), w.readmit)
+	w.after(w.span(), w.operator.readmit)
 }
 
-// guarded reports whether the machine keeps the promise without its monitor.
-func (m *machine) guarded() bool {
-	return m.hasBackstop() || m.guard != nil && m.monitor != nil && m.monitor.guard == m.guard && m.guard.unread == 0
+// isSafeWithoutMonitor reports whether the machine keeps the promise without its monitor.
+func (m *machine) isSafeWithoutMonitor() bool {
+	return m.hasAgentOrWatchdog() || m.guard != nil && m.monitor != nil && m.monitor.guard == m.guard && m.guard.unread == 0
 }
 
 func killMonitor(w *world, m *machine) {
-	if m.monitor != nil && m.guarded() {
+	if m.monitor != nil && m.isSafeWithoutMonitor() {
 		m.killMonitor()
 		m.after(w.span(), m.startMonitor)
 	}
@@ -240,7 +239,7 @@ func trapMonitor(w *world, m *machine) {
 }
 
 func pauseMonitor(w *world, m *machine) {
-	if m.monitor != nil && !m.monitor.paused && m.guarded() {
+	if m.monitor != nil && !m.monitor.paused && m.isSafeWithoutMonitor() {
 		m.monitor.pause(w.span())
 	}
 }
@@ -249,16 +248,16 @@ func wipeMonitor(w *world, m *machine) {
 	if p := w.someProcess(); p != nil && w.chance(70) {
 		m = p.m
 	}
-	if m.monitor != nil && m.guarded() {
+	if m.monitor != nil && m.isSafeWithoutMonitor() {
 		w.logf("the monitor's disk on %s is wiped", m.name)
 		killMonitor(w, m)
 		m.monitorDisk, m.monitorWiped = newDisk(m), true
-		w.oracle.forgot(m)
+		w.oracle.copies.sawStoreWiped(m)
 	}
 }
 
 func killGuard(w *world, m *machine) {
-	if m.hasBackstop() || m.monitor != nil && m.monitor.running() {
+	if m.hasAgentOrWatchdog() || m.monitor != nil && m.monitor.running() {
 		m.killGuard()
 	}
 }
@@ -271,7 +270,7 @@ func blackout(w *world, _ *machine) {
 	}
 }
 
-// freezeLeaseholder leaves a host's backstop as the only thing between it and a second copy.
+// freezeLeaseholder leaves a host's fence agent or watchdog as the only thing between it and a second copy.
 func freezeLeaseholder(w *world, m *machine) {
 	m = w.leaseholder(m)
 	pick(w.rng, freeze, freeze, stickProcess)(w, m)
@@ -283,7 +282,7 @@ func freeze(w *world, m *machine) {
 		return
 	}
 	length := 2 * w.span()
-	if !m.hasBackstop() {
+	if !m.hasAgentOrWatchdog() {
 		length = w.upTo(killMargin(leases[0]) / 2)
 		if w.now < m.thawedAt+w.lease() {
 			return
@@ -318,26 +317,5 @@ func operate(w *world, _ *machine) {
 		Verb: pick(w.rng, recovery.Start, recovery.Stop, recovery.Restart, recovery.Restart, recovery.Clear),
 		Name: pick(w.rng, w.def.Nodes...).Name,
 	}
-	w.submit(command, 1+w.rng.IntN(2))
-}
-
-// submit gives one command to so many deciders, as a client that retries does.
-func (w *world) submit(command recovery.Command, times int) {
-	w.commands++
-	command.ID = recovery.CommandID(fmt.Sprintf("command-%d", w.commands))
-	for _, i := range w.rng.Perm(len(w.machines)) {
-		if d := w.machines[i].decider; d != nil && times > 0 && d.core.Planner() != nil {
-			times--
-			w.logf("an operator asks %s to %s %s%s (%s)", d.peer, command.Verb, command.Name, command.Host, command.ID)
-			d.after(0, func() { d.core.Submit(d.m.clock(), command) })
-		}
-	}
-}
-
-func (w *world) readmit() {
-	for _, m := range w.machines {
-		if w.oracle.lostStore(m) {
-			w.submit(recovery.Command{Verb: recovery.Readmit, Host: m.name}, 1)
-		}
-	}
+	w.operator.submit(command, 1+w.rng.IntN(2))
 }

@@ -19,7 +19,7 @@ func TestJoiningBesideASlowDisk(t *testing.T) {
 		h2.startDecider()
 		w.runFor(w.lease() / 4)
 		h2.decider.pause(w.lease() * 9 / 10)
-		w.submit(recovery.Command{Verb: recovery.Readmit, Host: "h2"}, 1)
+		w.operator.submit(recovery.Command{Verb: recovery.Readmit, Host: "h2"}, 1)
 		w.runFor(w.lease() / 50)
 		h3.deciderDisk.slowBy = 3 * w.lease()
 		crashProcess(w, h1)
@@ -40,7 +40,7 @@ func TestReadmittedDeciderOutlivesTheOnlyOneThatKnewOfIt(t *testing.T) {
 		knows := func(m *machine) bool {
 			return string(m.decider.core.Planner().State().Deciders["h2"].Store) == h2.deciderDisk.id
 		}
-		w.submit(recovery.Command{Verb: recovery.Readmit, Host: "h2"}, 1)
+		w.operator.submit(recovery.Command{Verb: recovery.Readmit, Host: "h2"}, 1)
 		for limit := w.now + w.lease(); !knows(h1) && !knows(h3); w.runFor(time.Microsecond) {
 			w.require(w.now < limit, "it is never re-admitted")
 		}
@@ -66,7 +66,7 @@ func TestNewDecidersFirstConnectionBreaks(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, h1, _, _ *machine) {
 		draft := w.plan.clone()
 		draft.hosts, draft.deciders = append(draft.hosts, hostPlan{name: "h4"}), []apptree.HostName{"h1", "h2", "h4"}
-		w.applyDraft(draft)
+		w.operator.applyDraft(draft)
 		joiner := wire.DeciderOn("h4")
 		for limit := w.now + w.lease(); h1.decider.conns[joiner] == nil || !h1.decider.core.Knows(joiner); w.runFor(10 * time.Microsecond) {
 			w.require(w.now < limit, "the new decider is never connected")
@@ -74,7 +74,7 @@ func TestNewDecidersFirstConnectionBreaks(t *testing.T) {
 		h1.decider.conns[joiner].close()
 		w.net.changed(w)
 		w.expectCalm()
-		members := w.oracle.planner.State().Members
+		members := w.oracle.log.planner.State().Members
 		w.require(slices.Equal(members, draft.deciders), "the deciders are %v", members)
 	})
 }
@@ -83,10 +83,10 @@ func TestNewDeciderThatIsNeverHeardEndsTheVote(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, _, _, _ *machine) {
 		draft := w.plan.clone()
 		draft.hosts, draft.deciders = append(draft.hosts, hostPlan{name: "h4"}), []apptree.HostName{"h1", "h2", "h4"}
-		w.applyDraft(draft)
+		w.operator.applyDraft(draft)
 		w.byName["h4"].powerOff("it was never set up")
 		w.runFor(2 * w.lease())
-		receipt, _ := w.oracle.planner.Receipt("command-1")
+		receipt, _ := w.oracle.log.planner.Receipt("command-1")
 		w.require(strings.Contains(receipt.Refusal, "decider h4 is not heard"), "the answer is %+v", receipt)
 	})
 }
@@ -105,7 +105,7 @@ func TestEmptyStoreIsWelcomedOnce(t *testing.T) {
 		}
 		// It hears nothing for a while, and so keeps changing its view.
 		w.cut(w.lease()*9/10, []route{{h1, h2}, {h3, h2}})
-		w.submit(recovery.Command{Verb: recovery.Readmit, Host: "h2"}, 2)
+		w.operator.submit(recovery.Command{Verb: recovery.Readmit, Host: "h2"}, 2)
 		w.expectCalm()
 		w.require(len(welcomes) == 1, "h1 sent it %d snapshots", len(welcomes))
 	})
@@ -117,7 +117,7 @@ func TestNewHostKeepsItsLinkToItsOwnDecider(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, _, _, _ *machine) {
 		draft := w.plan.clone()
 		draft.hosts, draft.deciders = append(draft.hosts, hostPlan{name: "h4"}), []apptree.HostName{"h1", "h2", "h4"}
-		w.applyDraft(draft)
+		w.operator.applyDraft(draft)
 		h4 := w.byName["h4"]
 		h4.killMonitor()
 		for limit := w.now + w.lease(); h4.decider == nil || h4.decider.core.Planner() == nil; w.runFor(time.Millisecond) {
@@ -168,12 +168,12 @@ func TestHostRemovedAndAddedWithinOneStepIsHeardAgain(t *testing.T) {
 		without, with := w.plan.clone(), w.plan.clone()
 		with.hosts = append(with.hosts, hostPlan{name: "h4"})
 		with.nodes = append(with.nodes, &nodePlan{name: "added", hosts: []apptree.HostName{"h4"}})
-		w.applyDraft(with)
+		w.operator.applyDraft(with)
 		w.expectCalm()
 		// Its planner is held back until its disk has caught up, and then takes both at once.
 		h3.deciderDisk.slowBy = w.lease() / 3
 		for _, draft := range []*plan{without, with} {
-			w.applyDraft(draft)
+			w.operator.applyDraft(draft)
 			w.runFor(w.lease() / 20)
 		}
 		w.runFor(w.lease())
@@ -183,7 +183,7 @@ func TestHostRemovedAndAddedWithinOneStepIsHeardAgain(t *testing.T) {
 		h3.decider.tamper = func(frame *wire.Frame) {
 			served = served || frame.Message != nil && frame.Message.Goals != nil
 		}
-		w.submit(recovery.Command{Verb: recovery.Restart, Name: "added"}, 3)
+		w.operator.submit(recovery.Command{Verb: recovery.Restart, Name: "added"}, 3)
 		w.expectCalm()
 		w.require(served, "h3 sends no goals to the monitor of h4")
 	})

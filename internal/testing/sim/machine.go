@@ -302,10 +302,10 @@ func (k *disk) land(succeeds bool) {
 		}
 	}
 	if _, written := k.flight[voteKey]; written {
-		k.w.oracle.checkVote(k.m)
+		k.w.oracle.consensus.checkVote(k.m)
 	}
 	if _, written := k.flight[longestKey]; written {
-		k.w.oracle.checkLongest(k.m)
+		k.w.oracle.grants.checkLongest(k.m)
 	}
 	k.flight = nil
 }

@@ -21,7 +21,7 @@ const (
 	revoked
 	announcedOver
 	leaseChanged
-	reseated
+	decidersChanged
 	callAsked
 	callLogged
 	moments
@@ -31,7 +31,7 @@ const (
 // ambushes, each of which may lead to the next.
 const mostAmbushes = 3
 
-var provocations = []fault{provokeRevocation, provokeFenceCall, provokeFenceCall, provokeLeaseChange, provokeLeaseChange, provokeReseating, provokeReseating}
+var provocations = []fault{provokeRevocation, provokeFenceCall, provokeFenceCall, provokeLeaseChange, provokeLeaseChange, provokeDeciderChange, provokeDeciderChange}
 
 // ambushes returns what may befall a decider at a moment.
 func (d *deciderNode) ambushes(at moment) []func() {
@@ -40,7 +40,7 @@ func (d *deciderNode) ambushes(at moment) []func() {
 		return []func(){d.stallDisk, d.fillDisk, d.restartSoon, d.restartSoon}
 	case leaseChanged:
 		return []func(){d.stallDisk, d.fillDisk, d.restartSoon, d.loseLeaseholder, d.forgetOldGrants, d.forgetOldGrants}
-	case reseated:
+	case decidersChanged:
 		return []func(){d.stallDisk, d.fillDisk, d.restartSoon, d.loseLeaseholder}
 	case callAsked:
 		return []func(){d.holdUp, d.holdUp, d.holdUp, d.restartSoon}
@@ -75,7 +75,7 @@ func (d *deciderNode) momentOf(out decider.Effects) moment {
 		case d.lease != lease:
 			at = leaseChanged
 		case d.seatedAt != seatedAt:
-			at = reseated
+			at = decidersChanged
 		}
 		d.lease, d.seatedAt = lease, seatedAt
 	}
@@ -145,13 +145,13 @@ func (d *deciderNode) outwaitSlack() {
 func provokeRevocation(w *world, m *machine) {
 	m = w.leaseholder(m)
 	switch {
-	case m.hasBackstop() && w.chance(50):
+	case m.hasAgentOrWatchdog() && w.chance(50):
 		freeze(w, m)
 	case w.chance(50):
 		isolate(w, m)
 	default:
 		w.cut(w.span()+w.lease(), slices.DeleteFunc(w.routesOf(m), func(r route) bool { return r.from == m }))
-		w.submit(recovery.Command{Verb: recovery.Fence, Host: m.name}, 1)
+		w.operator.submit(recovery.Command{Verb: recovery.Fence, Host: m.name}, 1)
 	}
 	w.runFor(w.lease() + w.upTo(w.lease()/2))
 }
@@ -162,7 +162,7 @@ func provokeFenceCall(w *world, m *machine) {
 			m = w.machines[i]
 		}
 	}
-	w.submit(recovery.Command{Verb: recovery.Fence, Host: m.name}, 1)
+	w.operator.submit(recovery.Command{Verb: recovery.Fence, Host: m.name}, 1)
 	w.runFor(w.lease()*5/4 + w.upTo(fenceSlack*3/2))
 }
 
@@ -171,19 +171,19 @@ func provokeLeaseChange(w *world, m *machine) {
 	for draft.lease == w.plan.lease {
 		draft.changeLease(w)
 	}
-	w.applyDraft(draft)
+	w.operator.applyDraft(draft)
 	w.runFor(w.upTo(w.lease()))
 	if w.chance(30) {
-		provokeReseating(w, m) // while grants of the old length are out
+		provokeDeciderChange(w, m) // while grants of the old length are out
 	}
 }
 
-func provokeReseating(w *world, _ *machine) {
+func provokeDeciderChange(w *world, _ *machine) {
 	draft := w.plan.clone()
 	for draft.changeDeciders(w); len(draft.deciders)%2 == 0; draft.changeDeciders(w) {
 		draft = w.plan.clone()
 	}
-	w.applyDraft(draft)
+	w.operator.applyDraft(draft)
 	w.runFor(w.upTo(w.lease()))
 }
 

@@ -13,7 +13,7 @@ import (
 
 type monitorNode struct {
 	node
-	tenure
+	holderView
 	core    *monitor.Monitor
 	leaving bool
 	// guard is the one that it is attached to.
@@ -60,7 +60,7 @@ func (m *machine) startMonitor() {
 func (m *machine) sweep() bool {
 	for _, p := range m.sortedProcesses() {
 		m.w.paths.count(Swept)
-		m.w.oracle.excuse(p.id)
+		m.w.oracle.copies.excuse(p.id)
 		p.kill()
 	}
 	return len(m.processes) == 0
@@ -91,11 +91,11 @@ func (n *monitorNode) attach() {
 		return
 	}
 	n.guard = n.m.guard
-	var wards []job.ID
-	for _, ward := range n.guard.core.Jobs() {
-		wards = append(wards, ward.ID)
+	var jobs []job.ID
+	for _, guarded := range n.guard.core.Jobs() {
+		jobs = append(jobs, guarded.ID)
 	}
-	n.core.GuardConnected(n.m.clock(), 1, wards)
+	n.core.GuardConnected(n.m.clock(), 1, jobs)
 }
 
 func (n *monitorNode) receive(from wire.Peer, frame wire.Frame) {
@@ -156,7 +156,7 @@ func (n *monitorNode) tell(event job.Event) {
 
 type guardNode struct {
 	daemon
-	charge
+	guardView
 	core     lease.Guard
 	watchdog monitor.Watchdog
 	feedAt   time.Duration
@@ -167,7 +167,7 @@ type guardNode struct {
 func (m *machine) startGuard() {
 	if m.guard == nil && m.w.now >= m.guardlessUntil {
 		m.resetExcusedAt = m.w.now
-		g := &guardNode{daemon: m.newDaemon(wire.Peer("guard   " + m.name)), charge: charge{wards: map[job.ID]*ward{}}}
+		g := &guardNode{daemon: m.newDaemon(wire.Peer("guard   " + m.name)), guardView: guardView{jobs: map[job.ID]*guardedJob{}}}
 		g.step, m.guard = g.stepCore, g
 	}
 }
@@ -214,26 +214,26 @@ func (g *guardNode) order(from *monitorNode, order monitor.GuardOrder) {
 
 func (g *guardNode) protect(told lease.GuardedJob) {
 	g.core.Protect(told)
-	if g.wards[told.ID] == nil {
-		g.wards[told.ID] = &ward{}
+	if g.jobs[told.ID] == nil {
+		g.jobs[told.ID] = &guardedJob{}
 	}
-	g.wards[told.ID].GuardedJob = told
+	g.jobs[told.ID].GuardedJob = told
 	if p := g.m.processes[told.ID]; p != nil {
-		p.warded = true
+		p.guarded = true
 	}
 }
 
 func (g *guardNode) forget(id job.ID) {
 	g.core.Forget(id)
-	delete(g.wards, id)
+	delete(g.jobs, id)
 }
 
 func (g *guardNode) stepCore() time.Duration {
 	now := g.m.clock()
-	doomed := g.core.TakeExpired(now)
-	g.checkDoom(doomed, now)
-	for _, ward := range doomed {
-		g.destroy(ward)
+	toKill := g.core.TakeExpired(now)
+	g.checkKills(toKill, now)
+	for _, guarded := range toKill {
+		g.destroy(guarded)
 	}
 	feeds := g.core.MayFeed(now)
 	g.checkFeeding(feeds, now)
@@ -251,23 +251,23 @@ func (g *guardNode) stepCore() time.Duration {
 	return due
 }
 
-func (g *guardNode) destroy(ward lease.GuardedJob) {
-	w, p := g.m.w, g.m.processes[ward.ID]
-	if p == nil || p.handle != ward.Handle {
-		g.after(0, func() { g.forget(ward.ID) })
+func (g *guardNode) destroy(guarded lease.GuardedJob) {
+	w, p := g.m.w, g.m.processes[guarded.ID]
+	if p == nil || p.handle != guarded.Handle {
+		g.after(0, func() { g.forget(guarded.ID) })
 		return
 	}
-	w.logf("%s kills %s", g.peer, ward.ID)
+	w.logf("%s kills %s", g.peer, guarded.ID)
 	if p.owner == nil || p.owner.paused {
 		w.paths.count(GuardKilled)
 	}
-	w.oracle.excuse(p.id)
-	if known := g.wards[p.id]; known != nil && !known.struck {
-		known.struck = true
+	w.oracle.copies.excuse(p.id)
+	if known := g.jobs[p.id]; known != nil && !known.killBegun {
+		known.killBegun = true
 		p.interruptStop()
 	}
 	p.kill()
-	g.after(w.lease()/20, func() { g.destroy(ward) })
+	g.after(w.lease()/20, func() { g.destroy(guarded) })
 }
 
 // watchdog is hardware: it goes on counting while the machine is frozen.
@@ -280,7 +280,7 @@ func (m *machine) feed(timeout time.Duration) {
 	w.after(timeout, func() {
 		if m.watchdog.firesAt == at {
 			w.paths.count(WatchdogReset)
-			w.oracle.sawReset(m, timeout)
+			w.oracle.fences.sawReset(m, timeout)
 			m.powerCycle("its watchdog", w.upTo(w.lease()))
 		}
 	})

@@ -62,8 +62,8 @@ func delayThenIsolate(w *world, m *machine) {
 // that the deciders' last grants lie far apart.
 func isolateByDegrees(w *world, m *machine) {
 	m = w.leaseholder(m)
-	if len(w.oracle.decided) > 0 {
-		w.cut(3*w.lease(), both(m, w.byName[w.oracle.proposer()]))
+	if len(w.oracle.log.decided) > 0 {
+		w.cut(3*w.lease(), both(m, w.byName[w.oracle.log.proposer()]))
 	}
 	w.runFor(w.upTo(w.lease()))
 	w.cut(2*w.lease(), w.routesOf(m))
@@ -73,10 +73,10 @@ func isolateByDegrees(w *world, m *machine) {
 // ambushCoordinator lets a value reach a bare majority, and strikes when the
 // coordinator has decided it and before it has told anybody.
 func ambushCoordinator(w *world, m *machine) {
-	if len(w.oracle.decided) == 0 {
+	if len(w.oracle.log.decided) == 0 {
 		return
 	}
-	coordinator, members := w.byName[w.oracle.proposer()], w.oracle.planner.State().Members
+	coordinator, members := w.byName[w.oracle.log.proposer()], w.oracle.log.planner.State().Members
 	at := slices.Index(members, coordinator.name)
 	for i := 1; i <= len(members)/2; i++ {
 		w.cut(w.span(), both(coordinator, w.byName[members[(at+i)%len(members)]]))
@@ -138,15 +138,15 @@ func flap(w *world, m *machine) {
 	}
 }
 
-func badWeather(w *world, _ *machine) {
+func degradeNetwork(w *world, _ *machine) {
 	n := &w.net
 	n.loss, n.repeats, n.reorder = pick(w.rng, 0, 10, 40), pick(w.rng, 0, 20), w.chance(50)
 	n.delay = pick(w.rng, 0, 5*time.Millisecond, w.lease()/8, w.lease()*3/5)
 	w.logf("weather: %d%% loss, %d%% repeats, delay up to %s, reordering=%v", n.loss, n.repeats, n.delay, n.reorder)
-	w.after(2*w.span(), n.clearUp)
+	w.after(2*w.span(), n.restore)
 }
 
-func (n *network) clearUp() { n.loss, n.repeats, n.delay, n.reorder = 0, 0, 0, false }
+func (n *network) restore() { n.loss, n.repeats, n.delay, n.reorder = 0, 0, 0, false }
 
 // resetConnections makes deciders suspect each other wrongly, in the middle of an instance.
 func resetConnections(w *world, m *machine) {

@@ -36,7 +36,7 @@ type node struct {
 // still lose, repeat and reorder frames.
 type conn struct {
 	ends [2]*node
-	// arrival keeps each direction in order, unless the weather says otherwise.
+	// arrival keeps each direction in order, unless the network is degraded.
 	arrival [2]time.Duration
 	closed  bool
 	// silentSince is when it stopped carrying frames, or zero.
@@ -48,7 +48,7 @@ type route struct{ from, to *machine }
 type network struct {
 	cuts  map[route]int
 	conns []*conn
-	// The weather: percentages, and the most that a frame is held up.
+	// How bad it is: percentages, and the most that a frame is held up.
 	loss, repeats int
 	delay         time.Duration
 	reorder       bool

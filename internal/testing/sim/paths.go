@@ -17,7 +17,7 @@ const (
 	Aborted            Path = "a vote aborts a new definition"
 	LeaseChanged       Path = "the lease changes its length"
 	Nacked             Path = "a forced commit shuts a host down"
-	Reseated           Path = "a decider is added or removed"
+	DecidersChanged    Path = "a decider is added or removed"
 	CallHeldUp         Path = "a decider is held up during a fence call"
 	GuardNotStarted    Path = "a guard cannot be started"
 	HeartbeatUnheard   Path = "a runner cannot hear a heartbeat"
@@ -27,7 +27,7 @@ const (
 	ProbeUnmade        Path = "a probe cannot be made"
 	RulesSwitched      Path = "newer rules are switched on among the faults"
 	SlowStop           Path = "a resource's stop outlasts its lease"
-	StartThwarted      Path = "a start waits for its host"
+	StartBlocked       Path = "a start waits for its host"
 	CheckFailed        Path = "observers' checks replace a process"
 	CoordinatorChanged Path = "the coordinator changes during a recovery"
 	CrashDuringWrite   Path = "a daemon dies during a write"
@@ -57,11 +57,11 @@ const (
 
 // allPaths lists the rare paths.
 var allPaths = []Path{
-	Applied, Aborted, LeaseChanged, Nacked, Reseated, HardFault, StopFailed, CallHeldUp,
+	Applied, Aborted, LeaseChanged, Nacked, DecidersChanged, HardFault, StopFailed, CallHeldUp,
 	Adopted, CheckFailed, CoordinatorChanged, CrashDuringWrite, CrashInRecovery, DiedBeforeExec, DiskFailed, Distrusted,
 	FailedOver, FenceFailed, ForcedShutdown, GuardKilled, HeartbeatMissed, HostReadmitted, Killed, LeaseFenced, LeaseLapsed,
 	NothingRestarted, PowerFenced, SnapshotSent, StoreReadmitted, SurvivedKill, Swept, WatchdogReset,
-	GuardNotStarted, HeartbeatUnheard, LeftFailing, LeftUnfit, LeftUnguarded, ProbeUnmade, RulesSwitched, SlowStop, StartThwarted,
+	GuardNotStarted, HeartbeatUnheard, LeftFailing, LeftUnfit, LeftUnguarded, ProbeUnmade, RulesSwitched, SlowStop, StartBlocked,
 }
 
 // Paths counts how often each was reached.
@@ -69,8 +69,8 @@ type Paths map[Path]int
 
 func (p Paths) count(path Path) { p[path]++ }
 
-// telltales are the words by which the daemons give a path away.
-var telltales = []struct {
+// pathMarkers are the words by which the daemons give a path away.
+var pathMarkers = []struct {
 	words string
 	path  Path
 }{
@@ -82,9 +82,9 @@ var telltales = []struct {
 }
 
 func (p Paths) countIn(text string) {
-	for _, telltale := range telltales {
-		if strings.Contains(text, telltale.words) {
-			p.count(telltale.path)
+	for _, marker := range pathMarkers {
+		if strings.Contains(text, marker.words) {
+			p.count(marker.path)
 		}
 	}
 }

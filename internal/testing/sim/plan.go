@@ -10,7 +10,7 @@ import (
 	"coppice/apptree"
 )
 
-// plan is the cluster and the weather that a seed draws.
+// plan is the cluster and the faults that a seed draws.
 type plan struct {
 	lease         time.Duration
 	settle        time.Duration

@@ -18,9 +18,9 @@ type process struct {
 	handle job.Handle
 	// owner is the monitor that hears of it.
 	owner *monitorNode
-	// epoch is the lease that it needs, or zero. warded says that a guard has been told of it.
-	epoch  uint64
-	warded bool
+	// epoch is the lease that it needs, or zero. guarded says that a guard has been told of it.
+	epoch   uint64
+	guarded bool
 	// killedBy is the last monitor that has tried to kill it.
 	killedBy *monitorNode
 
@@ -34,8 +34,8 @@ type process struct {
 	stuckUntil            time.Duration
 	// A resource's stop takes stopTakes from stopBegan, and no signal shortens it.
 	stopTakes, stopBegan time.Duration
-	// thwarted says that its start waits for the host. unobservedBy is a monitor that cannot look at it.
-	thwarted     bool
+	// startBlocked says that its start waits for the host. unobservedBy is a monitor that cannot look at it.
+	startBlocked bool
 	unobservedBy *monitorNode
 }
 
@@ -62,7 +62,7 @@ func (n *monitorNode) do(action job.Action) {
 		m.after(w.brief(), p.exec)
 	case action.Verb == job.Terminate:
 		w.logf("%s terminates %s", n.peer, p.id)
-		w.oracle.sawSignal(p)
+		w.oracle.copies.sawSignal(p)
 		if !p.released || p.isResource() || !p.stubborn && !p.hung {
 			m.after(pick(w.rng, w.brief(), w.brief(), w.upTo(w.lease()/4)), p.kill)
 		}
@@ -70,7 +70,7 @@ func (n *monitorNode) do(action job.Action) {
 		w.paths.count(Killed)
 		p.killedBy = n
 		w.logf("%s kills %s", n.peer, p.id)
-		w.oracle.sawSignal(p)
+		w.oracle.copies.sawSignal(p)
 		m.after(w.brief(), p.kill)
 		m.after(p.killPatience(), p.reportSurvival)
 	}
@@ -87,7 +87,7 @@ func (n *monitorNode) prepare(action job.Action) {
 		w.fail("%s is forked on %s while it exists there", p.id, m.name)
 	}
 	m.processes[p.id] = p
-	if p.epoch = w.oracle.epochs[p.id]; p.epoch != 0 {
+	if p.epoch = w.oracle.log.epochs[p.id]; p.epoch != 0 {
 		m.movable = append(m.movable, p)
 	}
 	if p.isResource() {
@@ -98,19 +98,19 @@ func (n *monitorNode) prepare(action job.Action) {
 
 // fork keeps trying for as long as the host can start nothing.
 func (p *process) fork() {
-	if !p.gone && !p.isThwarted() {
+	if !p.gone && !p.isStartBlocked() {
 		p.owner.tell(job.Event{What: job.Prepared, ID: p.id, Handle: p.handle})
 	}
 }
 
-func (p *process) isThwarted() bool {
+func (p *process) isStartBlocked() bool {
 	w := p.m.w
-	if w.now >= p.m.thwartedUntil {
+	if w.now >= p.m.noStartsUntil {
 		return false
 	}
-	if !p.thwarted {
-		p.thwarted = true
-		w.paths.count(StartThwarted)
+	if !p.startBlocked {
+		p.startBlocked = true
+		w.paths.count(StartBlocked)
 		p.owner.tell(job.Event{What: job.Thwarted, ID: p.id, Detail: "the host has no process ids left"})
 	}
 	p.m.after(time.Second/4, p.fork)
@@ -158,16 +158,16 @@ func (n *monitorNode) probe(action job.Action, index, number int) {
 		if n.watches[action.ID] != number {
 			return
 		}
-		if w.now < n.m.unmadeUntil {
+		if w.now < n.m.noProbesUntil {
 			w.paths.count(ProbeUnmade)
 			n.core.Happened(n.m.clock(), job.Event{What: job.Probed, ID: action.ID, Check: index, Unmade: true, Detail: "the name server does not answer"})
 			n.probe(action, index, number)
 			return
 		}
-		p := w.oracle.copies[action.ID.Name]
+		p := w.oracle.copies.running[action.ID.Name]
 		ok := p != nil && p.id == action.ID && !p.exited && !p.hung && !p.m.frozen && w.net.passes(n.m, p.m) && w.net.passes(p.m, n.m)
 		if !ok {
-			w.oracle.excuse(action.ID)
+			w.oracle.copies.excuse(action.ID)
 		}
 		n.core.Happened(n.m.clock(), job.Event{What: job.Probed, ID: action.ID, Check: index, OK: ok, Detail: "no answer"})
 		n.probe(action, index, number)
@@ -175,23 +175,23 @@ func (n *monitorNode) probe(action job.Action, index, number int) {
 }
 
 func (p *process) exec() {
-	if p.gone || p.isThwarted() {
+	if p.gone || p.isStartBlocked() {
 		return
 	}
 	w := p.m.w
-	if p.released = true; p.thwarted {
+	if p.released = true; p.startBlocked {
 		p.owner.tell(job.Event{What: job.Thwarted, ID: p.id})
 	}
-	if how, frail := p.m.frail[p.id.Name]; frail {
-		p.m.after(how.after, p.failIfFrail)
+	if how, looping := p.m.looping[p.id.Name]; looping {
+		p.m.after(how.after, p.failIfLooping)
 	}
 	w.logf("%s runs on %s", p.id, p.m.name)
-	w.oracle.sawExec(p)
+	w.oracle.copies.sawExec(p)
 	takes := pick(w.rng, w.brief(), w.upTo(w.lease()/4))
 	if p.spec.Oneshot || p.spec.Ready.Kind != apptree.ReadyExec {
 		p.owner.tell(job.Event{What: job.Started, ID: p.id})
 	}
-	broken := w.now < w.oracle.brokenUntil[p.id.Name]
+	broken := w.now < w.brokenUntil[p.id.Name]
 	if broken || p.spec.Oneshot {
 		p.m.after(takes, func() { p.exit(!broken) })
 	}
@@ -213,7 +213,8 @@ func (p *process) becomeReady() {
 	if p.exited || p.hung {
 		return
 	}
-	p.ready, p.m.w.oracle.wasReady[p.id] = true, true
+	p.ready = true
+	p.m.w.oracle.copies.sawReady(p.id)
 	p.owner.tell(job.Event{What: job.Ready, ID: p.id})
 	p.beat()
 }
@@ -235,7 +236,7 @@ func (p *process) exit(clean bool) {
 		return
 	}
 	p.m.w.logf("%s exits, clean=%v, leaving descendants=%v", p.id, clean, p.messy)
-	p.m.w.oracle.excuse(p.id)
+	p.m.w.oracle.copies.excuse(p.id)
 	p.exited, p.clean = true, clean
 	event := job.Event{What: job.Exited, ID: p.id, OK: clean, Detail: "exited"}
 	if w := p.m.w; !clean && w.stormy && w.chance(10) {
@@ -287,5 +288,5 @@ func (p *process) vanish() {
 	p.owner.tell(job.Event{What: job.Empty, ID: p.id})
 	delete(p.m.processes, p.id)
 	p.m.movable = slices.DeleteFunc(p.m.movable, func(other *process) bool { return other == p })
-	p.m.w.oracle.sawEnd(p)
+	p.m.w.oracle.copies.sawEnd(p)
 }

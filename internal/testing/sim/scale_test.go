@@ -41,7 +41,7 @@ func BenchmarkManyHosts(b *testing.B) {
 		b.ReportMetric(float64(w.meter.writes), what+"-writes")
 		b.ReportMetric(w.meter.deciding.Seconds()*1000/3, what+"-ms/decider")
 	}
-	if err := w.guarded(func() {
+	if err := w.catch(func() {
 		w.build(vastPlan(hosts, processes))
 		w.expectCalm()
 		runtime.GC()
@@ -49,18 +49,18 @@ func BenchmarkManyHosts(b *testing.B) {
 		w.runFor(time.Second)
 		report("idle")
 
-		began, started := w.now, len(w.oracle.started)
+		began, started := w.now, len(w.oracle.copies.started)
 		w.meter = meter{}
 		for _, m := range w.machines[hosts/10 : hosts/5] {
 			m.powerOff("the benchmark")
 		}
-		for len(w.oracle.copies) < processes {
+		for len(w.oracle.copies.running) < processes {
 			w.runFor(10 * time.Millisecond)
 			w.require(w.now < began+w.recoveryBound(), "the processes do not come back")
 		}
 		report("loss")
 		b.ReportMetric((w.now - began).Seconds(), "loss-virtual-s")
-		w.require(len(w.oracle.started)-started == processes/10, "%d processes were started, not %d", len(w.oracle.started)-started, processes/10)
+		w.require(len(w.oracle.copies.started)-started == processes/10, "%d processes were started, not %d", len(w.oracle.copies.started)-started, processes/10)
 	}); err != nil {
 		b.Fatal(err)
 	}
@@ -71,10 +71,10 @@ func BenchmarkManyHosts(b *testing.B) {
 func (w *world) recoveries(count int) (store int) {
 	const victims = 100
 	for i := range count {
-		p := w.oracle.copies[apptree.Name(fmt.Sprintf("p%d", i%victims))]
+		p := w.oracle.copies.running[apptree.Name(fmt.Sprintf("p%d", i%victims))]
 		p.messy = false
 		p.exit(false)
-		for w.oracle.copies[p.id.Name] == nil {
+		for w.oracle.copies.running[p.id.Name] == nil {
 			w.runFor(10 * time.Millisecond)
 		}
 		// A process stays up long enough to keep its budget.
@@ -94,7 +94,7 @@ func (w *world) recoveries(count int) (store int) {
 // every bounded list is full, with the last 5,000.
 func BenchmarkHundredThousandRecoveries(b *testing.B) {
 	w := newWorld(1, nil)
-	if err := w.guarded(func() {
+	if err := w.catch(func() {
 		p := vastPlan(4, 200)
 		p.encode = false
 		w.build(p)
@@ -116,11 +116,12 @@ func BenchmarkHundredThousandRecoveries(b *testing.B) {
 
 // heap returns the live heap of all daemons, once the oracle has let go of its records of the past.
 func (w *world) heap() float64 {
-	o := &w.oracle
+	o := w.oracle
 	w.expectCalm()
-	o.base, o.decided = o.base+uint64(len(o.decided)), nil
-	o.proposed, o.ledger = map[string]bool{}, newLedger()
-	o.started, o.wasReady, o.excused = map[job.ID]*machine{}, map[job.ID]bool{}, map[job.ID]bool{}
+	o.log.base, o.log.decided = o.log.base+uint64(len(o.log.decided)), nil
+	o.log.jobHistory, o.order = newJobHistory(), newOrderChecker(o.order.checker, w.def)
+	o.consensus.proposed = map[string]bool{}
+	o.copies.started, o.copies.wasReady, o.copies.excused = map[job.ID]*machine{}, map[job.ID]bool{}, map[job.ID]bool{}
 	runtime.GC()
 	var stats runtime.MemStats
 	runtime.ReadMemStats(&stats)
@@ -134,7 +135,7 @@ func BenchmarkRecoveryCost(b *testing.B) {
 		for _, processes := range []int{100, 10_000} {
 			b.Run(fmt.Sprintf("%s-%d", shape, processes), func(b *testing.B) {
 				w := newWorld(1, nil)
-				if err := w.guarded(func() {
+				if err := w.catch(func() {
 					p := vastPlan(4, processes)
 					if shape == "one-app" {
 						p.nodes = append(p.nodes, &nodePlan{name: "all", members: slices.Clone(p.nodes), keys: []string{`order = "parallel"`}})

@@ -19,7 +19,7 @@ import (
 func scenario(t testing.TB, strategy apptree.Strategy, script func(w *world, h1, h2, h3 *machine)) {
 	t.Helper()
 	w := newWorld(1, nil)
-	if err := w.guarded(func() {
+	if err := w.catch(func() {
 		w.build(plan{
 			lease: time.Second, unit: time.Second, strategy: strategy, maxSuspicions: "5", combine: "majority", commit: apptree.CommitWeak,
 			hosts: []hostPlan{{name: "h1"}, {name: "h2"}, {name: "h3"}}, deciders: []apptree.HostName{"h1", "h2", "h3"},
@@ -45,14 +45,14 @@ func TestMend10NoOrderWithoutADecidedEntry(t *testing.T) {
 		scenario(t, strategy, func(w *world, h1, h2, h3 *machine) {
 			// h1 hears everybody and is named by everybody, but no vote can be had for a while.
 			h2.deciderDisk.slowBy, h3.deciderDisk.slowBy = w.lease()/3, w.lease()/3
-			w.oracle.copies["pinned"].messy = false
-			w.oracle.copies["pinned"].exit(false)
+			w.oracle.copies.running["pinned"].messy = false
+			w.oracle.copies.running["pinned"].exit(false)
 			w.runFor(w.lease() / 4)
 			w.require(h1.decider.core.Status("").Status.Coordinator == "h1", "%s: h1 is not the coordinator", strategy)
-			w.require(w.oracle.copies["pinned"] == nil, "%s: the process was restarted before anything was decided", strategy)
+			w.require(w.oracle.copies.running["pinned"] == nil, "%s: the process was restarted before anything was decided", strategy)
 			w.heal()
 			w.expectCalm()
-			w.require(w.oracle.copies["pinned"].id.Incarnation == 2, "%s: the process was not restarted exactly once", strategy)
+			w.require(w.oracle.copies.running["pinned"].id.Incarnation == 2, "%s: the process was not restarted exactly once", strategy)
 		})
 	}
 }
@@ -66,7 +66,7 @@ func TestWhoCoordinatesAfterTheFirstDeciderIsBack(t *testing.T) {
 			w.expectCalm()
 			crashProcess(w, nil)
 			w.expectCalm()
-			w.require(w.oracle.proposer() == want, "%s: the last entry is from %s, want %s", strategy, w.oracle.proposer(), want)
+			w.require(w.oracle.log.proposer() == want, "%s: the last entry is from %s, want %s", strategy, w.oracle.log.proposer(), want)
 			w.require(h3.decider.core.Status("").Status.Coordinator == want, "%s: status names another coordinator", strategy)
 		})
 	}
@@ -76,7 +76,7 @@ func TestCommandDoesNotOutliveItsOperatorsPatience(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, _, _, h3 *machine) {
 		draft := w.plan.clone()
 		draft.maxSuspicions = `"never"`
-		w.applyDraft(draft)
+		w.operator.applyDraft(draft)
 		w.expectCalm()
 		w.cut(30*time.Second, w.routesOf(h3))
 		h3.decider.take(func() {
@@ -84,7 +84,7 @@ func TestCommandDoesNotOutliveItsOperatorsPatience(t *testing.T) {
 		})
 		w.runFor(30 * time.Second)
 		w.expectCalm()
-		_, acted := w.oracle.planner.Receipt("late")
+		_, acted := w.oracle.log.planner.Receipt("late")
 		w.require(!acted, "the command acted when the partition healed")
 	})
 }
@@ -93,16 +93,16 @@ func TestWatchdogThatDoesNotFireStartsNothing(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, _, h2, _ *machine) {
 		draft := w.plan.clone()
 		draft.hosts[1].watchdog = true
-		w.applyDraft(draft)
+		w.operator.applyDraft(draft)
 		w.expectCalm()
-		w.oracle.copies["movable"].stuckUntil = w.now + 10*time.Second
-		w.submit(recovery.Command{Verb: recovery.Fence, Host: "h2"}, 1)
+		w.oracle.copies.running["movable"].stuckUntil = w.now + 10*time.Second
+		w.operator.submit(recovery.Command{Verb: recovery.Fence, Host: "h2"}, 1)
 		for range 100 {
 			h2.watchdog.firesAt = 1 // armed, and never due
 			w.runFor(100 * time.Millisecond)
 		}
 		w.expectCalm()
-		w.require(w.paths[WatchdogReset] == 0 && w.oracle.copies["movable"].id.Incarnation == 2, "the process was not replaced once it had died")
+		w.require(w.paths[WatchdogReset] == 0 && w.oracle.copies.running["movable"].id.Incarnation == 2, "the process was not replaced once it had died")
 	})
 }
 
@@ -110,19 +110,19 @@ func TestRescueAfterTheSurvivorMissedEntries(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, h1, h2, h3 *machine) {
 		h1.killDecider()
 		for range 3 {
-			w.oracle.copies["pinned"].exit(false)
-			w.oracle.copies["movable"].exit(false)
+			w.oracle.copies.running["pinned"].exit(false)
+			w.oracle.copies.running["movable"].exit(false)
 			w.runFor(5 * w.lease())
 		}
-		pinned, movable := w.oracle.copies["pinned"].id, w.oracle.copies["movable"].id
+		pinned, movable := w.oracle.copies.running["pinned"].id, w.oracle.copies.running["movable"].id
 		for _, lost := range []*machine{h2, h3} {
 			lost.killDecider()
 			lost.deciderLost = true
 		}
-		w.rescue(h1)
+		w.operator.rescue(h1)
 		w.expectCalm()
-		w.require(w.oracle.copies["pinned"].id.Incarnation > pinned.Incarnation, "the incarnation of the pinned process went back")
-		w.require(w.oracle.copies["movable"].id.Incarnation > movable.Incarnation, "the incarnation of the movable process went back")
+		w.require(w.oracle.copies.running["pinned"].id.Incarnation > pinned.Incarnation, "the incarnation of the pinned process went back")
+		w.require(w.oracle.copies.running["movable"].id.Incarnation > movable.Incarnation, "the incarnation of the movable process went back")
 	})
 }
 
@@ -162,17 +162,17 @@ func FuzzDaemonsTakeAnyMessage(f *testing.F) {
 
 func TestFiveMinutesWithoutAQuorum(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, h1, h2, h3 *machine) {
-		pinned := w.oracle.copies["pinned"]
+		pinned := w.oracle.copies.running["pinned"]
 		h1.killDecider()
 		h2.killDecider()
 		w.runFor(5 * time.Minute)
-		w.require(w.oracle.copies["movable"] == nil, "the movable process runs without a lease")
+		w.require(w.oracle.copies.running["movable"] == nil, "the movable process runs without a lease")
 		status := h3.decider.core.Status("").Status
 		w.require(strings.Contains(status.Warnings[0], "no vote from h1, h2"), "the warning does not say who is missing: %s", status.Warnings[0])
 		w.require(status.Hosts[1].Lease == api.LeaseNone, "the lease of h2 is %s", status.Hosts[1].Lease)
 		w.heal()
 		w.expectCalm()
-		w.require(w.oracle.copies["pinned"] == pinned, "the pinned process was restarted")
+		w.require(w.oracle.copies.running["pinned"] == pinned, "the pinned process was restarted")
 	})
 }
 
@@ -193,7 +193,7 @@ func TestMend8DeciderOnProbationGrantsLeases(t *testing.T) {
 	scenario(t, apptree.DST2, func(w *world, h1, h2, h3 *machine) {
 		h1.killDecider()
 		h2.killDecider()
-		w.oracle.copies["pinned"].exit(false) // something to decide
+		w.oracle.copies.running["pinned"].exit(false) // something to decide
 		onProbation := func() bool {
 			return h3.decider != nil && strings.Contains(strings.Join(h3.decider.core.Status("").Status.Warnings, ""), "shut itself down")
 		}

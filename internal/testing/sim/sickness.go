@@ -9,24 +9,24 @@ import (
 	"coppice/recovery"
 )
 
-// sickness is what ails a host that is up, and reachable. Times are true times.
+// sickness is what is wrong with a host that is up, and reachable. Times are true times.
 type sickness struct {
 	// Until then no guard can be started, no process can be, and no probe can be made.
-	guardlessUntil, thwartedUntil, unmadeUntil time.Duration
+	guardlessUntil, noStartsUntil, noProbesUntil time.Duration
 	// lacks is what its network is missing for each process.
 	lacks map[apptree.Name]string
-	// frail holds the processes that keep failing on it.
-	frail map[apptree.Name]frailty
+	// looping holds the processes that keep failing on it.
+	looping map[apptree.Name]crashLoop
 }
 
-// frailty is how a process fails: so long after each start, by a hang or an exit.
-type frailty struct {
+// crashLoop is how a process fails: so long after each start, by a hang or an exit.
+type crashLoop struct {
 	after time.Duration
 	hangs bool
 }
 
 var sicknesses = []fault{
-	cutAll, cutAll, loseGuard, loseNetwork, loseNetwork, thwartStarts, failProbes, blindRunner, weakenProcess,
+	cutAll, cutAll, loseGuard, loseNetwork, loseNetwork, blockStarts, failProbes, blindRunner, loopCrashes,
 	stickResources, stickResources,
 }
 
@@ -90,14 +90,14 @@ func (m *machine) tellLacks() {
 	}
 }
 
-func thwartStarts(w *world, _ *machine) {
+func blockStarts(w *world, _ *machine) {
 	if p := w.someProcess(); p != nil {
 		length := w.span() + w.upTo(time.Second)
 		w.logf("nothing can be started on %s for %s", p.m.name, length)
 		p.exit(false)
 		// Some starts get as far as their fork.
 		w.runFor(pick(w.rng, 0, w.plan.settle+10*w.brief()))
-		p.m.thwartedUntil = w.now + length
+		p.m.noStartsUntil = w.now + length
 	}
 }
 
@@ -105,7 +105,7 @@ func failProbes(w *world, m *machine) { m.failProbes(w.span()) }
 
 func (m *machine) failProbes(length time.Duration) {
 	m.w.logf("no probe can be made on %s for %s", m.name, length)
-	m.unmadeUntil = m.w.now + length
+	m.noProbesUntil = m.w.now + length
 }
 
 func blindRunner(w *world, m *machine) { m.blindRunner(w.span()) }
@@ -129,25 +129,25 @@ func (m *machine) blindRunner(length time.Duration) {
 	}
 }
 
-func weakenProcess(w *world, _ *machine) {
+func loopCrashes(w *world, _ *machine) {
 	if p := w.someProcess(); p != nil {
-		p.weaken(frailty{after: w.upTo(w.lease())})
-		w.after(3*w.span(), func() { delete(p.m.frail, p.id.Name) })
+		p.beginCrashLoop(crashLoop{after: w.upTo(w.lease())})
+		w.after(3*w.span(), func() { delete(p.m.looping, p.id.Name) })
 	}
 }
 
-func (p *process) weaken(how frailty) {
+func (p *process) beginCrashLoop(how crashLoop) {
 	p.m.w.logf("%s keeps failing on %s, %s after each start", p.id.Name, p.m.name, how.after)
-	p.m.frail = map[apptree.Name]frailty{p.id.Name: how}
-	p.failIfFrail()
+	p.m.looping = map[apptree.Name]crashLoop{p.id.Name: how}
+	p.failIfLooping()
 }
 
-func (p *process) failIfFrail() {
-	switch how, frail := p.m.frail[p.id.Name]; {
-	case !frail:
+func (p *process) failIfLooping() {
+	switch how, looping := p.m.looping[p.id.Name]; {
+	case !looping:
 	case how.hangs:
 		p.hung = true
-		p.m.w.oracle.excuse(p.id)
+		p.m.w.oracle.copies.excuse(p.id)
 	default:
 		p.exit(false)
 	}
@@ -157,7 +157,7 @@ func (p *process) failIfFrail() {
 func stickResources(w *world, m *machine) {
 	for _, m := range w.machines {
 		for _, p := range m.movable {
-			if m.hasBackstop() && p.released {
+			if m.hasAgentOrWatchdog() && p.released {
 				w.logf("%s cannot be killed for a while", p.id)
 				p.stuckUntil = w.now + 4*w.lease() + p.spec.StopTimeout + 3*time.Second
 			}

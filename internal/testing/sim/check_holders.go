@@ -12,11 +12,12 @@ import (
 	"coppice/recovery"
 )
 
-// This file holds monitors and guards to the lease protocol. Each of the two
-// must end the movable processes in time, so that neither hides the other's fault.
+// This file requires monitors and guards to follow the lease protocol. Each of the
+// two must end the movable processes in time, so that neither hides the other's fault.
+// What is known of one run of a daemon is kept in that daemon's node, and dies with it.
 
-// tenure is the oracle's account of one run of a monitor. Times are by its host's clock.
-type tenure struct {
+// holderView is what one run of a monitor was granted, and has reported. Times are by its host's clock.
+type holderView struct {
 	// promised holds the end of each decider's furthest grant, by epoch.
 	promised map[hostEpoch]time.Duration
 	// lapsed is the epoch that it has last reported as given up.
@@ -39,7 +40,7 @@ func (n *monitorNode) sawGrant(by apptree.HostName, given wire.Grant) {
 	}
 	slices.Sort(ends)
 	m.leaseEnds[given.Epoch] = max(m.leaseEnds[given.Epoch], ends[(len(ends)-1)/2])
-	if m.clock() < m.leaseEnds[given.Epoch] && m.w.oracle.leases.expired[hostEpoch{m.name, given.Epoch}] {
+	if m.clock() < m.leaseEnds[given.Epoch] && m.w.oracle.log.leases.expired[hostEpoch{m.name, given.Epoch}] {
 		m.w.fail("lease: a majority grants epoch %d of %s after the log has called it over", given.Epoch, m.name)
 	}
 }
@@ -74,7 +75,7 @@ func (n *monitorNode) checkHolder(out monitor.Effects, deadline time.Duration) {
 		if end := m.leaseEnds[p.epoch]; m.clock() >= end || deadline > end {
 			w.fail("lease: %s lets %s run past the end of epoch %d", n.peer, p.id, p.epoch)
 		}
-		if g := n.guard; p.released && g != nil && !g.dead && g.unread == 0 && g.wards[p.id] == nil {
+		if g := n.guard; p.released && g != nil && !g.dead && g.unread == 0 && g.jobs[p.id] == nil {
 			w.fail("lease: %s has not put %s in its guard's care", n.peer, p.id)
 		}
 	}
@@ -82,15 +83,15 @@ func (n *monitorNode) checkHolder(out monitor.Effects, deadline time.Duration) {
 
 func (n *monitorNode) checkRenew(renew wire.Renew) {
 	w := n.m.w
-	seated, counted := w.oracle.leases.seated[renew.SeatedAt], n.core.Deciders()
+	claimed, counted := w.oracle.log.leases.deciderSets[renew.SeatedAt], n.core.Deciders()
 	switch {
 	case renew.SentAt > n.m.clock():
 		w.fail("lease: %s dates a request ahead", n.peer)
 	case renew.Epoch == n.lapsed:
 		w.fail("lease: %s asks for epoch %d, which it has given up", n.peer, renew.Epoch)
 	// Without its first goals, a monitor has only its file's deciders and no SeatedAt.
-	case renew.SeatedAt != 0 && !slices.Equal(seated, counted):
-		w.fail("lease: %s says that it counts the deciders %v, and counts %v", n.peer, seated, counted)
+	case renew.SeatedAt != 0 && !slices.Equal(claimed, counted):
+		w.fail("lease: %s says that it counts the deciders %v, and counts %v", n.peer, claimed, counted)
 	}
 }
 
@@ -121,45 +122,45 @@ func (n *monitorNode) checkRelease(p *process) {
 	case p.epoch == 0:
 	case p.epoch == n.lapsed || m.clock() >= m.leaseEnds[p.epoch]:
 		w.fail("lease: %s starts %s without a lease", n.peer, p.id)
-	case !p.warded:
+	case !p.guarded:
 		w.fail("lease: %s starts %s before a guard knows of it", n.peer, p.id)
 	}
 }
 
-// charge is the oracle's account of what a guard has been told.
-type charge struct {
-	term  lease.Term
-	wards map[job.ID]*ward
+// guardView is what a guard has been told.
+type guardView struct {
+	term lease.Term
+	jobs map[job.ID]*guardedJob
 }
 
-type ward struct {
+type guardedJob struct {
 	lease.GuardedJob
-	// struck says that the guard has begun to kill it.
-	doomed, struck bool
-	// Once it is doomed, its lease has ended at leaseEnd by the host's clock, and at
+	// killBegun says that the guard has begun to kill it.
+	toKill, killBegun bool
+	// Once it is to be killed, its lease has ended at leaseEnd by the host's clock, and at
 	// endedAt in truth. Both are zero if the guard cannot know.
 	leaseEnd, endedAt time.Duration
 }
 
-func (c *charge) hasEnded(w *ward, now time.Duration) bool {
+func (c *guardView) hasEnded(w *guardedJob, now time.Duration) bool {
 	return w.Epoch != c.term.Epoch || now >= c.term.End
 }
 
-// checkDoom requires the guard to kill exactly the wards whose lease has ended.
-func (g *guardNode) checkDoom(doomed []lease.GuardedJob, now time.Duration) {
+// checkKills requires the guard to kill exactly the jobs whose lease has ended.
+func (g *guardNode) checkKills(toKill []lease.GuardedJob, now time.Duration) {
 	w := g.m.w
-	for _, d := range doomed {
-		known := g.wards[d.ID]
+	for _, d := range toKill {
+		known := g.jobs[d.ID]
 		if known == nil || !g.hasEnded(known, now) {
 			w.fail("lease: %s kills %s while its lease holds", g.peer, d.ID)
 		}
-		if known.doomed = true; known.Epoch == g.term.Epoch && g.term.End != 0 {
+		if known.toKill = true; known.Epoch == g.term.Epoch && g.term.End != 0 {
 			known.leaseEnd, known.endedAt = g.term.End, w.now-(now-g.term.End)
 		}
 	}
 	deadline, wakes := g.core.Deadline()
-	for _, known := range g.wards {
-		if !known.doomed && (g.hasEnded(known, now) || !wakes || deadline > g.term.End) {
+	for _, known := range g.jobs {
+		if !known.toKill && (g.hasEnded(known, now) || !wakes || deadline > g.term.End) {
 			w.fail("lease: %s lets a process run past the end of its lease", g.peer)
 		}
 	}
@@ -168,9 +169,9 @@ func (g *guardNode) checkDoom(doomed []lease.GuardedJob, now time.Duration) {
 // checkFeeding requires the watchdog to be fed exactly while nothing has outlived its lease and reprieve.
 func (g *guardNode) checkFeeding(feeds bool, now time.Duration) {
 	overdue := false
-	for _, known := range g.wards {
+	for _, known := range g.jobs {
 		// A reprieve that comes only after the lease has ended counts too: the log has it, and so waits for it.
-		if known.doomed && (known.leaseEnd == 0 || now >= known.leaseEnd+known.Reprieve) {
+		if known.toKill && (known.leaseEnd == 0 || now >= known.leaseEnd+known.Reprieve) {
 			overdue = true
 			if p := g.m.processes[known.ID]; p != nil && p.excusesReset(known) {
 				g.m.resetExcusedAt = g.m.w.now
