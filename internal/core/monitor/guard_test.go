@@ -116,3 +116,17 @@ func TestGuardsFaultIsLoggedOnce(t *testing.T) {
 	}
 	want(t, "warnings", strings.Join(h.warnings, ";"), "no device")
 }
+
+func TestConfirmationHoldsOnlyForThatForkAndThatGuard(t *testing.T) {
+	copies, c := newCopyTable(), copyOf("db", 1)
+	copies.add(c)
+	g, other := newGuardState(&clock{}, copies, &outbox{}), job.ID{Name: "db", Incarnation: 2}
+	g.confirm(other)
+	want(t, "for a job that is not here", g.hasConfirmed(other), false)
+	for name, void := range map[string]func(){"a new fork": func() { g.protectFork(c) }, "a lost guard": g.lost, "its end": func() { g.forget(c.ID) }} {
+		g.confirm(c.ID)
+		want(t, "before "+name, g.hasConfirmed(c.ID), true)
+		void()
+		want(t, "after "+name, g.hasConfirmed(c.ID), false)
+	}
+}

@@ -169,3 +169,25 @@ func want[T comparable](t *testing.T, what string, got, want T) {
 func readyAtExec(spec *apptree.Process) bool {
 	return spec.Kind == apptree.KindCommand && spec.Ready.Kind == apptree.ReadyExec && !spec.Oneshot && spec.Pidfile == ""
 }
+
+func parseTestDefinition(t *testing.T, replacements ...string) *apptree.Definition {
+	t.Helper()
+	def, err := apptree.Parse("test", []byte(strings.NewReplacer(replacements...).Replace(testDefinition)))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return def
+}
+
+// copyOf returns a process's first incarnation, running. Epoch zero needs no lease.
+func copyOf(name apptree.Name, epoch uint64) *localCopy {
+	return &localCopy{record: record{ID: first(name), Epoch: epoch}, stage: running}
+}
+
+func namesOf(copies []*localCopy) string {
+	var names []string
+	for _, c := range copies {
+		names = append(names, string(c.ID.Name))
+	}
+	return strings.Join(names, " ")
+}
