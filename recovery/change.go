@@ -64,15 +64,20 @@ func (p *Planner) NextDefinition() *apptree.Definition { return p.next }
 
 // HostNames lists the hosts that may connect: those of the definition in force,
 // and then those that the next one adds. The caller must not change it.
-func (p *Planner) HostNames() []apptree.HostName {
-	if p.next == nil {
-		return p.def.HostOrder
+func (p *Planner) HostNames() []apptree.HostName { return hostNames(p.layout.definition(), p.next) }
+
+// hostNames lists the hosts that have a record. Next may be nil.
+func hostNames(def, next *apptree.Definition) []apptree.HostName {
+	if next == nil {
+		return def.HostOrder
 	}
-	added := slices.DeleteFunc(slices.Clone(p.next.HostOrder), func(name apptree.HostName) bool { return p.def.Hosts[name] != nil })
-	return slices.Concat(p.def.HostOrder, added)
+	added := slices.DeleteFunc(slices.Clone(next.HostOrder), func(name apptree.HostName) bool { return def.Hosts[name] != nil })
+	return slices.Concat(def.HostOrder, added)
 }
 
-func (p *Planner) changePatience() time.Duration { return 30*time.Second + 4*p.def.Cluster.Lease }
+func (p *Planner) changePatience() time.Duration {
+	return 30*time.Second + 4*p.layout.definition().Cluster.Lease
+}
 
 func (p *Planner) considerDefinition(command Command) (func(), error) {
 	next, err := apptree.Parse("the new definition", []byte(command.Source))
@@ -81,7 +86,7 @@ func (p *Planner) considerDefinition(command Command) (func(), error) {
 		return nil, err
 	case p.next != nil && !p.changeIsStuck():
 		return nil, errors.New("another definition is being applied; try again when it is in force")
-	case command.Replaces != "" && command.Replaces != p.def.Digest():
+	case command.Replaces != "" && command.Replaces != p.layout.definition().Digest():
 		return nil, errors.New("another definition came into force meanwhile; look at `coppice config`, and apply again")
 	}
 	if err := errors.Join(p.checkRules(next), p.checkChangedProcesses(next), p.checkRemovedHosts(next), p.checkSeats(next)); err != nil {
@@ -105,7 +110,7 @@ func (p *Planner) considerDefinition(command Command) (func(), error) {
 // checkChangedProcesses refuses what could not be stopped. Stopping the rest
 // first would only be an outage.
 func (p *Planner) checkChangedProcesses(next *apptree.Definition) error {
-	for _, n := range p.def.Nodes {
+	for _, n := range p.layout.nodes() {
 		switch process := p.process(n); {
 		case n.Process == nil || !process.Live() || p.fits(n, next):
 		case p.unreachable(process):
@@ -120,16 +125,16 @@ func (p *Planner) checkChangedProcesses(next *apptree.Definition) error {
 
 // howToFence does not advise the end of a lease where that would prove nothing.
 func (p *Planner) howToFence(process *Process) string {
-	if process.Epoch == 0 && p.def.Hosts[process.Host].Fence == nil {
+	if process.Epoch == 0 && p.layout.hostSpec(process.Host).Fence == nil {
 		return fmt.Sprintf("run `coppice fence %s --off` if you know it to be off", process.Host)
 	}
 	return fmt.Sprintf("fence it with `coppice fence %s` (add --off if you know it to be off)", process.Host)
 }
 
 func (p *Planner) checkRemovedHosts(next *apptree.Definition) error {
-	for _, name := range p.def.HostOrder {
+	for _, name := range p.layout.definition().HostOrder {
 		host := p.state.Hosts[name]
-		if next.Hosts[name] == nil && len(p.runnable[name]) > 0 && host.State != aggregate.Up && host.Lease != Fenced {
+		if next.Hosts[name] == nil && len(p.layout.runnableOn(name)) > 0 && host.State != aggregate.Up && host.Lease != Fenced {
 			return fmt.Errorf("the new definition removes host %s, which is not heard and not fenced; "+
 				"run `coppice fence %s` (add --off if you know it to be off)", name, name)
 		}
@@ -142,15 +147,15 @@ func (p *Planner) checkRemovedHosts(next *apptree.Definition) error {
 func (p *Planner) touchedHosts(next *apptree.Definition) []apptree.HostName {
 	touched := map[apptree.HostName]bool{}
 	for name, spec := range next.Processes {
-		old := p.def.Processes[name]
+		old := p.layout.definition().Processes[name]
 		for _, host := range spec.Hosts {
 			if old == nil || !old.RunsLike(spec) || !slices.Contains(old.Hosts, host) ||
-				spec.Movable() && hasNewWatchdog(p.def.Hosts[host], next.Hosts[host]) {
+				spec.Movable() && hasNewWatchdog(p.layout.hostSpec(host), next.Hosts[host]) {
 				touched[host] = true
 			}
 		}
 	}
-	for _, n := range p.def.Nodes {
+	for _, n := range p.layout.nodes() {
 		if n.Process != nil && p.process(n).Live() && !p.fits(n, next) {
 			touched[p.process(n).Host] = true
 		}
@@ -211,6 +216,6 @@ func (p *Planner) abort(receipt Receipt) {
 
 func (p *Planner) dropNext() {
 	p.next, p.state.Next, p.outcome.Redefined = nil, nil, true
-	p.dropHosts(p.def)
+	p.dropHosts(p.layout.definition())
 	p.touchAll() // it may have kept processes stopped
 }

@@ -74,9 +74,9 @@ func (p *Planner) consider(command Command) (act func(), err error) {
 func (p *Planner) considerNodeCommand(command Command) (func(), error) {
 	verb := command.Verb
 	onNode := map[Verb]func(*apptree.Node){Start: p.start, Stop: p.stop, Restart: p.restart, Clear: p.clear, Pause: p.pause, Resume: p.resume}[verb]
-	nodes := p.def.Roots
+	nodes := p.layout.definition().Roots
 	if command.Name != "" || verb != Pause && verb != Resume {
-		n, err := p.Lookup(command.Name)
+		n, err := p.layout.lookup(command.Name)
 		if err == nil && (verb == Start || verb == Stop || verb == Restart) {
 			err = p.checkNotPaused(n)
 		}
@@ -95,17 +95,6 @@ func (p *Planner) considerNodeCommand(command Command) (func(), error) {
 	}, nil
 }
 
-// Lookup finds an application or process, or suggests the nearest name.
-func (p *Planner) Lookup(name apptree.Name) (*apptree.Node, error) {
-	if n := p.def.Node(name); n != nil {
-		return n, nil
-	}
-	if nearest, ok := p.def.Nearest(string(name)); ok {
-		return nil, fmt.Errorf("there is no application or process %q; did you mean %q?", name, nearest)
-	}
-	return nil, fmt.Errorf("there is no application or process %q; `coppice status` lists them", name)
-}
-
 func (p *Planner) start(n *apptree.Node) {
 	p.clear(n)
 	for member := range n.Processes() {
@@ -119,7 +108,7 @@ func (p *Planner) start(n *apptree.Node) {
 		}
 	}
 	// What stopped with it starts because of this order, not because of that one.
-	for _, other := range p.islandOf[n.Position].nodes {
+	for _, other := range p.layout.componentOf(n).nodes {
 		if other.Process != nil && p.process(other).Cause == stoppedBy(n) {
 			p.process(other).Cause = fmt.Sprintf("an operator started %s", n.Name)
 		}
@@ -130,7 +119,7 @@ func (p *Planner) stop(n *apptree.Node) {
 	for member := range n.Processes() {
 		process := p.process(member)
 		process.Held, process.Cause = true, ""
-		forgive(process)
+		process.resetBudget()
 	}
 	p.beginRecovery([]*apptree.Node{n}, Recovery{Cause: stoppedBy(n)})
 }
@@ -161,7 +150,7 @@ func (p *Planner) clear(n *apptree.Node) {
 		if outcome := p.process(member).Outcome; outcome == Abandoned || outcome == Distrusted {
 			p.attribute(member, n)
 		}
-		forgive(p.process(member))
+		p.process(member).resetBudget()
 	}
 }
 
@@ -169,13 +158,13 @@ func (p *Planner) halt() {
 	p.state.Halted = true
 	for _, process := range p.state.Processes {
 		process.Cause, process.Paused, process.Unrecovered = "", false, false
-		forgive(process)
+		process.resetBudget()
 	}
-	p.beginRecoveries(p.def.Roots, Recovery{Cause: "everything is being shut down"})
+	p.beginRecoveries(p.layout.definition().Roots, Recovery{Cause: "everything is being shut down"})
 }
 
 func (p *Planner) boot() {
-	for _, n := range p.def.Nodes {
+	for _, n := range p.layout.nodes() {
 		if p.state.Halted && n.Process != nil && !p.process(n).Held {
 			p.attribute(n, n)
 		}

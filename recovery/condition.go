@@ -38,7 +38,7 @@ func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 		p.tellOfHost(name, HostGuarded, "it has a guard again")
 	}
 	worse := false
-	for _, n := range p.runnable[name] {
+	for _, n := range p.layout.runnableOn(name) {
 		had, has := was.Lacks[n.Name] != "", is.Lacks[n.Name] != ""
 		if worse = worse || has && !had; had && !has {
 			p.retryAtOnce(n)
@@ -56,7 +56,7 @@ func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 // retryAtOnce ends the back-off of a process whose crashes may have been its host's fault.
 func (p *Planner) retryAtOnce(n *apptree.Node) {
 	if process := p.process(n); process.Outcome == Failed || process.Outcome == Distrusted && n.Process.Retry != apptree.Never {
-		forgive(process)
+		process.resetBudget()
 	}
 }
 
@@ -80,9 +80,9 @@ func (p *Planner) unfitFor(n *apptree.Node, host apptree.HostName) *apptree.Node
 	if len(p.state.Conditions[host].Lacks) == 0 {
 		return nil
 	}
-	for _, member := range p.group(n) {
+	for _, member := range p.layout.group(n) {
 		process := p.process(member)
-		if p.lack(member, host) != "" && !p.withheld(process) && process.Outcome != Finished && process.Outcome != Abandoned {
+		if p.lack(member, host) != "" && !p.keptStopped(process) && process.Outcome != Finished && process.Outcome != Abandoned {
 			return member
 		}
 	}
@@ -100,7 +100,7 @@ func (p *Planner) checkFit(n *apptree.Node, host apptree.HostName) error {
 // refuge finds another host on which the group of n could start now and work.
 // A group with a paused member stays where it is.
 func (p *Planner) refuge(n *apptree.Node, from apptree.HostName, except []apptree.HostName) (apptree.HostName, bool) {
-	if slices.ContainsFunc(p.group(n), func(member *apptree.Node) bool { return p.process(member).Paused }) {
+	if slices.ContainsFunc(p.layout.group(n), func(member *apptree.Node) bool { return p.process(member).Paused }) {
 		return "", false
 	}
 	for _, host := range slices.Concat(p.candidates(n)) {
@@ -113,19 +113,19 @@ func (p *Planner) refuge(n *apptree.Node, from apptree.HostName, except []apptre
 
 // steer has the group of n start next on that host.
 func (p *Planner) steer(n *apptree.Node, to apptree.HostName) {
-	for _, member := range p.group(n) {
+	for _, member := range p.layout.group(n) {
 		p.process(member).Prefer = to
 	}
 }
 
 // leaveUnfitHosts moves the groups that cannot work where they are. One for which
 // no host is fit is left as it is, and so works again as soon as its host does.
-func (p *Planner) leaveUnfitHosts(island *island) {
+func (p *Planner) leaveUnfitHosts(component *component) {
 	if len(p.state.Conditions) == 0 {
 		return
 	}
-	for _, n := range island.nodes {
-		if n.Process == nil || !n.Process.Movable() || p.group(n)[0] != n {
+	for _, n := range component.nodes {
+		if n.Process == nil || !n.Process.Movable() || p.layout.group(n)[0] != n {
 			continue
 		}
 		from := p.hostOfGroup(n)
@@ -141,17 +141,17 @@ func (p *Planner) leaveUnfitHosts(island *island) {
 
 // hostOfGroup returns where the group of n runs, or else where it last ran.
 func (p *Planner) hostOfGroup(n *apptree.Node) apptree.HostName {
-	for _, member := range p.group(n) {
+	for _, member := range p.layout.group(n) {
 		if process := p.process(member); process.Live() {
 			return process.Host
 		}
 	}
-	return p.latestOf(p.group(n)).Host
+	return p.latestOf(p.layout.group(n)).Host
 }
 
 func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 	var running []*apptree.Node
-	for _, member := range p.group(culprit) {
+	for _, member := range p.layout.group(culprit) {
 		if p.lack(member, from) != "" {
 			p.retryAtOnce(member)
 		}
@@ -174,7 +174,7 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 			Host: from, Incarnation: process.Incarnation, PID: process.PID, Reason: cause,
 		})
 	}
-	p.during(incident, func() { p.beginRecovery(p.group(culprit), Recovery{Cause: cause}) })
+	p.during(incident, func() { p.beginRecovery(p.layout.group(culprit), Recovery{Cause: cause}) })
 }
 
 // handicap says what is wrong with the host of a process that runs, if that bears on it.

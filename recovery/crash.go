@@ -28,7 +28,7 @@ func (p *Planner) observe(o Observation) {
 	if !p.IsNews(o) {
 		return
 	}
-	n := p.def.Node(o.Name)
+	n := p.layout.node(o.Name)
 	process := p.process(n)
 	was := process.Stage
 	process.Stage = o.stage()
@@ -72,11 +72,11 @@ func (p *Planner) ended(n *apptree.Node, o ending) {
 	o.Reason = cmp.Or(o.Reason, "it ended")
 	mayEnd := spec.Oneshot || spec.Restart != apptree.RestartAlways
 	switch {
-	case p.withheld(process), (clean || o.Unsure) && process.Stopping, clean && mayEnd && p.covering(n) != nil:
+	case p.keptStopped(process), (clean || o.Unsure) && process.Stopping, clean && mayEnd && p.covering(n) != nil:
 		// It was to stop anyway.
 	case clean && mayEnd:
 		process.Outcome, process.Evidence, process.Cause = Finished, o.Reason, ""
-		forgive(process)
+		process.resetBudget()
 		p.orderStop(n) // whatever it left behind
 	default:
 		p.crashed(n, o)
@@ -111,7 +111,7 @@ func (p *Planner) climb(n *apptree.Node, o ending) {
 	case n.Process.Restart == apptree.RestartNever:
 		process.Outcome = Abandoned
 	case p.charge(n, o):
-		roots = append(roots, p.group(n)...)
+		roots = append(roots, p.layout.group(n)...)
 	}
 	p.beginRecovery(roots, Recovery{Cause: fmt.Sprintf("%s crashed", n.Name), Crashed: n.Name, Settling: true, Tree: n.Top().Name})
 }
@@ -163,10 +163,11 @@ func backoff(name apptree.Name, incarnation uint64, streak int) time.Duration {
 	return shortest + (longest-shortest)*draw/1000
 }
 
-// forgive gives a process a fresh budget, and lets it start again.
-func forgive(process *Process) {
-	process.Budget, process.Spell = Budget{}, Spell{}
-	if process.Outcome == Abandoned || process.Outcome == Distrusted {
-		process.Outcome = Unremarkable
+// resetBudget forgets all of a process's crashes, and lets it start again if they
+// kept it down.
+func (p *Process) resetBudget() {
+	p.Budget, p.Spell = Budget{}, Spell{}
+	if p.Outcome == Abandoned || p.Outcome == Distrusted {
+		p.Outcome = Unremarkable
 	}
 }

@@ -16,9 +16,9 @@ import (
 // changeIsStuck reports whether the next definition waits for an unreachable
 // host. Another may then replace it, or the operator would have no way back.
 func (p *Planner) changeIsStuck() bool {
-	for _, island := range p.islands {
-		survey := p.survey(island)
-		if slices.ContainsFunc(island.nodes, func(n *apptree.Node) bool { return p.changing(n) && survey.own(n).kind == stuck }) {
+	for _, component := range p.layout.components() {
+		survey := p.survey(component)
+		if slices.ContainsFunc(component.nodes, func(n *apptree.Node) bool { return p.changing(n) && survey.own(n).kind == stuck }) {
 			return true
 		}
 	}
@@ -34,7 +34,7 @@ func (p *Planner) changing(n *apptree.Node) bool {
 func (p *Planner) stopChanging() bool {
 	groups := togetherGroups(p.next)
 	var found []*apptree.Node
-	for _, n := range p.def.Nodes {
+	for _, n := range p.layout.nodes() {
 		if n.Process != nil && !p.changing(n) && !p.carriesOver(n, groups) {
 			p.state.Next.Changing[n.Name] = true
 			found = append(found, n)
@@ -104,9 +104,9 @@ func (p *Planner) advanceDefinition() bool {
 		}
 	}
 	for name := range p.state.Next.Changing {
-		forgive(p.state.Processes[name])
+		p.state.Processes[name].resetBudget()
 	}
-	old, next, incident := p.def, p.next, p.redefinition()
+	old, next, incident := p.layout.definition(), p.next, p.redefinition()
 	p.next, p.state.Next = nil, nil
 	p.install(next)
 	p.grantReprieves()
@@ -133,7 +133,7 @@ func reconsider(process *Process, was, is *apptree.Process) bool {
 		process.Budget.NotBefore = 0
 		return false
 	case outcome == Distrusted && !reflect.DeepEqual(was, is), outcome == Abandoned && is.Restart != apptree.RestartNever:
-		forgive(process)
+		process.resetBudget()
 	default:
 		return false
 	}
@@ -146,7 +146,8 @@ func (p *Planner) install(def *apptree.Definition) {
 	doomed := p.doomed(def)
 	p.addRecords(def)
 	p.dropRecords(def)
-	p.def, s.Source, s.DefinedAt = def, def.Source, s.Index
+	s.Source, s.DefinedAt = def.Source, s.Index
+	p.layout.reset(def)
 	clear(s.Recoveries)
 	p.index()
 	// The trees may have been rearranged, so scopes are worked out anew.
@@ -241,13 +242,13 @@ func (p *Planner) joinsPaused(n *apptree.Node) bool {
 	if app := p.joins(n); app != nil {
 		return p.allPaused(app)
 	}
-	return p.def != nil && len(p.def.Roots) > 0 && !slices.ContainsFunc(p.def.Roots, func(root *apptree.Node) bool { return !p.allPaused(root) })
+	return p.layout.definition() != nil && len(p.layout.definition().Roots) > 0 && !slices.ContainsFunc(p.layout.definition().Roots, func(root *apptree.Node) bool { return !p.allPaused(root) })
 }
 
 // joins returns the nearest application above a new process that the definition in force has too.
 func (p *Planner) joins(n *apptree.Node) *apptree.Node {
-	for app := n.Parent; app != nil && p.def != nil; app = app.Parent {
-		if old := p.def.Node(app.Name); old != nil {
+	for app := n.Parent; app != nil && p.layout.definition() != nil; app = app.Parent {
+		if old := p.layout.node(app.Name); old != nil {
 			return old
 		}
 	}

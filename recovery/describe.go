@@ -28,20 +28,20 @@ type Description struct {
 }
 
 // Describe returns every node, in the order of Definition.Nodes.
-func (p *Planner) Describe() []Description { return p.describeIslands(p.islands) }
+func (p *Planner) Describe() []Description { return p.describeComponents(p.layout.components()) }
 
 // DescribeAround is Describe for n and all that bears on it. The other entries are zero.
 func (p *Planner) DescribeAround(n *apptree.Node) []Description {
-	return p.describeIslands([]*island{p.islandOf[n.Position]})
+	return p.describeComponents([]*component{p.layout.componentOf(n)})
 }
 
-func (p *Planner) describeIslands(islands []*island) []Description {
-	all := make([]Description, len(p.def.Nodes))
-	for _, island := range islands {
-		s := p.survey(island)
-		for i := len(island.nodes) - 1; i >= 0; i-- {
-			n := island.nodes[i]
-			d := Description{Node: n, Shown: *p.shown(n), Blocked: s.standing(n).kind >= blocked}
+func (p *Planner) describeComponents(components []*component) []Description {
+	all := make([]Description, len(p.layout.nodes()))
+	for _, component := range components {
+		s := p.survey(component)
+		for i := len(component.nodes) - 1; i >= 0; i-- {
+			n := component.nodes[i]
+			d := Description{Node: n, Shown: *p.shown(n), Blocked: s.readiness(n).kind >= blocked}
 			d.Reason, d.Obstacle = s.reason(n, d.State), s.obstacle(n)
 			d.AsWanted = p.covering(n) == nil && (n.App != nil || s.asWanted(n))
 			for _, member := range n.Members {
@@ -60,8 +60,8 @@ func (p *Planner) describeIslands(islands []*island) []Description {
 }
 
 func (s *survey) asWanted(n *apptree.Node) bool {
-	kind := s.standing(n).kind
-	return !s.changing(n) && (kind == ready || kind == withheld && !s.process(n).Live())
+	kind := s.readiness(n).kind
+	return !s.changing(n) && (kind == ready || kind == stopped && !s.process(n).Live())
 }
 
 // ailing returns a process at or below n that runs, and is not to be relied on all the same.
@@ -78,9 +78,9 @@ func (s *survey) ailment(n *apptree.Node) string { return cmp.Or(s.handicap(n), 
 
 // missing returns a process at or below n that is not ready, the worst first.
 func (s *survey) missing(n *apptree.Node) *apptree.Node {
-	var worst standing
+	var worst readiness
 	for member := range n.Processes() {
-		worst = worst.or(standing{s.standing(member).kind, member})
+		worst = worst.or(readiness{s.readiness(member).kind, member})
 	}
 	return worst.culprit
 }
@@ -137,8 +137,8 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 		return s.shutdownReason(n)
 	case s.changing(n):
 		return "waits for the new definition to come into force" + s.changeWaitsFor()
-	case s.gate(n).kind != ready:
-		return s.waitsFor(s.gate(n).culprit)
+	case s.prerequisites(n).kind != ready:
+		return s.waitsFor(s.prerequisites(n).culprit)
 	}
 	if place := s.place(n); place.kind != ready {
 		return place.obstacle
@@ -163,7 +163,7 @@ func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
 	case state == aggregate.Stopping:
 		return s.covering(n).Cause
 	case s.covering(n) != nil:
-		if later := s.later(n); later.kind != cleared {
+		if later := s.later(n); later.kind != allGone {
 			return fmt.Sprintf("%s; it stops after %s", s.covering(n).Cause, s.nameRemains(later))
 		}
 		return s.covering(n).Cause + "; it is about to stop"
@@ -180,16 +180,16 @@ func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
 }
 
 func (s *survey) appReason(n *apptree.Node, state aggregate.State) string {
-	standing := s.standing(n)
+	readiness := s.readiness(n)
 	switch {
 	case s.covering(n) != nil:
 		return s.shutdownReason(n)
 	case s.state.Halted:
 		return "everything is shut down"
-	case standing.kind == withheld && s.allHeld(n):
+	case readiness.kind == stopped && s.allHeld(n):
 		return fmt.Sprintf("stopped by an operator; `coppice start %s` starts it", n.Name)
-	case standing.kind != ready:
-		return s.waitsFor(standing.culprit)
+	case readiness.kind != ready:
+		return s.waitsFor(readiness.culprit)
 	}
 	if missing := s.missing(n); missing != nil {
 		return fmt.Sprintf("degraded: %s is %s", missing.Name, s.processState(missing))
@@ -206,10 +206,10 @@ func (s *survey) appReason(n *apptree.Node, state aggregate.State) string {
 func (s *survey) shutdownReason(n *apptree.Node) string {
 	recovery := s.covering(n)
 	left := s.own(s.rootAbove(n))
-	if left.kind == cleared {
+	if left.kind == allGone {
 		left = s.leftOf(recovery)
 	}
-	if left.kind == cleared || recovery.Settling {
+	if left.kind == allGone || recovery.Settling {
 		return recovery.Cause
 	}
 	return fmt.Sprintf("%s; the shutdown waits for %s", recovery.Cause, s.nameRemains(left))

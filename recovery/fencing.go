@@ -17,7 +17,7 @@ const stopSlack = time.Second
 
 // leasedOn lists the movable processes that may be running on a host.
 func (p *Planner) leasedOn(host apptree.HostName) []*apptree.Node {
-	return slices.DeleteFunc(slices.Clone(p.movable[host]), func(n *apptree.Node) bool { return !p.runsLeased(n, host) })
+	return slices.DeleteFunc(slices.Clone(p.layout.movableOn(host)), func(n *apptree.Node) bool { return !p.runsLeased(n, host) })
 }
 
 func (p *Planner) runsLeased(n *apptree.Node, host apptree.HostName) bool {
@@ -51,7 +51,7 @@ func (p *Planner) whyNotFence(name apptree.HostName) string {
 	case p.quorumNeeds(name):
 		return fmt.Sprintf("its power is not cut, since the quorum would go with its decider; "+
 			"bring back the other deciders, or end its movable processes by hand, or run `coppice fence %s`", name)
-	case !heard && p.def.Hosts[name].Fence.Action != apptree.FenceReboot && !p.gainsByFence(name):
+	case !heard && p.layout.hostSpec(name).Fence.Action != apptree.FenceReboot && !p.gainsByFence(name):
 		return "its power is not cut while no other host could take its processes"
 	}
 	return ""
@@ -78,17 +78,17 @@ func (p *Planner) quorumNeeds(name apptree.HostName) bool {
 // gainsByFence reports whether one of a host's processes could start elsewhere,
 // or an operator or the repair of another process waits for its end.
 func (p *Planner) gainsByFence(name apptree.HostName) bool {
-	surveyed := map[*island]bool{}
+	surveyed := map[*component]bool{}
 	for _, n := range p.leasedOn(name) {
-		process, island := p.process(n), p.islandOf[n.Position]
+		process, component := p.process(n), p.layout.componentOf(n)
 		if process.Paused {
 			continue
 		}
-		if p.withheld(process) || p.changing(n) || p.bestHost(n, n.Process.Hosts).kind <= coming ||
-			!surveyed[island] && p.survey(island).stopWaitsFor(name) {
+		if p.keptStopped(process) || p.changing(n) || p.bestHost(n, n.Process.Hosts).kind <= coming ||
+			!surveyed[component] && p.survey(component).stopWaitsFor(name) {
 			return true
 		}
-		surveyed[island] = true
+		surveyed[component] = true
 	}
 	return false
 }
@@ -97,7 +97,7 @@ func (p *Planner) gainsByFence(name apptree.HostName) bool {
 // and must first see the end of a movable one on that host. One that would stop
 // only for another's crash does not count: it is better off as it is.
 func (s *survey) stopWaitsFor(host apptree.HostName) bool {
-	return slices.ContainsFunc(s.island.nodes, func(n *apptree.Node) bool {
+	return slices.ContainsFunc(s.component.nodes, func(n *apptree.Node) bool {
 		if n.Process == nil {
 			return false
 		}
@@ -105,7 +105,7 @@ func (s *survey) stopWaitsFor(host apptree.HostName) bool {
 		if recovery == nil || process.Paused || process.Live() && s.unreachable(process) {
 			return false
 		}
-		needed := process.Outcome == Failed || process.Live() && (recovery.Crashed == "" || s.withheld(process) || s.changing(n))
+		needed := process.Outcome == Failed || process.Live() && (recovery.Crashed == "" || s.keptStopped(process) || s.changing(n))
 		first := s.later(n)
 		return needed && first.culprit != nil && s.runsLeased(first.culprit, host) && !s.process(first.culprit).Paused
 	})
@@ -120,7 +120,7 @@ func (p *Planner) grantReprieve(n *apptree.Node) {
 	if !p.follows(SickHostRules) || n.Process.Kind != apptree.KindOCF || !p.runsLeased(n, process.Host) {
 		return
 	}
-	spec := p.def.Hosts[process.Host]
+	spec := p.layout.hostSpec(process.Host)
 	needed := n.Process.StopTimeout + stopSlack - spec.WatchdogTimeout*3/4
 	// Once the lease is revoked, the wait for the watchdog may have been worked out.
 	if spec.Watchdog != "" && needed > process.Reprieve && p.state.Hosts[process.Host].Lease == Granted {
@@ -129,7 +129,7 @@ func (p *Planner) grantReprieve(n *apptree.Node) {
 }
 
 func (p *Planner) grantReprieves() {
-	for _, n := range p.def.Nodes {
+	for _, n := range p.layout.nodes() {
 		if n.Process != nil {
 			p.grantReprieve(n)
 		}
@@ -143,6 +143,6 @@ func (p *Planner) watchdogWait(name apptree.HostName) time.Duration {
 	for _, n := range p.leasedOn(name) {
 		reprieve = max(reprieve, p.process(n).Reprieve)
 	}
-	wait := reprieve + p.def.Hosts[name].WatchdogTimeout
+	wait := reprieve + p.layout.hostSpec(name).WatchdogTimeout
 	return wait + wait/10
 }

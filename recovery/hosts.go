@@ -40,16 +40,16 @@ func (p *Planner) seeHost(view HostView) {
 	}
 	arrives := view.State == aggregate.Up && host.State != aggregate.Up
 	switch {
-	case view.State != aggregate.Up || view.Lease.Holds == host.Epoch || !p.takesMovable(view.Name):
+	case view.State != aggregate.Up || view.Lease.Holds == host.Epoch || !p.layout.takesMovable(view.Name):
 		host.LeaseExpected = 0
 	case host.Lease == Granted && (arrives || host.View.Holds == host.Epoch):
-		host.LeaseExpected = p.state.Time + p.def.Cluster.Lease
+		host.LeaseExpected = p.state.Time + p.layout.definition().Cluster.Lease
 	}
 	if view.Lease.Leaving && !host.View.Leaving {
 		cause := fmt.Sprintf("host %s is shutting down", view.Name)
 		p.tellOfHost(view.Name, HostLeaving, "it is shutting down")
 		p.during(&Incident{Event: p.newestEvent()}, func() {
-			p.evict(p.runnable[view.Name], func(process *Process) bool { return process.Host == view.Name }, cause)
+			p.evict(p.layout.runnableOn(view.Name), func(process *Process) bool { return process.Host == view.Name }, cause)
 		})
 	}
 	host.View, host.Run = view.Lease, view.Run
@@ -61,22 +61,28 @@ func (p *Planner) seeHost(view HostView) {
 	p.hostChanged(view.Name)
 }
 
-// takesMovable reports whether any movable process may run on the host.
-func (p *Planner) takesMovable(host apptree.HostName) bool { return len(p.movable[host]) > 0 }
-
 // HasWork reports whether any process may run on the host, or is checked from it.
-func (p *Planner) HasWork(host apptree.HostName) bool {
-	return len(p.runnable[host])+len(p.observed[host]) > 0
+func (p *Planner) HasWork(host apptree.HostName) bool { return p.layout.hasWork(host) }
+
+// Lookup finds an application or process, or suggests the nearest name.
+func (p *Planner) Lookup(name apptree.Name) (*apptree.Node, error) { return p.layout.lookup(name) }
+
+// LookupHost finds a host's record, or suggests the nearest name.
+func (p *Planner) LookupHost(name apptree.HostName) (*Host, error) {
+	if err := p.layout.checkHost(name); err != nil {
+		return nil, err
+	}
+	return p.state.Hosts[name], nil
 }
 
 // RunsMovable reports whether a movable process may be running on the host now.
 func (p *Planner) RunsMovable(host apptree.HostName) bool {
-	return slices.ContainsFunc(p.movable[host], func(n *apptree.Node) bool { return p.runsLeased(n, host) })
+	return slices.ContainsFunc(p.layout.movableOn(host), func(n *apptree.Node) bool { return p.runsLeased(n, host) })
 }
 
 // needsFencing reports whether something waits for the host to be fenced.
 func (p *Planner) needsFencing(name apptree.HostName) bool {
-	return p.state.Hosts[name].Condemned || slices.ContainsFunc(p.movable[name], func(n *apptree.Node) bool {
+	return p.state.Hosts[name].Condemned || slices.ContainsFunc(p.layout.movableOn(name), func(n *apptree.Node) bool {
 		return p.runsLeased(n, name) && !p.process(n).Paused
 	})
 }
@@ -94,10 +100,10 @@ func (p *Planner) Takes(event LeaseEvent) bool {
 	case Revoke:
 		return host.Lease == Granted && p.needsFencing(event.Host)
 	case Expire:
-		spec := p.def.Hosts[event.Host]
-		return host.Lease == Revoked && spec != nil && (!host.defies() || spec.Fence != nil || spec.Watchdog != "")
+		spec := p.layout.hostSpec(event.Host)
+		return host.Lease == Revoked && spec != nil && (!host.reportsSurvivor() || spec.Fence != nil || spec.Watchdog != "")
 	case CallFence:
-		return host.Lease == Expired && p.def.Hosts[event.Host].Fence != nil && host.Call == nil && host.Due == 0 &&
+		return host.Lease == Expired && p.layout.hostSpec(event.Host).Fence != nil && host.Call == nil && host.Due == 0 &&
 			p.needsFencing(event.Host) && p.whyNotFence(event.Host) == ""
 	case FenceSucceeded, FenceFailed:
 		return host.Call != nil && *host.Call == FenceCall{Number: event.Call, By: event.By}
@@ -107,13 +113,13 @@ func (p *Planner) Takes(event LeaseEvent) bool {
 
 // defies reports whether the host's monitor is heard to say that a copy will
 // not die. Against that, no passing of time proves anything.
-func (h *Host) defies() bool {
+func (h *Host) reportsSurvivor() bool {
 	return h.State == aggregate.Up && h.View.Lapsed == h.Epoch && h.View.Cleared != h.Epoch
 }
 
 // outlivesItsLease reports whether a copy is known to run on a host that no watchdog will reset.
 func (p *Planner) outlivesItsLease(name apptree.HostName) bool {
-	return p.follows(SickHostRules) && p.state.Hosts[name].defies() && p.def.Hosts[name].Watchdog == ""
+	return p.follows(SickHostRules) && p.state.Hosts[name].reportsSurvivor() && p.layout.hostSpec(name).Watchdog == ""
 }
 
 func (p *Planner) stepLease(event LeaseEvent) {
@@ -129,7 +135,7 @@ func (p *Planner) stepLease(event LeaseEvent) {
 	case CallFence:
 		host := p.state.Hosts[name]
 		host.Call = &FenceCall{Number: event.Call, By: event.By}
-		host.Due = p.state.Time + p.def.Hosts[name].Fence.Timeout + 2*FenceSlack
+		host.Due = p.state.Time + p.layout.hostSpec(name).Fence.Timeout + 2*FenceSlack
 		p.tellOfHost(name, HostFenceCalled, p.HostReason(name))
 	case FenceSucceeded:
 		p.fence(name, "its power was cut", true)
@@ -150,7 +156,7 @@ func (p *Planner) revoke(name apptree.HostName, why string) {
 }
 
 func (p *Planner) expire(name apptree.HostName) {
-	host, spec := p.state.Hosts[name], p.def.Hosts[name]
+	host, spec := p.state.Hosts[name], p.layout.hostSpec(name)
 	host.Condemned = host.Condemned && spec.Fence != nil
 	if spec.Fence == nil && spec.Watchdog == "" || !p.RunsMovable(name) && !host.Condemned {
 		p.fence(name, "its lease is over", false)
@@ -186,7 +192,7 @@ func (p *Planner) fenceFailed(name apptree.HostName, why string) {
 
 // lose observes a blameless crash of the host's processes.
 func (p *Planner) lose(host apptree.HostName, pinnedToo bool, o Observation) {
-	for _, n := range p.runnable[host] {
+	for _, n := range p.layout.runnableOn(host) {
 		if process := p.process(n); pinnedToo || process.Epoch != 0 {
 			o.Name, o.Host, o.Incarnation = n.Name, host, process.Incarnation
 			o.State, o.Blameless, o.Witness = aggregate.Crashed, true, TheDeciders
@@ -211,7 +217,7 @@ func (p *Planner) tendHosts() {
 		if host.Due != 0 && host.Due <= now {
 			p.hostDue(name)
 		}
-		if host.Lease == Expired && host.Due == 0 && p.def.Hosts[name].Fence == nil && !p.outlivesItsLease(name) {
+		if host.Lease == Expired && host.Due == 0 && p.layout.hostSpec(name).Fence == nil && !p.outlivesItsLease(name) {
 			p.expire(name) // a new definition has taken its fence agent away
 		}
 		if host.Lease == Granted && host.View.Lapsed == host.Epoch {
@@ -221,8 +227,8 @@ func (p *Planner) tendHosts() {
 			host.Call == nil && !host.Condemned && !p.RunsMovable(name) {
 			host.Epoch, host.Lease, host.Readmitted = host.Epoch+1, Granted, true
 			host.Due, host.FenceFailures, host.FenceError, host.StopBy, host.Off = 0, 0, "", 0, false
-			if p.takesMovable(name) {
-				host.LeaseExpected = now + p.def.Cluster.Lease
+			if p.layout.takesMovable(name) {
+				host.LeaseExpected = now + p.layout.definition().Cluster.Lease
 			}
 			p.outcome.Hosts = append(p.outcome.Hosts, name)
 			p.tellOfHost(name, HostReadmitted, fmt.Sprintf("re-admitted with epoch %d: its old copies are gone", host.Epoch))
@@ -234,12 +240,12 @@ func (p *Planner) tendHosts() {
 }
 
 func (p *Planner) hostDue(name apptree.HostName) {
-	host, spec := p.state.Hosts[name], p.def.Hosts[name]
+	host, spec := p.state.Hosts[name], p.layout.hostSpec(name)
 	host.Due = 0
 	switch {
 	case host.Call != nil:
 		p.fenceFailed(name, fmt.Sprintf("decider %s gave no result in time", host.Call.By))
-	case host.Lease == Expired && spec.Fence == nil && host.defies():
+	case host.Lease == Expired && spec.Fence == nil && host.reportsSurvivor():
 		host.Due = p.state.Time + p.watchdogWait(name)
 	case host.Lease == Expired && spec.Fence == nil && host.FenceFailures == 0:
 		// A host that is idle does not reset, so this proves nothing about pinned processes.
@@ -249,7 +255,7 @@ func (p *Planner) hostDue(name apptree.HostName) {
 
 func (p *Planner) hostChanged(name apptree.HostName) {
 	p.noteHost(name)
-	for _, n := range p.runnable[name] {
+	for _, n := range p.layout.runnableOn(name) {
 		p.touch(n)
 	}
 }
@@ -276,7 +282,7 @@ func (p *Planner) addToTrail(name apptree.HostName, event Event) {
 
 // HostReason says what, if anything, is amiss with one of the HostNames.
 func (p *Planner) HostReason(name apptree.HostName) string {
-	host, spec := p.state.Hosts[name], p.def.Hosts[name]
+	host, spec := p.state.Hosts[name], p.layout.hostSpec(name)
 	switch {
 	case host.Call != nil:
 		return fmt.Sprintf("its lease is over; decider %s is running its fence agent", host.Call.By)
@@ -288,7 +294,7 @@ func (p *Planner) HostReason(name apptree.HostName) string {
 		return fmt.Sprintf("its fence agent failed, so nothing starts in its place; it is tried again (%s)", host.FenceError)
 	case host.Lease == Expired && spec.Fence != nil:
 		return "its lease is over; waiting for its fence agent"
-	case host.Lease == Expired && host.defies():
+	case host.Lease == Expired && host.reportsSurvivor():
 		return "its lease is over, but its monitor says that a movable process still runs; waiting for that to end, or for its watchdog"
 	case host.Lease == Expired:
 		return fmt.Sprintf("its lease is over; waiting %s for its watchdog", p.watchdogWait(name))

@@ -1,76 +1,159 @@
 package recovery
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
 	"coppice/apptree"
 )
 
-// island is a set of top-level trees joined by needs, after or apart. What
-// happens on one island never bears on another, so an entry costs only as much
-// as the islands that it touches.
-type island struct {
+// component is a set of top-level trees that needs, after or apart connect. Nothing
+// in one component affects another, so an entry costs only as much as the components
+// that it touches.
+type component struct {
 	number int
 	// nodes are in the definition's order, each application before its members.
 	nodes []*apptree.Node
 }
 
-// layout holds what is derived from the definition alone, or from hosts' records.
+// layout is the definition in force with its indexes. It depends on the definition
+// alone, and so never changes between two calls of reset. Callers must not change
+// what its methods return.
 type layout struct {
-	islands []*island
-	// islandOf and slot are indexed by Node.Position; slot is the place in the island.
-	islandOf []*island
-	slot     []int
-	// groupOf lists, for a movable process, all those that must share its host.
-	groupOf map[*apptree.Node][]*apptree.Node
-	// runnable lists the processes that may run on each host.
-	runnable map[apptree.HostName][]*apptree.Node
-	// movable lists those of them that run under a lease.
-	movable map[apptree.HostName][]*apptree.Node
-	// observed lists the processes that each host checks, wherever they run.
-	observed map[apptree.HostName][]*apptree.Node
-	// unsettled holds the hosts that have a timer, or a lease that is not granted.
-	unsettled map[apptree.HostName]bool
+	def *apptree.Definition
+	all []*component
+	// componentAt and slots are indexed by Node.Position.
+	componentAt []*component
+	slots       []int
+	groups      map[*apptree.Node][]*apptree.Node
+
+	runnable, movable, observed map[apptree.HostName][]*apptree.Node
 }
 
-// index derives every index anew.
-func (p *Planner) index() {
-	p.layout = layout{
-		islandOf:  make([]*island, len(p.def.Nodes)),
-		slot:      make([]int, len(p.def.Nodes)),
-		groupOf:   togetherGroups(p.def),
-		runnable:  map[apptree.HostName][]*apptree.Node{},
-		movable:   map[apptree.HostName][]*apptree.Node{},
-		observed:  map[apptree.HostName][]*apptree.Node{},
-		unsettled: map[apptree.HostName]bool{},
+// reset makes l the layout of def. It works in place, since the other parts point to l.
+func (l *layout) reset(def *apptree.Definition) {
+	*l = layout{
+		def:         def,
+		componentAt: make([]*component, len(def.Nodes)),
+		slots:       make([]int, len(def.Nodes)),
+		groups:      togetherGroups(def),
+		runnable:    map[apptree.HostName][]*apptree.Node{},
+		movable:     map[apptree.HostName][]*apptree.Node{},
+		observed:    map[apptree.HostName][]*apptree.Node{},
 	}
-	p.findIslands()
-	for _, n := range p.def.Nodes {
-		if n.Process != nil {
-			for _, host := range n.Process.Hosts {
-				p.runnable[host] = append(p.runnable[host], n)
-				if n.Process.Movable() {
-					p.movable[host] = append(p.movable[host], n)
+	l.findComponents()
+	for _, n := range def.Nodes {
+		if n.Process == nil {
+			continue
+		}
+		for _, host := range n.Process.Hosts {
+			l.runnable[host] = append(l.runnable[host], n)
+			if n.Process.Movable() {
+				l.movable[host] = append(l.movable[host], n)
+			}
+		}
+		for _, host := range observers(n.Process) {
+			l.observed[host] = append(l.observed[host], n)
+		}
+	}
+}
+
+func (l *layout) findComponents() {
+	for _, root := range l.def.Roots {
+		if l.componentOf(root) != nil {
+			continue
+		}
+		found := &component{number: len(l.all)}
+		l.all = append(l.all, found)
+		for todo := []*apptree.Node{root}; len(todo) > 0; {
+			n := todo[len(todo)-1]
+			todo = todo[:len(todo)-1]
+			if n == nil || l.componentOf(n) != nil {
+				continue
+			}
+			l.componentAt[n.Position] = found
+			todo = append(todo, n.Parent)
+			for _, joined := range [][]*apptree.Node{n.Members, n.Needs, n.NeededBy, n.After, n.Before} {
+				todo = append(todo, joined...)
+			}
+			if n.Process != nil {
+				for _, name := range n.Process.Apart {
+					todo = append(todo, l.node(name))
 				}
 			}
-			for _, host := range observers(n.Process) {
-				p.observed[host] = append(p.observed[host], n)
-			}
 		}
 	}
-	for name := range p.state.Hosts {
-		p.noteHost(name)
+	for _, n := range l.def.Nodes {
+		component := l.componentOf(n)
+		l.slots[n.Position] = len(component.nodes)
+		component.nodes = append(component.nodes, n)
 	}
-	p.rootOf = map[*apptree.Node]*Recovery{}
-	for _, recovery := range p.state.Recoveries {
-		for _, root := range recovery.Roots {
-			p.rootOf[p.def.Node(root)] = recovery
-		}
-	}
-	p.timers, p.dirty = map[*island]time.Duration{}, map[*island]bool{}
 }
 
+// definition is nil only while New installs the first one.
+func (l *layout) definition() *apptree.Definition { return l.def }
+
+func (l *layout) nodes() []*apptree.Node { return l.def.Nodes }
+
+func (l *layout) node(name apptree.Name) *apptree.Node { return l.def.Node(name) }
+
+// hostSpec is nil for a host that only the next definition has.
+func (l *layout) hostSpec(name apptree.HostName) *apptree.Host { return l.def.Hosts[name] }
+
+func (l *layout) components() []*component { return l.all }
+
+func (l *layout) componentOf(n *apptree.Node) *component { return l.componentAt[n.Position] }
+
+// slot returns the index of n among the nodes of its component.
+func (l *layout) slot(n *apptree.Node) int { return l.slots[n.Position] }
+
+// group returns the processes that must share a host with n, itself included.
+func (l *layout) group(n *apptree.Node) []*apptree.Node {
+	if group := l.groups[n]; group != nil {
+		return group
+	}
+	return slices.Clip(l.def.Nodes[n.Position : n.Position+1])
+}
+
+// runnableOn lists the processes that the definition allows on a host.
+func (l *layout) runnableOn(host apptree.HostName) []*apptree.Node { return l.runnable[host] }
+
+// movableOn lists those of them that run under a lease.
+func (l *layout) movableOn(host apptree.HostName) []*apptree.Node { return l.movable[host] }
+
+// observedFrom lists the processes that a host checks, wherever they run.
+func (l *layout) observedFrom(host apptree.HostName) []*apptree.Node { return l.observed[host] }
+
+func (l *layout) takesMovable(host apptree.HostName) bool { return len(l.movable[host]) > 0 }
+
+func (l *layout) hasWork(host apptree.HostName) bool {
+	return len(l.runnable[host])+len(l.observed[host]) > 0
+}
+
+// lookup finds a node by a name that an operator typed.
+func (l *layout) lookup(name apptree.Name) (*apptree.Node, error) {
+	if n := l.node(name); n != nil {
+		return n, nil
+	}
+	if nearest, ok := l.def.Nearest(string(name)); ok {
+		return nil, fmt.Errorf("there is no application or process %q; did you mean %q?", name, nearest)
+	}
+	return nil, fmt.Errorf("there is no application or process %q; `coppice status` lists them", name)
+}
+
+// checkHost refuses a host's name that an operator mistyped.
+func (l *layout) checkHost(name apptree.HostName) error {
+	if l.hostSpec(name) != nil {
+		return nil
+	}
+	if nearest, ok := l.def.NearestHost(string(name)); ok {
+		return fmt.Errorf("there is no host %q; did you mean %q?", name, nearest)
+	}
+	return fmt.Errorf("there is no host %q; `coppice status` lists them", name)
+}
+
+// observers lists, in order, the hosts that run a check of the process.
 func observers(spec *apptree.Process) (hosts []apptree.HostName) {
 	for _, check := range spec.Checks {
 		hosts = append(hosts, check.Observers...)
@@ -79,38 +162,8 @@ func observers(spec *apptree.Process) (hosts []apptree.HostName) {
 	return slices.Compact(hosts)
 }
 
-func (p *Planner) findIslands() {
-	for _, root := range p.def.Roots {
-		if p.islandOf[root.Position] != nil {
-			continue
-		}
-		found := &island{number: len(p.islands)}
-		p.islands = append(p.islands, found)
-		for todo := []*apptree.Node{root}; len(todo) > 0; {
-			n := todo[len(todo)-1]
-			todo = todo[:len(todo)-1]
-			if n == nil || p.islandOf[n.Position] != nil {
-				continue
-			}
-			p.islandOf[n.Position] = found
-			todo = append(todo, n.Parent)
-			for _, joined := range [][]*apptree.Node{n.Members, n.Needs, n.NeededBy, n.After, n.Before} {
-				todo = append(todo, joined...)
-			}
-			if n.Process != nil {
-				for _, name := range n.Process.Apart {
-					todo = append(todo, p.def.Node(name))
-				}
-			}
-		}
-	}
-	for _, n := range p.def.Nodes {
-		island := p.islandOf[n.Position]
-		p.slot[n.Position] = len(island.nodes)
-		island.nodes = append(island.nodes, n)
-	}
-}
-
+// togetherGroups maps each movable process below a `together` application to all the
+// processes that must share its host.
 func togetherGroups(def *apptree.Definition) map[*apptree.Node][]*apptree.Node {
 	groups := map[*apptree.Node][]*apptree.Node{}
 	for _, n := range def.Nodes {
@@ -131,10 +184,16 @@ func togetherGroups(def *apptree.Definition) map[*apptree.Node][]*apptree.Node {
 	return groups
 }
 
-// group returns the processes that move with n, itself included.
-func (p *Planner) group(n *apptree.Node) []*apptree.Node {
-	if group := p.groupOf[n]; group != nil {
-		return group
+func (p *Planner) index() {
+	p.unsettled = map[apptree.HostName]bool{}
+	for name := range p.state.Hosts {
+		p.noteHost(name)
 	}
-	return []*apptree.Node{n}
+	p.rootOf = map[*apptree.Node]*Recovery{}
+	for _, recovery := range p.state.Recoveries {
+		for _, root := range recovery.Roots {
+			p.rootOf[p.layout.node(root)] = recovery
+		}
+	}
+	p.timers, p.dirty = map[*component]time.Duration{}, map[*component]bool{}
 }

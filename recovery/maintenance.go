@@ -9,26 +9,15 @@ import (
 	"coppice/apptree"
 )
 
-// LookupHost finds a host's record, or suggests the nearest name.
-func (p *Planner) LookupHost(name apptree.HostName) (*Host, error) {
-	if p.def.Hosts[name] != nil {
-		return p.state.Hosts[name], nil
-	}
-	if nearest, ok := p.def.NearestHost(string(name)); ok {
-		return nil, fmt.Errorf("there is no host %q; did you mean %q?", name, nearest)
-	}
-	return nil, fmt.Errorf("there is no host %q; `coppice status` lists them", name)
-}
-
 // considerMove moves the movable processes at or below n, with their groups.
 func (p *Planner) considerMove(n *apptree.Node, to apptree.HostName) (func(), error) {
-	if _, err := p.LookupHost(to); err != nil {
+	if err := p.layout.checkHost(to); err != nil {
 		return nil, err
 	}
 	var moving []*apptree.Node
 	for member := range n.Processes() {
 		if member.Process.Movable() && !slices.Contains(moving, member) {
-			moving = append(moving, p.group(member)...)
+			moving = append(moving, p.layout.group(member)...)
 		}
 	}
 	if len(moving) == 0 {
@@ -51,7 +40,7 @@ func (p *Planner) considerMove(n *apptree.Node, to apptree.HostName) (func(), er
 	return func() {
 		for _, member := range moving {
 			process := p.process(member)
-			if forgive(process); !process.Live() || process.Host != to || p.covering(member) != nil {
+			if process.resetBudget(); !process.Live() || process.Host != to || p.covering(member) != nil {
 				process.Prefer = to
 			}
 			p.touch(member)
@@ -68,9 +57,8 @@ func (p *Planner) evict(nodes []*apptree.Node, picks func(*Process) bool, cause 
 }
 
 func (p *Planner) considerHostCommand(command Command) (func(), error) {
-	name := command.Host
-	host, err := p.LookupHost(name)
-	switch {
+	name, host := command.Host, p.state.Hosts[command.Host]
+	switch err := p.layout.checkHost(name); {
 	case err != nil:
 		return nil, err
 	case command.Verb == Drain:
@@ -98,7 +86,7 @@ func (p *Planner) considerHostCommand(command Command) (func(), error) {
 // considerDrain moves a host's movable processes away. Pinned ones stay.
 func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 	leaves := func(process *Process) bool { return process.Host == name && process.Epoch != 0 }
-	for _, n := range p.runnable[name] {
+	for _, n := range p.layout.runnableOn(name) {
 		process := p.process(n)
 		if process.Live() && leaves(process) {
 			if err := p.checkNotPaused(n); err != nil {
@@ -108,11 +96,11 @@ func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 			continue
 		}
 		others := slices.DeleteFunc(slices.Clone(n.Process.Hosts), func(host apptree.HostName) bool { return host == name })
-		if place := p.bestHost(n, others); place.kind > coming && !p.withheld(process) {
+		if place := p.bestHost(n, others); place.kind > coming && !p.keptStopped(process) {
 			return nil, fmt.Errorf("draining %s would leave %s stopped: %s; stop it first if you mean that", name, n.Name, place.obstacle)
 		}
 		fit := slices.DeleteFunc(slices.Clone(others), func(host apptree.HostName) bool { return p.unfitFor(n, host) != nil })
-		if len(fit) < len(others) && p.unfitFor(n, name) == nil && p.bestHost(n, fit).kind > coming && !p.withheld(process) {
+		if len(fit) < len(others) && p.unfitFor(n, name) == nil && p.bestHost(n, fit).kind > coming && !p.keptStopped(process) {
 			unfit := others[slices.IndexFunc(others, func(host apptree.HostName) bool { return !slices.Contains(fit, host) })]
 			return nil, fmt.Errorf("draining %s would put %s where it cannot work: %w; stop it first if you mean that", name, n.Name, p.checkFit(n, unfit))
 		}
@@ -120,7 +108,7 @@ func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 	return func() {
 		p.state.Hosts[name].Drained = true
 		p.hostChanged(name)
-		p.evict(p.runnable[name], leaves, fmt.Sprintf("an operator drained host %s", name))
+		p.evict(p.layout.runnableOn(name), leaves, fmt.Sprintf("an operator drained host %s", name))
 	}, nil
 }
 
@@ -134,7 +122,7 @@ func (p *Planner) mayBeBoundFor(n *apptree.Node, host apptree.HostName) bool {
 // condemn revokes a host's lease, and has its power cut if it has a fence agent.
 func (p *Planner) condemn(name apptree.HostName) {
 	host := p.state.Hosts[name]
-	host.Condemned, host.FenceError = p.def.Hosts[name].Fence != nil, ""
+	host.Condemned, host.FenceError = p.layout.hostSpec(name).Fence != nil, ""
 	switch {
 	case host.Lease == Granted:
 		p.revoke(name, "an operator fenced it")

@@ -36,12 +36,12 @@ func (s *survey) obstacle(n *apptree.Node) Obstacle {
 	if n.Process != nil {
 		return s.processObstacle(n)
 	}
-	switch standing := s.standing(n); {
+	switch readiness := s.readiness(n); {
 	case s.covering(n) != nil:
 		return s.shutdownObstacle(n)
 	case s.state.Halted, s.allHeld(n):
-	case standing.kind != ready:
-		return Obstacle{Kind: NotReady, Process: standing.culprit}
+	case readiness.kind != ready:
+		return Obstacle{Kind: NotReady, Process: readiness.culprit}
 	case s.missing(n) != nil:
 		return Obstacle{Kind: Missing, Process: s.missing(n)}
 	}
@@ -53,15 +53,15 @@ func (s *survey) processObstacle(n *apptree.Node) Obstacle {
 	switch {
 	case process.Live() && s.state.Hosts[process.Host].State != aggregate.Up:
 		return Obstacle{Kind: OutOfReach, Hosts: []apptree.HostName{process.Host}}
-	case process.Live() && s.covering(n) != nil && !process.Stopping && !s.spared(process) && s.later(n).kind != cleared:
+	case process.Live() && s.covering(n) != nil && !process.Stopping && !s.spared(process) && s.later(n).kind != allGone:
 		return Obstacle{Kind: NotStopped, Process: s.later(n).culprit}
-	case process.Live(), process.Paused, s.withheld(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
+	case process.Live(), process.Paused, s.keptStopped(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
 	case s.covering(n) != nil:
 		return s.shutdownObstacle(n)
 	case s.changing(n):
 		return s.changeObstacle()
-	case s.gate(n).kind != ready:
-		return Obstacle{Kind: NotReady, Process: s.gate(n).culprit}
+	case s.prerequisites(n).kind != ready:
+		return Obstacle{Kind: NotReady, Process: s.prerequisites(n).culprit}
 	case s.place(n).kind != ready:
 		return Obstacle{Kind: NoHost, Hosts: n.Process.Hosts}
 	}
@@ -71,8 +71,8 @@ func (s *survey) processObstacle(n *apptree.Node) Obstacle {
 // changeObstacle is the process that keeps the next definition waiting.
 func (s *survey) changeObstacle() Obstacle {
 	return s.change.get(func() Obstacle {
-		if i := slices.IndexFunc(s.def.Nodes, func(n *apptree.Node) bool { return s.changing(n) && s.process(n).Live() }); i >= 0 {
-			return Obstacle{Kind: NotStopped, Process: s.def.Nodes[i]}
+		if i := slices.IndexFunc(s.layout.nodes(), func(n *apptree.Node) bool { return s.changing(n) && s.process(n).Live() }); i >= 0 {
+			return Obstacle{Kind: NotStopped, Process: s.layout.nodes()[i]}
 		}
 		return Obstacle{}
 	})
@@ -80,10 +80,10 @@ func (s *survey) changeObstacle() Obstacle {
 
 func (s *survey) shutdownObstacle(n *apptree.Node) Obstacle {
 	left := s.own(s.rootAbove(n))
-	if left.kind == cleared {
+	if left.kind == allGone {
 		left = s.leftOf(s.covering(n))
 	}
-	if left.kind == cleared {
+	if left.kind == allGone {
 		return Obstacle{}
 	}
 	return Obstacle{Kind: NotStopped, Process: left.culprit}

@@ -12,7 +12,7 @@ import (
 
 // placement is ready with a host, or says what stands in the way.
 type placement struct {
-	kind     standingKind
+	kind     readinessKind
 	host     apptree.HostName
 	obstacle string
 }
@@ -22,7 +22,7 @@ func (p *Planner) place(n *apptree.Node) placement {
 	if !n.Process.Movable() {
 		return p.suits(n, n.Process.Hosts[0])
 	}
-	for _, other := range p.group(n) {
+	for _, other := range p.layout.group(n) {
 		process := p.process(other)
 		if !process.Live() {
 			continue
@@ -46,7 +46,7 @@ func (p *Planner) place(n *apptree.Node) placement {
 // Those on which a member has spent its restart budget are listed apart, and
 // after them those that are unfit for one.
 func (p *Planner) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) {
-	group := p.group(n)
+	group := p.layout.group(n)
 	hosts := n.Process.Hosts
 	if i := slices.Index(hosts, cmp.Or(p.process(n).Prefer, p.latestOf(group).Host)); i > 0 {
 		hosts = slices.Concat(hosts[i:i+1], hosts[:i], hosts[i+1:])
@@ -82,7 +82,7 @@ func (p *Planner) bestHost(n *apptree.Node, hosts []apptree.HostName) placement 
 	var doubtful []placement
 	for _, host := range hosts {
 		worst := placement{host: host}
-		for _, member := range p.group(n) {
+		for _, member := range p.layout.group(n) {
 			if one := p.suits(member, host); one.kind > worst.kind {
 				worst = one
 			}
@@ -104,7 +104,7 @@ func (p *Planner) bestHost(n *apptree.Node, hosts []apptree.HostName) placement 
 
 // suits says whether a process could start on a host now.
 func (p *Planner) suits(n *apptree.Node, name apptree.HostName) placement {
-	no := func(kind standingKind, format string, args ...any) placement {
+	no := func(kind readinessKind, format string, args ...any) placement {
 		return placement{kind: kind, obstacle: fmt.Sprintf(format, args...)}
 	}
 	host := p.state.Hosts[name]
@@ -141,7 +141,7 @@ func (p *Planner) suits(n *apptree.Node, name apptree.HostName) placement {
 // rival names a process that n is kept apart from, and that has the host.
 func (p *Planner) rival(n *apptree.Node, host apptree.HostName) apptree.Name {
 	for _, name := range n.Process.Apart {
-		if p.claims(p.group(p.def.Node(name)), host) {
+		if p.claims(p.layout.group(p.layout.node(name)), host) {
 			return name
 		}
 	}

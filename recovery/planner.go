@@ -24,20 +24,21 @@ import (
 // Planner holds a State and indexes derived from it. Make one with New or
 // Restore. It is not safe for concurrent use.
 type Planner struct {
-	state *State
-	def   *apptree.Definition
-	next  *apptree.Definition
+	state  *State
+	layout *layout
+	// PARTS
 
-	layout
+	next      *apptree.Definition
+	unsettled map[apptree.HostName]bool
 	// rootOf finds the recovery of which a node is a root.
 	rootOf   map[*apptree.Node]*Recovery
 	receipts map[CommandID]Receipt
-	// timers holds the next deadline of each island that has one.
-	timers map[*island]time.Duration
+	// timers holds the next deadline of each component that has one.
+	timers map[*component]time.Duration
 
 	// What the entry in hand has touched.
 	wall    int64
-	dirty   map[*island]bool
+	dirty   map[*component]bool
 	goals   map[apptree.Name]bool
 	vector  aggregate.Vector[apptree.Name]
 	outcome Result
@@ -62,7 +63,7 @@ type Result struct {
 func (p *Planner) State() *State { return p.state }
 
 // Definition returns the definition in force.
-func (p *Planner) Definition() *apptree.Definition { return p.def }
+func (p *Planner) Definition() *apptree.Definition { return p.layout.definition() }
 
 // Apply takes the entry decided at index, which follows the last one applied.
 func (p *Planner) Apply(index uint64, entry Entry) Result {
@@ -107,9 +108,9 @@ func (p *Planner) begin(index uint64, entry Entry) {
 // finish gives the orders that follow from what the entry has changed.
 func (p *Planner) finish() Result {
 	s := p.state
-	for island, due := range p.timers {
+	for component, due := range p.timers {
 		if due <= s.Time {
-			p.dirty[island] = true
+			p.dirty[component] = true
 		}
 	}
 	if s.Next != nil && s.Next.Phase == Swapping {
@@ -178,19 +179,19 @@ func (p *Planner) Goal(name apptree.Name) (Goal, bool) {
 	return Goal{
 		Name: name, Host: process.Host, Incarnation: process.Incarnation, Run: run, Epoch: process.Epoch,
 		Seen: process.Stage > Ordered, Ready: process.Stage == Ready, Reprieve: process.Reprieve,
-		Watch: run && process.Stage == Ready && !process.Paused && len(p.def.Processes[name].Checks) > 0,
+		Watch: run && process.Stage == Ready && !process.Paused && len(p.layout.definition().Processes[name].Checks) > 0,
 	}, true
 }
 
 // GoalsFor returns all goals that a host's monitor must know: those of its own
 // processes, and of those that it checks.
 func (p *Planner) GoalsFor(host apptree.HostName) (goals []Goal) {
-	for _, n := range p.runnable[host] {
+	for _, n := range p.layout.runnableOn(host) {
 		if goal, _ := p.Goal(n.Name); goal.Host == host {
 			goals = append(goals, goal)
 		}
 	}
-	for _, n := range p.observed[host] {
+	for _, n := range p.layout.observedFrom(host) {
 		if goal, ok := p.Goal(n.Name); ok && goal.Host != host {
 			goals = append(goals, goal)
 		}
@@ -200,7 +201,7 @@ func (p *Planner) GoalsFor(host apptree.HostName) (goals []Goal) {
 
 // Audience returns the hosts whose monitors must know of a goal.
 func (p *Planner) Audience(goal Goal) []apptree.HostName {
-	hosts := observers(p.def.Processes[goal.Name])
+	hosts := observers(p.layout.definition().Processes[goal.Name])
 	if !slices.Contains(hosts, goal.Host) {
 		hosts = append(hosts, goal.Host)
 	}
@@ -239,10 +240,10 @@ func appendBounded[T any](list []T, item T, limit int) []T {
 
 func (p *Planner) process(n *apptree.Node) *Process { return p.state.Processes[n.Name] }
 
-func (p *Planner) touch(n *apptree.Node) { p.dirty[p.islandOf[n.Position]] = true }
+func (p *Planner) touch(n *apptree.Node) { p.dirty[p.layout.componentOf(n)] = true }
 
 func (p *Planner) touchAll() {
-	for _, island := range p.islands {
-		p.dirty[island] = true
+	for _, component := range p.layout.components() {
+		p.dirty[component] = true
 	}
 }

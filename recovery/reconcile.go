@@ -9,29 +9,29 @@ import (
 	"coppice/apptree"
 )
 
-// reconcile gives every order that is due on the islands that were touched.
+// reconcile gives every order that is due on the components that were touched.
 func (p *Planner) reconcile() {
-	islands := slices.SortedFunc(maps.Keys(p.dirty), func(a, b *island) int { return a.number - b.number })
-	for _, island := range islands {
-		p.fireTimers(island)
-		p.leaveUnfitHosts(island)
-		p.shutDown(island)
-		p.startUp(island)
-		p.schedule(island)
+	components := slices.SortedFunc(maps.Keys(p.dirty), func(a, b *component) int { return a.number - b.number })
+	for _, component := range components {
+		p.fireTimers(component)
+		p.leaveUnfitHosts(component)
+		p.shutDown(component)
+		p.startUp(component)
+		p.schedule(component)
 	}
 	// New maps, since going through one costs as much as it once held.
-	p.dirty = map[*island]bool{}
+	p.dirty = map[*component]bool{}
 	if len(p.timers) == 0 {
-		p.timers = map[*island]time.Duration{}
+		p.timers = map[*component]time.Duration{}
 	}
 	if len(p.state.Recoveries) == 0 {
 		p.state.Recoveries = map[uint64]*Recovery{}
 	}
 }
 
-func (p *Planner) fireTimers(island *island) {
+func (p *Planner) fireTimers(component *component) {
 	now := p.state.Time
-	for _, n := range island.nodes {
+	for _, n := range component.nodes {
 		if recovery := p.rootOf[n]; recovery != nil && recovery.Settling && recovery.Due <= now {
 			p.announce(recovery)
 		}
@@ -53,9 +53,9 @@ func (p *Planner) fireTimers(island *island) {
 	}
 }
 
-func (p *Planner) schedule(island *island) {
+func (p *Planner) schedule(component *component) {
 	var due deadline
-	for _, n := range island.nodes {
+	for _, n := range component.nodes {
 		if recovery := p.rootOf[n]; recovery != nil && recovery.Settling {
 			due.add(recovery.Due)
 		}
@@ -65,17 +65,17 @@ func (p *Planner) schedule(island *island) {
 		}
 	}
 	if due == 0 {
-		delete(p.timers, island)
+		delete(p.timers, component)
 	} else {
-		p.timers[island] = time.Duration(due)
+		p.timers[component] = time.Duration(due)
 	}
 }
 
 // shutDown orders the stops whose turn has come, and ends the recoveries whose
 // shutdown is complete.
-func (p *Planner) shutDown(island *island) {
+func (p *Planner) shutDown(component *component) {
 	var recoveries []*Recovery
-	for _, n := range island.nodes {
+	for _, n := range component.nodes {
 		if recovery := p.rootOf[n]; recovery != nil && !recovery.Settling && recovery.Roots[0] == n.Name {
 			recoveries = append(recoveries, recovery)
 		}
@@ -83,7 +83,7 @@ func (p *Planner) shutDown(island *island) {
 	if len(recoveries) == 0 {
 		return
 	}
-	survey := p.survey(island)
+	survey := p.survey(component)
 	for _, recovery := range recoveries {
 		for _, root := range p.roots(recovery) {
 			p.stopBelow(survey, root, recovery.Cause)
@@ -103,7 +103,7 @@ func (p *Planner) shutDown(island *island) {
 func (p *Planner) stopBelow(survey *survey, n *apptree.Node, cause string) (live bool) {
 	if n.Process != nil {
 		process := p.process(n)
-		if process.Live() && !p.spared(process) && survey.later(n).kind == cleared {
+		if process.Live() && !p.spared(process) && survey.later(n).kind == allGone {
 			p.orderStop(n)
 		}
 		survey.showProcess(n)
@@ -134,14 +134,14 @@ func (p *Planner) orderStop(n *apptree.Node) {
 
 // startUp orders the starts whose turn has come, and brings up to date what
 // operators see.
-func (p *Planner) startUp(island *island) {
+func (p *Planner) startUp(component *component) {
 	for {
-		survey := p.survey(island)
+		survey := p.survey(component)
 		changed := false
-		for _, n := range island.nodes {
+		for _, n := range component.nodes {
 			if n.App != nil {
 				app := p.state.Apps[n.Name]
-				if !app.Established && survey.standing(n).kind == ready {
+				if !app.Established && survey.readiness(n).kind == ready {
 					app.Established, changed = true, true
 				}
 			} else if survey.mayStart(n) {

@@ -12,8 +12,7 @@ import (
 // New returns the planner of a cluster just founded by these deciders. Nothing
 // starts before an entry says that its host is up.
 func New(def *apptree.Definition, founders []Founder) *Planner {
-	p := &Planner{state: &State{History: aggregate.NewHistory[apptree.Name](keptVectors)}, receipts: map[CommandID]Receipt{}}
-	p.state.makeMaps()
+	p := assemble(&State{History: aggregate.NewHistory[apptree.Name](keptVectors)})
 	for _, founder := range founders {
 		p.state.Members = append(p.state.Members, founder.Name)
 		p.state.Deciders[founder.Name] = &Decider{Store: founder.Store}
@@ -30,32 +29,32 @@ func Restore(state *State) (*Planner, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Planner{state: state, def: def, receipts: map[CommandID]Receipt{}}
+	var next *apptree.Definition
 	if state.Next != nil {
-		if p.next, err = apptree.Parse("the next definition", []byte(state.Next.Source)); err != nil {
+		if next, err = apptree.Parse("the next definition", []byte(state.Next.Source)); err != nil {
 			return nil, err
 		}
 	}
-	if err := p.checkRecords(); err != nil {
+	if err := state.check(def, next); err != nil {
 		return nil, err
 	}
-	state.makeMaps()
-	for _, receipt := range state.Receipts {
-		p.receipts[receipt.ID] = receipt
-	}
+	p := assemble(state)
+	p.next = next
+	p.layout.reset(def)
 	p.index()
-	for _, island := range p.islands {
-		p.schedule(island)
+	for _, component := range p.layout.components() {
+		p.schedule(component)
 	}
 	return p, nil
 }
 
-func (p *Planner) checkRecords() error {
-	s := p.state
-	if s.History == nil || len(s.Processes) != len(p.def.Processes) || len(s.Hosts) != len(p.HostNames()) {
+// check refuses a state that lacks a record which the planner would look up.
+func (s *State) check(def, next *apptree.Definition) error {
+	hosts := hostNames(def, next)
+	if s.History == nil || len(s.Processes) != len(def.Processes) || len(s.Hosts) != len(hosts) {
 		return errors.New("the state does not match its definition")
 	}
-	for _, n := range p.def.Nodes {
+	for _, n := range def.Nodes {
 		if n.Process != nil && s.Processes[n.Name] == nil || n.App != nil && s.Apps[n.Name] == nil {
 			return fmt.Errorf("the state has no record of %s", n.Name)
 		}
@@ -65,13 +64,14 @@ func (p *Planner) checkRecords() error {
 			return fmt.Errorf("the state has no record of decider %s", name)
 		}
 	}
-	for _, name := range p.HostNames() {
+	for _, name := range hosts {
 		if s.Hosts[name] == nil {
 			return fmt.Errorf("the state has no record of host %s", name)
 		}
 	}
+	undefined := func(name apptree.Name) bool { return def.Node(name) == nil }
 	for _, recovery := range s.Recoveries {
-		if recovery == nil || len(recovery.Roots) == 0 || slices.Contains(p.roots(recovery), nil) {
+		if recovery == nil || len(recovery.Roots) == 0 || slices.ContainsFunc(recovery.Roots, undefined) {
 			return errors.New("the state has a recovery of something that is not defined")
 		}
 	}

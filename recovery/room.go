@@ -40,12 +40,12 @@ type roomSearch struct {
 // and that a chain of apart joins to n.
 func (s *roomSearch) rivalsInWaiting(n *apptree.Node) []*apptree.Node {
 	found := []*apptree.Node{n}
-	seen := map[*apptree.Node]bool{s.group(n)[0]: true}
+	seen := map[*apptree.Node]bool{s.layout.group(n)[0]: true}
 	for i := 0; i < len(found) && s.effort > 0; i++ {
-		for _, member := range s.group(found[i]) {
+		for _, member := range s.layout.group(found[i]) {
 			s.effort -= len(member.Process.Apart)
 			for _, name := range member.Process.Apart {
-				if group := s.group(s.def.Node(name)); !seen[group[0]] {
+				if group := s.layout.group(s.layout.node(name)); !seen[group[0]] {
 					seen[group[0]] = true
 					if s.awaitsHost(group) {
 						found = append(found, group[0])
@@ -69,15 +69,15 @@ func (s *roomSearch) awaitsHost(group []*apptree.Node) (wanted bool) {
 }
 
 // try reports whether the group of n can have the host, with room left for the rest.
-func (s *roomSearch) try(n *apptree.Node, host apptree.HostName, atWorst standingKind, rest []*apptree.Node) bool {
-	for _, member := range s.group(n) {
+func (s *roomSearch) try(n *apptree.Node, host apptree.HostName, atWorst readinessKind, rest []*apptree.Node) bool {
+	for _, member := range s.layout.group(n) {
 		s.effort -= 1 + len(member.Process.Apart)
 		clashes := func(rival apptree.Name) bool { return s.taken[rival] == host }
 		if s.effort < 0 || slices.ContainsFunc(member.Process.Apart, clashes) || s.suits(member, host).kind > atWorst {
 			return false
 		}
 	}
-	for _, member := range s.group(n) {
+	for _, member := range s.layout.group(n) {
 		s.taken[member.Name] = host
 		defer delete(s.taken, member.Name)
 	}

@@ -41,16 +41,16 @@ func scope(roots []*apptree.Node) map[*apptree.Node]*apptree.Node {
 
 func byPosition(a, b *apptree.Node) int { return a.Position - b.Position }
 
-// beginRecoveries begins one recovery on each island that has some of the roots.
-// A recovery never spans islands, since each is reconciled by itself.
+// beginRecoveries begins one recovery on each component that has some of the roots.
+// A recovery never spans components, since each is reconciled by itself.
 func (p *Planner) beginRecoveries(roots []*apptree.Node, draft Recovery) {
-	byIsland := map[int][]*apptree.Node{}
+	byComponent := map[int][]*apptree.Node{}
 	for _, root := range roots {
-		number := p.islandOf[root.Position].number
-		byIsland[number] = append(byIsland[number], root)
+		number := p.layout.componentOf(root).number
+		byComponent[number] = append(byComponent[number], root)
 	}
-	for _, number := range slices.Sorted(maps.Keys(byIsland)) {
-		p.beginRecovery(byIsland[number], draft)
+	for _, number := range slices.Sorted(maps.Keys(byComponent)) {
+		p.beginRecovery(byComponent[number], draft)
 	}
 }
 
@@ -110,7 +110,7 @@ func (p *Planner) doom(n *apptree.Node, cause string) {
 	if process.Outcome == Finished {
 		process.Outcome = Unremarkable
 	}
-	if process.StartedAt > 0 && !p.withheld(process) {
+	if process.StartedAt > 0 && !p.keptStopped(process) {
 		process.Cause = cause
 	}
 }
@@ -129,7 +129,7 @@ func (p *Planner) absorb(recovery, other *Recovery) []*apptree.Node {
 func (p *Planner) roots(recovery *Recovery) []*apptree.Node {
 	roots := make([]*apptree.Node, len(recovery.Roots))
 	for i, name := range recovery.Roots {
-		roots[i] = p.def.Node(name)
+		roots[i] = p.layout.node(name)
 	}
 	return roots
 }
@@ -155,7 +155,7 @@ func (p *Planner) setRoots(recovery *Recovery, nodes []*apptree.Node) {
 // prolongSettling makes the recoveries of one tree, and no others, wait for a
 // further crash; but none longer than settle_max in all (mend 11).
 func (p *Planner) prolongSettling(newest *Recovery, tree apptree.Name) {
-	cluster := p.def.Cluster
+	cluster := p.layout.definition().Cluster
 	for _, recovery := range p.state.Recoveries {
 		if recovery == newest || recovery.Settling && recovery.Tree == tree {
 			recovery.Due = min(p.state.Time+cluster.Settle, recovery.Began+cluster.SettleMax)

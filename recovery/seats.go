@@ -120,7 +120,7 @@ func (p *Planner) Rescue(survivor apptree.HostName, wall int64) {
 	}
 	s.RetiredIncarnation += rescueLeap
 	s.LeastIncarnation, s.DefinedAt = s.RetiredIncarnation, s.Index
-	for _, name := range p.def.HostOrder {
+	for _, name := range p.layout.definition().HostOrder {
 		host := s.Hosts[name]
 		host.Epoch, host.Call, host.Due = s.Index, nil, 0
 		p.revoke(name, "the cluster was rescued")

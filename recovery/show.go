@@ -34,12 +34,12 @@ func (p *Planner) show(n *apptree.Node, state aggregate.State, reason string) {
 // showAll shows what has come up or gone down, members first, and then what
 // begins to start, applications first: causes before their effects.
 func (s *survey) showAll() {
-	for _, n := range s.island.nodes {
+	for _, n := range s.component.nodes {
 		if n.Parent == nil {
 			s.showEnds(n)
 		}
 	}
-	for _, n := range s.island.nodes {
+	for _, n := range s.component.nodes {
 		s.showState(n, s.stateOf(n))
 	}
 }
@@ -100,17 +100,17 @@ func (s *survey) appState(n *apptree.Node) aggregate.State {
 	if s.covering(n) != nil {
 		return s.shown(n).State // the recovery shows it
 	}
-	standing := s.standing(n)
-	if standing.kind != ready && standing.kind != withheld && n.Contains(standing.culprit) {
-		state := s.processState(standing.culprit)
-		if state == aggregate.Unknown || standing.kind == blocked && (state == aggregate.Untrusted || state == aggregate.Crashed) {
+	readiness := s.readiness(n)
+	if readiness.kind != ready && readiness.kind != stopped && n.Contains(readiness.culprit) {
+		state := s.processState(readiness.culprit)
+		if state == aggregate.Unknown || readiness.kind == blocked && (state == aggregate.Untrusted || state == aggregate.Crashed) {
 			return state
 		}
 	}
 	switch {
-	case !s.live(n), standing.kind == withheld:
+	case !s.live(n), readiness.kind == stopped:
 		return aggregate.Down
-	case standing.kind == ready:
+	case readiness.kind == ready:
 		return aggregate.Up
 	}
 	return aggregate.Starting

@@ -5,56 +5,56 @@ import (
 	"coppice/apptree"
 )
 
-// standing says whether those who wait for a node may go ahead, and if not,
+// readiness says whether those who wait for a node may go ahead, and if not,
 // which process is the cause.
-type standing struct {
-	kind    standingKind
+type readiness struct {
+	kind    readinessKind
 	culprit *apptree.Node
 }
 
-type standingKind uint8
+type readinessKind uint8
 
 const (
-	ready standingKind = iota
+	ready readinessKind = iota
 	// coming: it will be ready soon, if all goes well.
 	coming
 	// failing: it backs off between crashes.
 	failing
 	// blocked: it waits for a host, a retry or an operator.
 	blocked
-	// withheld: an operator stopped it, or something that it waits for.
-	withheld
+	// stopped: an operator stopped it, or something that it waits for.
+	stopped
 )
 
-func (a standing) or(b standing) standing {
+func (a readiness) or(b readiness) readiness {
 	if b.kind > a.kind {
 		return b
 	}
 	return a
 }
 
-// passOverFrom lets a standing of that kind, or a worse one, count as ready.
-func (a standing) passOverFrom(kind standingKind) standing {
+// passOverFrom lets a readiness of that kind, or a worse one, count as ready.
+func (a readiness) passOverFrom(kind readinessKind) readiness {
 	if a.kind >= kind {
-		return standing{}
+		return readiness{}
 	}
 	return a
 }
 
-func (p *Planner) withheld(process *Process) bool { return process.Held || p.state.Halted }
+func (p *Planner) keptStopped(process *Process) bool { return process.Held || p.state.Halted }
 
-func (s *survey) standing(n *apptree.Node) standing {
-	return s.memo(n).standing.get(func() standing {
+func (s *survey) readiness(n *apptree.Node) readiness {
+	return s.memo(n).readiness.get(func() readiness {
 		if n.App != nil {
-			return s.appStanding(n)
+			return s.appReadiness(n)
 		}
-		return s.processStanding(n)
+		return s.processReadiness(n)
 	})
 }
 
-func (s *survey) processStanding(n *apptree.Node) standing {
+func (s *survey) processReadiness(n *apptree.Node) readiness {
 	process := s.process(n)
-	own := standing{coming, n}
+	own := readiness{coming, n}
 	switch {
 	case process.Budget.Chronic:
 		own.kind = blocked
@@ -62,29 +62,29 @@ func (s *survey) processStanding(n *apptree.Node) standing {
 		own.kind = failing
 	}
 	switch {
-	case s.withheld(process):
-		return standing{withheld, n}
+	case s.keptStopped(process):
+		return readiness{stopped, n}
 	case process.Outcome == Abandoned || process.Outcome == Distrusted || process.Unrecovered:
-		return standing{blocked, n}
+		return readiness{blocked, n}
 	case process.Live() && s.unreachable(process):
-		return standing{blocked, n}
+		return readiness{blocked, n}
 	case s.covering(n) != nil:
 		if left := s.own(s.rootAbove(n)); left.kind == stuck {
-			return standing{blocked, left.culprit}
+			return readiness{blocked, left.culprit}
 		}
 		return own
 	case process.Outcome == Finished && !process.Live():
-		return standing{}
+		return readiness{}
 	case process.Stage == Ready && s.state.Hosts[process.Host].State == aggregate.Up:
-		return standing{}
+		return readiness{}
 	case process.Live():
 		return own
 	case process.Paused:
-		return standing{withheld, n}
-	case s.gate(n).kind != ready:
-		return s.gate(n).or(own)
+		return readiness{stopped, n}
+	case s.prerequisites(n).kind != ready:
+		return s.prerequisites(n).or(own)
 	}
-	return own.or(standing{s.place(n).kind, n})
+	return own.or(readiness{s.place(n).kind, n})
 }
 
 func (p *Planner) rootAbove(n *apptree.Node) *apptree.Node {
@@ -94,17 +94,17 @@ func (p *Planner) rootAbove(n *apptree.Node) *apptree.Node {
 	return n
 }
 
-// appStanding is ready when the critical members are, the others are ready or
+// appReadiness is ready when the critical members are, the others are ready or
 // passed over, and at least one member is ready. Once the application is
 // established, the others no longer count.
-func (s *survey) appStanding(n *apptree.Node) (all standing) {
+func (s *survey) appReadiness(n *apptree.Node) (all readiness) {
 	patience := blocked
 	if s.state.Apps[n.Name].Established {
 		patience = coming
 	}
-	best := s.standing(n.Members[0])
+	best := s.readiness(n.Members[0])
 	for _, member := range n.Members {
-		one := s.standing(member)
+		one := s.readiness(member)
 		if one.kind < best.kind {
 			best = one
 		}
@@ -116,32 +116,32 @@ func (s *survey) appStanding(n *apptree.Node) (all standing) {
 	return all.or(best)
 }
 
-// gate is the standing of all that must be ready before n starts.
-func (s *survey) gate(n *apptree.Node) standing {
+// prerequisites is the readiness of all that must be ready before n starts.
+func (s *survey) prerequisites(n *apptree.Node) readiness {
 	if n == nil {
-		return standing{}
+		return readiness{}
 	}
-	return s.memo(n).gate.get(func() standing {
-		gate := s.gate(n.Parent).or(s.passedUpTo(n.Previous))
+	return s.memo(n).prerequisites.get(func() readiness {
+		prerequisites := s.prerequisites(n.Parent).or(s.passedUpTo(n.Previous))
 		for _, needed := range n.Needs {
-			gate = gate.or(s.standing(needed))
+			prerequisites = prerequisites.or(s.readiness(needed))
 		}
 		for _, earlier := range n.After {
-			gate = gate.or(s.standing(earlier).passOverFrom(blocked))
+			prerequisites = prerequisites.or(s.readiness(earlier).passOverFrom(blocked))
 		}
-		return gate
+		return prerequisites
 	})
 }
 
-// passedUpTo is the standing of n and the members before it, in the eyes of
+// passedUpTo is the readiness of n and the members before it, in the eyes of
 // the next. Within an established application, nobody waits out the back-off
 // of a member that is not critical.
-func (s *survey) passedUpTo(n *apptree.Node) standing {
+func (s *survey) passedUpTo(n *apptree.Node) readiness {
 	if n == nil {
-		return standing{}
+		return readiness{}
 	}
-	return s.memo(n).passedUpTo.get(func() standing {
-		before, one := s.passedUpTo(n.Previous), s.standing(n)
+	return s.memo(n).passedUpTo.get(func() readiness {
+		before, one := s.passedUpTo(n.Previous), s.readiness(n)
 		switch {
 		case n.Critical:
 		case s.state.Apps[n.Parent.Name].Established:
@@ -156,7 +156,7 @@ func (s *survey) passedUpTo(n *apptree.Node) standing {
 // mayStart reports whether a process lacks nothing but a host.
 func (s *survey) mayStart(n *apptree.Node) bool {
 	process := s.process(n)
-	return !process.Live() && !s.withheld(process) && !process.Paused && process.Budget.NotBefore == 0 &&
+	return !process.Live() && !s.keptStopped(process) && !process.Paused && process.Budget.NotBefore == 0 &&
 		(process.Outcome == Unremarkable || process.Outcome == Failed) &&
-		s.covering(n) == nil && !s.changing(n) && s.gate(n).kind == ready
+		s.covering(n) == nil && !s.changing(n) && s.prerequisites(n).kind == ready
 }

@@ -5,20 +5,20 @@ import (
 	"coppice/apptree"
 )
 
-// survey answers questions about the order on one island, and remembers the
+// survey answers questions about the order on one component, and remembers the
 // answers. It is stale once a process starts or ends, or a recovery does.
 type survey struct {
 	*Planner
-	island *island
-	memos  []memo
-	change cached[Obstacle]
-	left   map[*Recovery]remains
+	component *component
+	memos     []memo
+	change    cached[Obstacle]
+	left      map[*Recovery]remains
 }
 
 type memo struct {
-	own, later, tail, outer    cached[remains]
-	standing, gate, passedUpTo cached[standing]
-	live                       cached[bool]
+	own, later, tail, outer              cached[remains]
+	readiness, prerequisites, passedUpTo cached[readiness]
+	live                                 cached[bool]
 }
 
 type cached[T any] struct {
@@ -33,11 +33,11 @@ func (c *cached[T]) get(compute func() T) T {
 	return c.value
 }
 
-func (p *Planner) survey(island *island) *survey {
-	return &survey{Planner: p, island: island, memos: make([]memo, len(island.nodes)), left: map[*Recovery]remains{}}
+func (p *Planner) survey(component *component) *survey {
+	return &survey{Planner: p, component: component, memos: make([]memo, len(component.nodes)), left: map[*Recovery]remains{}}
 }
 
-func (s *survey) memo(n *apptree.Node) *memo { return &s.memos[s.slot[n.Position]] }
+func (s *survey) memo(n *apptree.Node) *memo { return &s.memos[s.layout.slot(n)] }
 
 // remains says what is left of the doomed processes among some nodes, and
 // names one that is.
@@ -49,7 +49,7 @@ type remains struct {
 type remainsKind uint8
 
 const (
-	cleared remainsKind = iota
+	allGone remainsKind = iota
 	// stuck: what is left cannot be reached, or waits for something that cannot.
 	stuck
 	// busy: something is left that will stop by itself.
