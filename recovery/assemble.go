@@ -6,6 +6,7 @@ func assemble(state *State) *Planner {
 	state.makeMaps()
 	p := &Planner{state: state}
 	p.layout = &layout{}
+	p.records = &records{state: p.state, layout: p.layout}
 	// WIRES
 	p.receipts = map[CommandID]Receipt{}
 	for _, receipt := range state.Receipts {

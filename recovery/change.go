@@ -111,9 +111,9 @@ func (p *Planner) considerDefinition(command Command) (func(), error) {
 // first would only be an outage.
 func (p *Planner) checkChangedProcesses(next *apptree.Definition) error {
 	for _, n := range p.layout.nodes() {
-		switch process := p.process(n); {
+		switch process := p.records.process(n); {
 		case n.Process == nil || !process.Live() || p.fits(n, next):
-		case p.unreachable(process):
+		case p.records.unreachable(process):
 			return fmt.Errorf("the new definition changes %s, which cannot be stopped while host %s is unreachable; "+
 				"bring the host back, %s, or leave %s as it is", n.Name, process.Host, p.howToFence(process), n.Name)
 		case process.Paused:
@@ -156,8 +156,8 @@ func (p *Planner) touchedHosts(next *apptree.Definition) []apptree.HostName {
 		}
 	}
 	for _, n := range p.layout.nodes() {
-		if n.Process != nil && p.process(n).Live() && !p.fits(n, next) {
-			touched[p.process(n).Host] = true
+		if n.Process != nil && p.records.process(n).Live() && !p.fits(n, next) {
+			touched[p.records.process(n).Host] = true
 		}
 	}
 	return slices.Sorted(maps.Keys(touched))

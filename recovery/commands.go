@@ -78,7 +78,7 @@ func (p *Planner) considerNodeCommand(command Command) (func(), error) {
 	if command.Name != "" || verb != Pause && verb != Resume {
 		n, err := p.layout.lookup(command.Name)
 		if err == nil && (verb == Start || verb == Stop || verb == Restart) {
-			err = p.checkNotPaused(n)
+			err = p.records.checkNotPaused(n)
 		}
 		if err != nil {
 			return nil, err
@@ -98,7 +98,7 @@ func (p *Planner) considerNodeCommand(command Command) (func(), error) {
 func (p *Planner) start(n *apptree.Node) {
 	p.clear(n)
 	for member := range n.Processes() {
-		process := p.process(member)
+		process := p.records.process(member)
 		if process.Held || member == n && process.Outcome == Finished {
 			p.attribute(member, n)
 		}
@@ -109,15 +109,15 @@ func (p *Planner) start(n *apptree.Node) {
 	}
 	// What stopped with it starts because of this order, not because of that one.
 	for _, other := range p.layout.componentOf(n).nodes {
-		if other.Process != nil && p.process(other).Cause == stoppedBy(n) {
-			p.process(other).Cause = fmt.Sprintf("an operator started %s", n.Name)
+		if other.Process != nil && p.records.process(other).Cause == stoppedBy(n) {
+			p.records.process(other).Cause = fmt.Sprintf("an operator started %s", n.Name)
 		}
 	}
 }
 
 func (p *Planner) stop(n *apptree.Node) {
 	for member := range n.Processes() {
-		process := p.process(member)
+		process := p.records.process(member)
 		process.Held, process.Cause = true, ""
 		process.resetBudget()
 	}
@@ -128,7 +128,7 @@ func stoppedBy(n *apptree.Node) string { return fmt.Sprintf("an operator stopped
 
 // restart leaves stopped what an operator stopped, unless that is all of n.
 func (p *Planner) restart(n *apptree.Node) {
-	if p.allHeld(n) {
+	if p.records.allStoppedByOperator(n) {
 		p.start(n)
 		return
 	}
@@ -136,21 +136,12 @@ func (p *Planner) restart(n *apptree.Node) {
 	p.beginRecovery([]*apptree.Node{n}, Recovery{Cause: fmt.Sprintf("an operator restarted %s", n.Name)})
 }
 
-func (p *Planner) allHeld(n *apptree.Node) bool {
-	for member := range n.Processes() {
-		if !p.process(member).Held {
-			return false
-		}
-	}
-	return true
-}
-
 func (p *Planner) clear(n *apptree.Node) {
 	for member := range n.Processes() {
-		if outcome := p.process(member).Outcome; outcome == Abandoned || outcome == Distrusted {
+		if outcome := p.records.process(member).Outcome; outcome == Abandoned || outcome == Distrusted {
 			p.attribute(member, n)
 		}
-		p.process(member).resetBudget()
+		p.records.process(member).resetBudget()
 	}
 }
 
@@ -165,7 +156,7 @@ func (p *Planner) halt() {
 
 func (p *Planner) boot() {
 	for _, n := range p.layout.nodes() {
-		if p.state.Halted && n.Process != nil && !p.process(n).Held {
+		if p.state.Halted && n.Process != nil && !p.records.process(n).Held {
 			p.attribute(n, n)
 		}
 	}

@@ -25,7 +25,7 @@ func (c Condition) Equal(other Condition) bool {
 
 func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 	was := p.state.Conditions[name]
-	if p.state.Hosts[name] == nil || !p.follows(SickHostRules) {
+	if p.state.Hosts[name] == nil || !p.records.follows(SickHostRules) {
 		return
 	}
 	if p.state.Conditions[name] = is; is.Equal(Condition{}) {
@@ -46,7 +46,7 @@ func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 	}
 	switch {
 	case worse:
-		p.tellOfHost(name, HostUnfit, p.unfitness(name))
+		p.tellOfHost(name, HostUnfit, p.records.unfitness(name))
 	case len(is.Lacks) == 0 && len(was.Lacks) > 0:
 		p.tellOfHost(name, HostFit, "it is fit for all its processes again")
 	}
@@ -55,24 +55,9 @@ func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 
 // retryAtOnce ends the back-off of a process whose crashes may have been its host's fault.
 func (p *Planner) retryAtOnce(n *apptree.Node) {
-	if process := p.process(n); process.Outcome == Failed || process.Outcome == Distrusted && n.Process.Retry != apptree.Never {
+	if process := p.records.process(n); process.Outcome == Failed || process.Outcome == Distrusted && n.Process.Retry != apptree.Never {
 		process.resetBudget()
 	}
-}
-
-// unfitness says for which processes a host is unfit, and why for the first.
-func (p *Planner) unfitness(host apptree.HostName) string {
-	lacks := p.state.Conditions[host].Lacks
-	if len(lacks) == 0 {
-		return ""
-	}
-	names := slices.Sorted(maps.Keys(lacks))
-	return fmt.Sprintf("it is unfit for %s: %s", listNames(names), lacks[names[0]])
-}
-
-// lack says what a host is missing for a process; empty for nothing.
-func (p *Planner) lack(n *apptree.Node, host apptree.HostName) string {
-	return p.state.Conditions[host].Lacks[n.Name]
 }
 
 // unfitFor returns a member of the group of n that is wanted and cannot work on the host, or nil.
@@ -81,8 +66,8 @@ func (p *Planner) unfitFor(n *apptree.Node, host apptree.HostName) *apptree.Node
 		return nil
 	}
 	for _, member := range p.layout.group(n) {
-		process := p.process(member)
-		if p.lack(member, host) != "" && !p.keptStopped(process) && process.Outcome != Finished && process.Outcome != Abandoned {
+		process := p.records.process(member)
+		if p.records.lack(member, host) != "" && !p.records.keptStopped(process) && process.Outcome != Finished && process.Outcome != Abandoned {
 			return member
 		}
 	}
@@ -92,7 +77,7 @@ func (p *Planner) unfitFor(n *apptree.Node, host apptree.HostName) *apptree.Node
 // checkFit refuses to send the group of n where it cannot work.
 func (p *Planner) checkFit(n *apptree.Node, host apptree.HostName) error {
 	if member := p.unfitFor(n, host); member != nil {
-		return fmt.Errorf("host %s is unfit for %s: %s", host, member.Name, p.lack(member, host))
+		return fmt.Errorf("host %s is unfit for %s: %s", host, member.Name, p.records.lack(member, host))
 	}
 	return nil
 }
@@ -100,7 +85,7 @@ func (p *Planner) checkFit(n *apptree.Node, host apptree.HostName) error {
 // refuge finds another host on which the group of n could start now and work.
 // A group with a paused member stays where it is.
 func (p *Planner) refuge(n *apptree.Node, from apptree.HostName, except []apptree.HostName) (apptree.HostName, bool) {
-	if slices.ContainsFunc(p.layout.group(n), func(member *apptree.Node) bool { return p.process(member).Paused }) {
+	if slices.ContainsFunc(p.layout.group(n), func(member *apptree.Node) bool { return p.records.process(member).Paused }) {
 		return "", false
 	}
 	for _, host := range slices.Concat(p.candidates(n)) {
@@ -114,7 +99,7 @@ func (p *Planner) refuge(n *apptree.Node, from apptree.HostName, except []apptre
 // steer has the group of n start next on that host.
 func (p *Planner) steer(n *apptree.Node, to apptree.HostName) {
 	for _, member := range p.layout.group(n) {
-		p.process(member).Prefer = to
+		p.records.process(member).Prefer = to
 	}
 }
 
@@ -142,7 +127,7 @@ func (p *Planner) leaveUnfitHosts(component *component) {
 // hostOfGroup returns where the group of n runs, or else where it last ran.
 func (p *Planner) hostOfGroup(n *apptree.Node) apptree.HostName {
 	for _, member := range p.layout.group(n) {
-		if process := p.process(member); process.Live() {
+		if process := p.records.process(member); process.Live() {
 			return process.Host
 		}
 	}
@@ -152,23 +137,23 @@ func (p *Planner) hostOfGroup(n *apptree.Node) apptree.HostName {
 func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 	var running []*apptree.Node
 	for _, member := range p.layout.group(culprit) {
-		if p.lack(member, from) != "" {
+		if p.records.lack(member, from) != "" {
 			p.retryAtOnce(member)
 		}
-		if process := p.process(member); process.Live() && p.covering(member) == nil && process.Outcome != Finished {
+		if process := p.records.process(member); process.Live() && p.covering(member) == nil && process.Outcome != Finished {
 			running = append(running, member)
 		}
 	}
 	if len(running) == 0 {
 		return
 	}
-	lack := p.lack(culprit, from)
+	lack := p.records.lack(culprit, from)
 	cause := fmt.Sprintf("host %s is unfit for %s: %s", from, culprit.Name, lack)
 	p.steer(culprit, to)
 	p.tellOfHost(from, "", fmt.Sprintf("%s moves to %s: %s", culprit.Name, to, lack))
 	incident := &Incident{Event: p.newestEvent()}
 	for _, member := range running {
-		process := p.process(member)
+		process := p.records.process(member)
 		p.emit(Event{
 			Subject: AboutProcess, Code: ProcessEvicted, Name: string(member.Name), State: process.Shown.State,
 			Host: from, Incarnation: process.Incarnation, PID: process.PID, Reason: cause,
@@ -179,8 +164,8 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 
 // handicap says what is wrong with the host of a process that runs, if that bears on it.
 func (p *Planner) handicap(n *apptree.Node) string {
-	process := p.process(n)
-	switch lack, unguarded := p.lack(n, process.Host), p.state.Conditions[process.Host].Unguarded; {
+	process := p.records.process(n)
+	switch lack, unguarded := p.records.lack(n, process.Host), p.state.Conditions[process.Host].Unguarded; {
 	case !process.Live():
 	case lack != "" && n.Process.Movable():
 		return fmt.Sprintf("it cannot work on host %s: %s; it moves as soon as another host is fit", process.Host, lack)

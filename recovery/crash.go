@@ -29,7 +29,7 @@ func (p *Planner) observe(o Observation) {
 		return
 	}
 	n := p.layout.node(o.Name)
-	process := p.process(n)
+	process := p.records.process(n)
 	was := process.Stage
 	process.Stage = o.stage()
 	if o.PID != 0 {
@@ -67,12 +67,12 @@ func (p *Planner) observe(o Observation) {
 
 // ended judges the end of an incarnation.
 func (p *Planner) ended(n *apptree.Node, o ending) {
-	process, spec := p.process(n), n.Process
+	process, spec := p.records.process(n), n.Process
 	clean := o.State != aggregate.Crashed
 	o.Reason = cmp.Or(o.Reason, "it ended")
 	mayEnd := spec.Oneshot || spec.Restart != apptree.RestartAlways
 	switch {
-	case p.keptStopped(process), (clean || o.Unsure) && process.Stopping, clean && mayEnd && p.covering(n) != nil:
+	case p.records.keptStopped(process), (clean || o.Unsure) && process.Stopping, clean && mayEnd && p.covering(n) != nil:
 		// It was to stop anyway.
 	case clean && mayEnd:
 		process.Outcome, process.Evidence, process.Cause = Finished, o.Reason, ""
@@ -84,7 +84,7 @@ func (p *Planner) ended(n *apptree.Node, o ending) {
 }
 
 func (p *Planner) crashed(n *apptree.Node, o ending) {
-	process := p.process(n)
+	process := p.records.process(n)
 	process.Outcome, process.Evidence = Failed, o.Reason
 	incident := p.noteCrash(n, o.Observation)
 	p.show(n, aggregate.Crashed, o.Reason)
@@ -98,7 +98,7 @@ func (p *Planner) crashed(n *apptree.Node, o ending) {
 // climb lets a crash climb the unbroken R-rec edges, and begins the recovery
 // of the highest application that it reaches.
 func (p *Planner) climb(n *apptree.Node, o ending) {
-	process, root := p.process(n), n.CrashRoot()
+	process, root := p.records.process(n), n.CrashRoot()
 	for app := n; app != root; {
 		app = app.Parent
 		if recovery := p.covering(app); recovery == nil || recovery.Settling {
@@ -119,7 +119,7 @@ func (p *Planner) climb(n *apptree.Node, o ending) {
 // charge counts a crash against the process's budget, and reports whether the
 // process is to move to another host.
 func (p *Planner) charge(n *apptree.Node, end ending) (moves bool) {
-	process, spec, now, hopeless := p.process(n), n.Process, p.state.Time, end.Hopeless
+	process, spec, now, hopeless := p.records.process(n), n.Process, p.state.Time, end.Hopeless
 	budget := &process.Budget
 	if budget.Streak == 0 {
 		budget.StreakAt = now

@@ -18,15 +18,11 @@ import (
 func (p *Planner) changeIsStuck() bool {
 	for _, component := range p.layout.components() {
 		survey := p.survey(component)
-		if slices.ContainsFunc(component.nodes, func(n *apptree.Node) bool { return p.changing(n) && survey.own(n).kind == stuck }) {
+		if slices.ContainsFunc(component.nodes, func(n *apptree.Node) bool { return p.records.changing(n) && survey.own(n).kind == stuck }) {
 			return true
 		}
 	}
 	return false
-}
-
-func (p *Planner) changing(n *apptree.Node) bool {
-	return p.state.Next != nil && p.state.Next.Changing[n.Name]
 }
 
 // stopChanging has the processes shut down that cannot go on as they are, and
@@ -35,7 +31,7 @@ func (p *Planner) stopChanging() bool {
 	groups := togetherGroups(p.next)
 	var found []*apptree.Node
 	for _, n := range p.layout.nodes() {
-		if n.Process != nil && !p.changing(n) && !p.carriesOver(n, groups) {
+		if n.Process != nil && !p.records.changing(n) && !p.carriesOver(n, groups) {
 			p.state.Next.Changing[n.Name] = true
 			found = append(found, n)
 		}
@@ -57,13 +53,13 @@ func (p *Planner) redefinition() *Incident {
 
 // fits reports whether a process, taken by itself, can go on as it is under def.
 func (p *Planner) fits(n *apptree.Node, def *apptree.Definition) bool {
-	next, process := def.Processes[n.Name], p.process(n)
+	next, process := def.Processes[n.Name], p.records.process(n)
 	return next != nil && n.Process.RunsLike(next) &&
 		(!process.Live() || next.Movable() == n.Process.Movable() && slices.Contains(next.Hosts, process.Host))
 }
 
 func (p *Planner) carriesOver(n *apptree.Node, groups map[*apptree.Node][]*apptree.Node) bool {
-	next, process := p.next.Processes[n.Name], p.process(n)
+	next, process := p.next.Processes[n.Name], p.records.process(n)
 	if fits := p.fits(n, p.next); !fits || !process.Live() {
 		return fits
 	}
@@ -112,7 +108,7 @@ func (p *Planner) advanceDefinition() bool {
 	p.grantReprieves()
 	p.during(incident, func() {
 		for _, n := range next.Nodes {
-			if was := old.Processes[n.Name]; n.Process != nil && (was == nil || reconsider(p.process(n), was, n.Process)) {
+			if was := old.Processes[n.Name]; n.Process != nil && (was == nil || reconsider(p.records.process(n), was, n.Process)) {
 				p.attribute(n, n)
 			}
 		}
@@ -190,7 +186,7 @@ func (p *Planner) doomed(def *apptree.Definition) (list []unfinishedRecovery) {
 
 func (p *Planner) addRecords(def *apptree.Definition) {
 	s := p.state
-	down := Shown{State: aggregate.Down, Since: p.wall}
+	down := Shown{State: aggregate.Down, Since: p.state.Wall}
 	for _, n := range def.Nodes {
 		switch {
 		case n.App != nil && s.Apps[n.Name] == nil:
@@ -198,7 +194,7 @@ func (p *Planner) addRecords(def *apptree.Definition) {
 		case n.Process != nil && s.Processes[n.Name] == nil:
 			s.Processes[n.Name] = &Process{Incarnation: s.RetiredIncarnation, Stage: Gone, Held: p.joinsHeld(n), Shown: down}
 			if p.joinsPaused(n) {
-				s.Processes[n.Name].Paused, s.Processes[n.Name].PausedAt = true, p.wall
+				s.Processes[n.Name].Paused, s.Processes[n.Name].PausedAt = true, p.state.Wall
 			}
 		}
 	}
@@ -233,16 +229,16 @@ func (p *Planner) dropHosts(def *apptree.Definition) {
 // joinsHeld reports whether a new process joins an application that an operator stopped.
 func (p *Planner) joinsHeld(n *apptree.Node) bool {
 	app := p.joins(n)
-	return app != nil && p.allHeld(app)
+	return app != nil && p.records.allStoppedByOperator(app)
 }
 
 // joinsPaused reports whether a new process joins a paused application, or a
 // cluster in which everything is paused.
 func (p *Planner) joinsPaused(n *apptree.Node) bool {
 	if app := p.joins(n); app != nil {
-		return p.allPaused(app)
+		return p.records.allPaused(app)
 	}
-	return p.layout.definition() != nil && len(p.layout.definition().Roots) > 0 && !slices.ContainsFunc(p.layout.definition().Roots, func(root *apptree.Node) bool { return !p.allPaused(root) })
+	return p.layout.definition() != nil && len(p.layout.definition().Roots) > 0 && !slices.ContainsFunc(p.layout.definition().Roots, func(root *apptree.Node) bool { return !p.records.allPaused(root) })
 }
 
 // joins returns the nearest application above a new process that the definition in force has too.

@@ -41,7 +41,7 @@ func (p *Planner) describeComponents(components []*component) []Description {
 		s := p.survey(component)
 		for i := len(component.nodes) - 1; i >= 0; i-- {
 			n := component.nodes[i]
-			d := Description{Node: n, Shown: *p.shown(n), Blocked: s.readiness(n).kind >= blocked}
+			d := Description{Node: n, Shown: *p.records.shown(n), Blocked: s.readiness(n).kind >= blocked}
 			d.Reason, d.Obstacle = s.reason(n, d.State), s.obstacle(n)
 			d.AsWanted = p.covering(n) == nil && (n.App != nil || s.asWanted(n))
 			for _, member := range n.Members {
@@ -51,7 +51,7 @@ func (p *Planner) describeComponents(components []*component) []Description {
 			if ailing := s.ailing(n); ailing != nil && s.covering(n) == nil {
 				d.AsWanted, d.Degraded = false, d.Degraded || n.App != nil && d.State == aggregate.Up
 				d.Proving = ailing == n && d.State == aggregate.Up && s.handicap(n) == ""
-				d.Blocked = d.Blocked || ailing == n && s.lack(n, s.process(n).Host) != ""
+				d.Blocked = d.Blocked || ailing == n && s.records.lack(n, s.records.process(n).Host) != ""
 			}
 			all[n.Position] = d
 		}
@@ -61,7 +61,7 @@ func (p *Planner) describeComponents(components []*component) []Description {
 
 func (s *survey) asWanted(n *apptree.Node) bool {
 	kind := s.readiness(n).kind
-	return !s.changing(n) && (kind == ready || kind == stopped && !s.process(n).Live())
+	return !s.records.changing(n) && (kind == ready || kind == stopped && !s.records.process(n).Live())
 }
 
 // ailing returns a process at or below n that runs, and is not to be relied on all the same.
@@ -89,7 +89,7 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 	if n.App != nil {
 		return s.appReason(n, state)
 	}
-	process := s.process(n)
+	process := s.records.process(n)
 	if process.Paused && !process.Held {
 		paused := fmt.Sprintf("paused; `coppice resume %s` ends that", n.Name)
 		if process.Unrecovered {
@@ -135,7 +135,7 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 		return process.Evidence
 	case s.covering(n) != nil:
 		return s.shutdownReason(n)
-	case s.changing(n):
+	case s.records.changing(n):
 		return "waits for the new definition to come into force" + s.changeWaitsFor()
 	case s.prerequisites(n).kind != ready:
 		return s.waitsFor(s.prerequisites(n).culprit)
@@ -147,7 +147,7 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 }
 
 func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
-	process := s.process(n)
+	process := s.records.process(n)
 	hostReason := s.HostReason(process.Host)
 	switch {
 	case state == aggregate.Unknown && s.state.Hosts[process.Host].Lease == Fenced:
@@ -186,7 +186,7 @@ func (s *survey) appReason(n *apptree.Node, state aggregate.State) string {
 		return s.shutdownReason(n)
 	case s.state.Halted:
 		return "everything is shut down"
-	case readiness.kind == stopped && s.allHeld(n):
+	case readiness.kind == stopped && s.records.allStoppedByOperator(n):
 		return fmt.Sprintf("stopped by an operator; `coppice start %s` starts it", n.Name)
 	case readiness.kind != ready:
 		return s.waitsFor(readiness.culprit)
@@ -216,34 +216,34 @@ func (s *survey) shutdownReason(n *apptree.Node) string {
 }
 
 func (s *survey) nameRemains(left remains) string {
-	if s.process(left.culprit).Paused {
+	if s.records.process(left.culprit).Paused {
 		return fmt.Sprintf("%s, which is paused", left.culprit.Name)
 	}
 	if left.kind == stuck {
-		return fmt.Sprintf("%s, whose host %s is unreachable", left.culprit.Name, s.process(left.culprit).Host)
+		return fmt.Sprintf("%s, whose host %s is unreachable", left.culprit.Name, s.records.process(left.culprit).Host)
 	}
 	return string(left.culprit.Name)
 }
 
 func (s *survey) changeWaitsFor() string {
 	if n := s.changeObstacle().Process; n != nil {
-		return fmt.Sprintf(", for which %s on host %s must stop", n.Name, s.process(n).Host)
+		return fmt.Sprintf(", for which %s on host %s must stop", n.Name, s.records.process(n).Host)
 	}
 	return ""
 }
 
 func (s *survey) waitsFor(culprit *apptree.Node) string {
-	process := s.process(culprit)
+	process := s.records.process(culprit)
 	switch {
 	case process.Held:
 		return fmt.Sprintf("waits for %s, which an operator stopped", culprit.Name)
 	case process.Paused:
 		return fmt.Sprintf("waits for %s, which is paused", culprit.Name)
-	case process.Live() && s.unreachable(process):
+	case process.Live() && s.records.unreachable(process):
 		return fmt.Sprintf("waits for %s, whose host %s is unreachable", culprit.Name, process.Host)
 	case s.covering(culprit) != nil:
 		return fmt.Sprintf("waits for %s, which is being shut down: %s", culprit.Name, s.covering(culprit).Cause)
-	case s.changing(culprit):
+	case s.records.changing(culprit):
 		return fmt.Sprintf("waits for %s, which the new definition changes", culprit.Name)
 	case s.mayStart(culprit) && s.place(culprit).kind != ready:
 		return fmt.Sprintf("waits for %s: %s", culprit.Name, s.place(culprit).obstacle)

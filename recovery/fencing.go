@@ -15,20 +15,10 @@ import (
 // stopSlack is what the call of an agent's stop, and the report of its end, may add to a stop_timeout.
 const stopSlack = time.Second
 
-// leasedOn lists the movable processes that may be running on a host.
-func (p *Planner) leasedOn(host apptree.HostName) []*apptree.Node {
-	return slices.DeleteFunc(slices.Clone(p.layout.movableOn(host)), func(n *apptree.Node) bool { return !p.runsLeased(n, host) })
-}
-
-func (p *Planner) runsLeased(n *apptree.Node, host apptree.HostName) bool {
-	process := p.process(n)
-	return process.Live() && process.Host == host && process.Epoch != 0
-}
-
 // longestStop is how long a host may need to end its movable processes. It
 // stops them all at once when its lease is over.
 func (p *Planner) longestStop(host apptree.HostName) (longest time.Duration) {
-	for _, n := range p.leasedOn(host) {
+	for _, n := range p.records.leasedOn(host) {
 		longest = max(longest, n.Process.StopTimeout)
 	}
 	return longest + stopSlack
@@ -36,7 +26,7 @@ func (p *Planner) longestStop(host apptree.HostName) (longest time.Duration) {
 
 // whyNotFence says what holds back the agent of a host whose lease is over; empty for nothing.
 func (p *Planner) whyNotFence(name apptree.HostName) string {
-	if !p.follows(SickHostRules) {
+	if !p.records.follows(SickHostRules) {
 		return ""
 	}
 	for _, other := range p.Unsettled() {
@@ -79,12 +69,12 @@ func (p *Planner) quorumNeeds(name apptree.HostName) bool {
 // or an operator or the repair of another process waits for its end.
 func (p *Planner) gainsByFence(name apptree.HostName) bool {
 	surveyed := map[*component]bool{}
-	for _, n := range p.leasedOn(name) {
-		process, component := p.process(n), p.layout.componentOf(n)
+	for _, n := range p.records.leasedOn(name) {
+		process, component := p.records.process(n), p.layout.componentOf(n)
 		if process.Paused {
 			continue
 		}
-		if p.keptStopped(process) || p.changing(n) || p.bestHost(n, n.Process.Hosts).kind <= coming ||
+		if p.records.keptStopped(process) || p.records.changing(n) || p.bestHost(n, n.Process.Hosts).kind <= coming ||
 			!surveyed[component] && p.survey(component).stopWaitsFor(name) {
 			return true
 		}
@@ -101,13 +91,13 @@ func (s *survey) stopWaitsFor(host apptree.HostName) bool {
 		if n.Process == nil {
 			return false
 		}
-		process, recovery := s.process(n), s.covering(n)
-		if recovery == nil || process.Paused || process.Live() && s.unreachable(process) {
+		process, recovery := s.records.process(n), s.covering(n)
+		if recovery == nil || process.Paused || process.Live() && s.records.unreachable(process) {
 			return false
 		}
-		needed := process.Outcome == Failed || process.Live() && (recovery.Crashed == "" || s.keptStopped(process) || s.changing(n))
+		needed := process.Outcome == Failed || process.Live() && (recovery.Crashed == "" || s.records.keptStopped(process) || s.records.changing(n))
 		first := s.later(n)
-		return needed && first.culprit != nil && s.runsLeased(first.culprit, host) && !s.process(first.culprit).Paused
+		return needed && first.culprit != nil && s.records.runsLeased(first.culprit, host) && !s.records.process(first.culprit).Paused
 	})
 }
 
@@ -116,8 +106,8 @@ func (s *survey) stopWaitsFor(host apptree.HostName) bool {
 // three quarters of one. A reprieve never shrinks: a host that is cut off goes by
 // the last that it has heard of.
 func (p *Planner) grantReprieve(n *apptree.Node) {
-	process := p.process(n)
-	if !p.follows(SickHostRules) || n.Process.Kind != apptree.KindOCF || !p.runsLeased(n, process.Host) {
+	process := p.records.process(n)
+	if !p.records.follows(SickHostRules) || n.Process.Kind != apptree.KindOCF || !p.records.runsLeased(n, process.Host) {
 		return
 	}
 	spec := p.layout.hostSpec(process.Host)
@@ -140,8 +130,8 @@ func (p *Planner) grantReprieves() {
 // a movable process was left. It allows for a device whose clock is slow.
 func (p *Planner) watchdogWait(name apptree.HostName) time.Duration {
 	var reprieve time.Duration
-	for _, n := range p.leasedOn(name) {
-		reprieve = max(reprieve, p.process(n).Reprieve)
+	for _, n := range p.records.leasedOn(name) {
+		reprieve = max(reprieve, p.records.process(n).Reprieve)
 	}
 	wait := reprieve + p.layout.hostSpec(name).WatchdogTimeout
 	return wait + wait/10

@@ -76,14 +76,12 @@ func (p *Planner) LookupHost(name apptree.HostName) (*Host, error) {
 }
 
 // RunsMovable reports whether a movable process may be running on the host now.
-func (p *Planner) RunsMovable(host apptree.HostName) bool {
-	return slices.ContainsFunc(p.layout.movableOn(host), func(n *apptree.Node) bool { return p.runsLeased(n, host) })
-}
+func (p *Planner) RunsMovable(host apptree.HostName) bool { return p.records.runsMovable(host) }
 
 // needsFencing reports whether something waits for the host to be fenced.
 func (p *Planner) needsFencing(name apptree.HostName) bool {
 	return p.state.Hosts[name].Condemned || slices.ContainsFunc(p.layout.movableOn(name), func(n *apptree.Node) bool {
-		return p.runsLeased(n, name) && !p.process(n).Paused
+		return p.records.runsLeased(n, name) && !p.records.process(n).Paused
 	})
 }
 
@@ -119,7 +117,7 @@ func (h *Host) reportsSurvivor() bool {
 
 // outlivesItsLease reports whether a copy is known to run on a host that no watchdog will reset.
 func (p *Planner) outlivesItsLease(name apptree.HostName) bool {
-	return p.follows(SickHostRules) && p.state.Hosts[name].reportsSurvivor() && p.layout.hostSpec(name).Watchdog == ""
+	return p.records.follows(SickHostRules) && p.state.Hosts[name].reportsSurvivor() && p.layout.hostSpec(name).Watchdog == ""
 }
 
 func (p *Planner) stepLease(event LeaseEvent) {
@@ -158,14 +156,14 @@ func (p *Planner) revoke(name apptree.HostName, why string) {
 func (p *Planner) expire(name apptree.HostName) {
 	host, spec := p.state.Hosts[name], p.layout.hostSpec(name)
 	host.Condemned = host.Condemned && spec.Fence != nil
-	if spec.Fence == nil && spec.Watchdog == "" || !p.RunsMovable(name) && !host.Condemned {
+	if spec.Fence == nil && spec.Watchdog == "" || !p.records.runsMovable(name) && !host.Condemned {
 		p.fence(name, "its lease is over", false)
 		return
 	}
 	host.Lease = Expired
 	if spec.Fence == nil {
 		host.Due, host.FenceFailures, host.FenceError = p.state.Time+p.watchdogWait(name), 0, ""
-	} else if p.follows(SickHostRules) {
+	} else if p.records.follows(SickHostRules) {
 		host.StopBy = p.state.Time + p.longestStop(name)
 	}
 	p.tellOfHost(name, HostExpired, p.HostReason(name))
@@ -176,7 +174,7 @@ func (p *Planner) fence(name apptree.HostName, how string, off bool) {
 	host := p.state.Hosts[name]
 	host.Lease, host.Call, host.Due, host.FenceFailures, host.FenceError = Fenced, nil, 0, 0, ""
 	host.Condemned, host.StopBy = false, 0
-	host.Off = off && p.follows(SickHostRules)
+	host.Off = off && p.records.follows(SickHostRules)
 	p.outcome.Hosts = append(p.outcome.Hosts, name)
 	p.addToTrail(name, Event{Code: HostFenced, Off: off, Reason: "fenced: " + how})
 	p.lose(name, off, Observation{Gone: true, Reason: fmt.Sprintf("host %s was fenced: %s", name, how)})
@@ -193,7 +191,7 @@ func (p *Planner) fenceFailed(name apptree.HostName, why string) {
 // lose observes a blameless crash of the host's processes.
 func (p *Planner) lose(host apptree.HostName, pinnedToo bool, o Observation) {
 	for _, n := range p.layout.runnableOn(host) {
-		if process := p.process(n); pinnedToo || process.Epoch != 0 {
+		if process := p.records.process(n); pinnedToo || process.Epoch != 0 {
 			o.Name, o.Host, o.Incarnation = n.Name, host, process.Incarnation
 			o.State, o.Blameless, o.Witness = aggregate.Crashed, true, TheDeciders
 			p.observe(o)
@@ -224,7 +222,7 @@ func (p *Planner) tendHosts() {
 			p.revoke(name, "its monitor reports that the lease lapsed")
 		}
 		if host.Lease != Granted && host.State == aggregate.Up && host.View.Cleared == host.Epoch &&
-			host.Call == nil && !host.Condemned && !p.RunsMovable(name) {
+			host.Call == nil && !host.Condemned && !p.records.runsMovable(name) {
 			host.Epoch, host.Lease, host.Readmitted = host.Epoch+1, Granted, true
 			host.Due, host.FenceFailures, host.FenceError, host.StopBy, host.Off = 0, 0, "", 0, false
 			if p.layout.takesMovable(name) {
@@ -317,5 +315,5 @@ func (p *Planner) HostReason(name apptree.HostName) string {
 	case host.Drained:
 		return fmt.Sprintf("drained; `coppice undrain %s` lets it take movable processes again", name)
 	}
-	return p.unfitness(name)
+	return p.records.unfitness(name)
 }

@@ -61,9 +61,9 @@ func (p *Planner) newestEvent() Event { return p.state.Events[len(p.state.Events
 
 // noteCrash records a crash before anything is shown of it.
 func (p *Planner) noteCrash(n *apptree.Node, o Observation) *Incident {
-	s, process := p.state, p.process(n)
+	s, process := p.state, p.records.process(n)
 	incident := &Incident{Blameless: o.Blameless, Witness: o.Witness, Crashes: 1, Event: Event{
-		Seq: s.LastEvent + 1, Index: s.Index, Wall: p.wall, Subject: AboutProcess, Name: string(n.Name), State: aggregate.Crashed,
+		Seq: s.LastEvent + 1, Index: s.Index, Wall: p.state.Wall, Subject: AboutProcess, Name: string(n.Name), State: aggregate.Crashed,
 		Host: process.Host, Incarnation: process.Incarnation, PID: process.PID, Reason: o.Reason,
 	}}
 	if o.Witness == TheDeciders || o.Blameless && s.Hosts[process.Host].Troubled {
@@ -82,7 +82,7 @@ func (p *Planner) noteCrash(n *apptree.Node, o Observation) *Incident {
 
 // ownCrash returns the incident of a process, if that is its own crash.
 func (p *Planner) ownCrash(n *apptree.Node) *Incident {
-	incident := p.state.Incidents[p.process(n).Incident]
+	incident := p.state.Incidents[p.records.process(n).Incident]
 	if incident == nil || incident.Event.Subject != AboutProcess || incident.Event.Name != string(n.Name) {
 		return nil
 	}
@@ -102,12 +102,12 @@ func (p *Planner) attribute(n, root *apptree.Node) {
 		incident.ID = s.LastIncident
 		s.Incidents[incident.ID] = incident
 	}
-	p.process(n).Incident, p.process(n).Via = incident.ID, root.Name
+	p.records.process(n).Incident, p.records.process(n).Via = incident.ID, root.Name
 }
 
 // attributeShutdown leaves its own story to a process that has a better reason to be down.
 func (p *Planner) attributeShutdown(n, root *apptree.Node) {
-	process := p.process(n)
+	process := p.records.process(n)
 	switch {
 	case p.incident == nil:
 	case p.incident.ID != 0 && process.Incident == p.incident.ID, p.incident.Event.Verb == Stop && root.Contains(n):

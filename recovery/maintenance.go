@@ -33,13 +33,13 @@ func (p *Planner) considerMove(n *apptree.Node, to apptree.HostName) (func(), er
 		if i := slices.IndexFunc(moving, func(other *apptree.Node) bool { return slices.Contains(member.Process.Apart, other.Name) }); i >= 0 {
 			return nil, fmt.Errorf("%s is kept apart from %s, so they cannot both move to %s", member.Name, moving[i].Name, to)
 		}
-		if err := p.checkNotPaused(member); err != nil {
+		if err := p.records.checkNotPaused(member); err != nil {
 			return nil, err
 		}
 	}
 	return func() {
 		for _, member := range moving {
-			process := p.process(member)
+			process := p.records.process(member)
 			if process.resetBudget(); !process.Live() || process.Host != to || p.covering(member) != nil {
 				process.Prefer = to
 			}
@@ -52,7 +52,7 @@ func (p *Planner) considerMove(n *apptree.Node, to apptree.HostName) (func(), er
 // evict restarts those of the nodes that run, and that the test picks.
 func (p *Planner) evict(nodes []*apptree.Node, picks func(*Process) bool, cause string) {
 	p.beginRecoveries(slices.DeleteFunc(slices.Clone(nodes), func(n *apptree.Node) bool {
-		return !p.process(n).Live() || !picks(p.process(n))
+		return !p.records.process(n).Live() || !picks(p.records.process(n))
 	}), Recovery{Cause: cause})
 }
 
@@ -87,20 +87,20 @@ func (p *Planner) considerHostCommand(command Command) (func(), error) {
 func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 	leaves := func(process *Process) bool { return process.Host == name && process.Epoch != 0 }
 	for _, n := range p.layout.runnableOn(name) {
-		process := p.process(n)
+		process := p.records.process(n)
 		if process.Live() && leaves(process) {
-			if err := p.checkNotPaused(n); err != nil {
+			if err := p.records.checkNotPaused(n); err != nil {
 				return nil, err
 			}
 		} else if !p.mayBeBoundFor(n, name) {
 			continue
 		}
 		others := slices.DeleteFunc(slices.Clone(n.Process.Hosts), func(host apptree.HostName) bool { return host == name })
-		if place := p.bestHost(n, others); place.kind > coming && !p.keptStopped(process) {
+		if place := p.bestHost(n, others); place.kind > coming && !p.records.keptStopped(process) {
 			return nil, fmt.Errorf("draining %s would leave %s stopped: %s; stop it first if you mean that", name, n.Name, place.obstacle)
 		}
 		fit := slices.DeleteFunc(slices.Clone(others), func(host apptree.HostName) bool { return p.unfitFor(n, host) != nil })
-		if len(fit) < len(others) && p.unfitFor(n, name) == nil && p.bestHost(n, fit).kind > coming && !p.keptStopped(process) {
+		if len(fit) < len(others) && p.unfitFor(n, name) == nil && p.bestHost(n, fit).kind > coming && !p.records.keptStopped(process) {
 			unfit := others[slices.IndexFunc(others, func(host apptree.HostName) bool { return !slices.Contains(fit, host) })]
 			return nil, fmt.Errorf("draining %s would put %s where it cannot work: %w; stop it first if you mean that", name, n.Name, p.checkFit(n, unfit))
 		}
@@ -114,7 +114,7 @@ func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 
 // mayBeBoundFor reports whether a movable process is about to be placed, and could have the host.
 func (p *Planner) mayBeBoundFor(n *apptree.Node, host apptree.HostName) bool {
-	process := p.process(n)
+	process := p.records.process(n)
 	return n.Process.Movable() && (!process.Live() || p.covering(n) != nil) && process.Outcome <= Failed && !process.Paused &&
 		p.bestHost(n, []apptree.HostName{host}).kind <= coming
 }
@@ -134,42 +134,18 @@ func (p *Planner) condemn(name apptree.HostName) {
 	p.hostChanged(name)
 }
 
-func (p *Planner) checkNotPaused(n *apptree.Node) error {
-	for member := range n.Processes() {
-		if p.process(member).Paused {
-			return fmt.Errorf("%s is paused; `coppice resume %s` first", member.Name, n.Name)
-		}
-	}
-	return nil
-}
-
-func (p *Planner) allPaused(n *apptree.Node) bool {
-	for member := range n.Processes() {
-		if !p.process(member).Paused {
-			return false
-		}
-	}
-	return true
-}
-
 // pause has processes neither started nor stopped, and their crashes only noted.
 func (p *Planner) pause(n *apptree.Node) {
 	for member := range n.Processes() {
-		if process := p.process(member); !process.Paused {
-			process.Paused, process.PausedAt, p.goals[member.Name] = true, p.wall, true
+		if process := p.records.process(member); !process.Paused {
+			process.Paused, process.PausedAt, p.goals[member.Name] = true, p.state.Wall, true
 		}
 	}
-}
-
-// spared reports whether a pause keeps a live process from being stopped. It
-// does not on a host that shuts down, which would wait for the order in vain.
-func (p *Planner) spared(process *Process) bool {
-	return process.Paused && !p.state.Hosts[process.Host].View.Leaving
 }
 
 func (p *Planner) resume(n *apptree.Node) {
 	for member := range n.Processes() {
-		process := p.process(member)
+		process := p.records.process(member)
 		unrecovered := process.Unrecovered
 		process.Paused, process.Unrecovered, p.goals[member.Name] = false, false, true
 		if !unrecovered {

@@ -39,7 +39,7 @@ func (s *survey) obstacle(n *apptree.Node) Obstacle {
 	switch readiness := s.readiness(n); {
 	case s.covering(n) != nil:
 		return s.shutdownObstacle(n)
-	case s.state.Halted, s.allHeld(n):
+	case s.state.Halted, s.records.allStoppedByOperator(n):
 	case readiness.kind != ready:
 		return Obstacle{Kind: NotReady, Process: readiness.culprit}
 	case s.missing(n) != nil:
@@ -49,16 +49,16 @@ func (s *survey) obstacle(n *apptree.Node) Obstacle {
 }
 
 func (s *survey) processObstacle(n *apptree.Node) Obstacle {
-	process := s.process(n)
+	process := s.records.process(n)
 	switch {
 	case process.Live() && s.state.Hosts[process.Host].State != aggregate.Up:
 		return Obstacle{Kind: OutOfReach, Hosts: []apptree.HostName{process.Host}}
-	case process.Live() && s.covering(n) != nil && !process.Stopping && !s.spared(process) && s.later(n).kind != allGone:
+	case process.Live() && s.covering(n) != nil && !process.Stopping && !s.records.pauseForbidsStop(process) && s.later(n).kind != allGone:
 		return Obstacle{Kind: NotStopped, Process: s.later(n).culprit}
-	case process.Live(), process.Paused, s.keptStopped(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
+	case process.Live(), process.Paused, s.records.keptStopped(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
 	case s.covering(n) != nil:
 		return s.shutdownObstacle(n)
-	case s.changing(n):
+	case s.records.changing(n):
 		return s.changeObstacle()
 	case s.prerequisites(n).kind != ready:
 		return Obstacle{Kind: NotReady, Process: s.prerequisites(n).culprit}
@@ -71,7 +71,7 @@ func (s *survey) processObstacle(n *apptree.Node) Obstacle {
 // changeObstacle is the process that keeps the next definition waiting.
 func (s *survey) changeObstacle() Obstacle {
 	return s.change.get(func() Obstacle {
-		if i := slices.IndexFunc(s.layout.nodes(), func(n *apptree.Node) bool { return s.changing(n) && s.process(n).Live() }); i >= 0 {
+		if i := slices.IndexFunc(s.layout.nodes(), func(n *apptree.Node) bool { return s.records.changing(n) && s.records.process(n).Live() }); i >= 0 {
 			return Obstacle{Kind: NotStopped, Process: s.layout.nodes()[i]}
 		}
 		return Obstacle{}

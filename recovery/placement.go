@@ -23,14 +23,14 @@ func (p *Planner) place(n *apptree.Node) placement {
 		return p.suits(n, n.Process.Hosts[0])
 	}
 	for _, other := range p.layout.group(n) {
-		process := p.process(other)
+		process := p.records.process(other)
 		if !process.Live() {
 			continue
 		}
 		place := p.suits(n, process.Host)
 		if p.state.Hosts[process.Host].Lease != Granted || p.covering(other) != nil && place.kind != ready {
 			place = placement{kind: coming, obstacle: fmt.Sprintf("%s, which it runs together with, is not yet gone from %s", other.Name, process.Host)}
-			if p.unreachable(process) {
+			if p.records.unreachable(process) {
 				place.kind = blocked
 			}
 		}
@@ -48,7 +48,7 @@ func (p *Planner) place(n *apptree.Node) placement {
 func (p *Planner) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) {
 	group := p.layout.group(n)
 	hosts := n.Process.Hosts
-	if i := slices.Index(hosts, cmp.Or(p.process(n).Prefer, p.latestOf(group).Host)); i > 0 {
+	if i := slices.Index(hosts, cmp.Or(p.records.process(n).Prefer, p.latestOf(group).Host)); i > 0 {
 		hosts = slices.Concat(hosts[i:i+1], hosts[:i], hosts[i+1:])
 	}
 	var unfit []apptree.HostName
@@ -56,7 +56,7 @@ func (p *Planner) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) 
 		if p.unfitFor(n, host) != nil {
 			unfit = append(unfit, host)
 		} else if slices.ContainsFunc(group, func(member *apptree.Node) bool {
-			process := p.process(member)
+			process := p.records.process(member)
 			return process.Outcome != Distrusted && slices.Contains(process.Budget.Spent, host)
 		}) {
 			spent = append(spent, host)
@@ -69,8 +69,8 @@ func (p *Planner) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) 
 
 // latestOf returns the member of a group that was started last.
 func (p *Planner) latestOf(group []*apptree.Node) *Process {
-	return p.process(slices.MaxFunc(group, func(a, b *apptree.Node) int {
-		return cmp.Compare(p.process(a).StartedAt, p.process(b).StartedAt)
+	return p.records.process(slices.MaxFunc(group, func(a, b *apptree.Node) int {
+		return cmp.Compare(p.records.process(a).StartedAt, p.records.process(b).StartedAt)
 	}))
 }
 
@@ -153,7 +153,7 @@ func (p *Planner) rival(n *apptree.Node, host apptree.HostName) apptree.Name {
 func (p *Planner) claims(group []*apptree.Node, host apptree.HostName) bool {
 	possible := slices.Clone(group[0].Process.Hosts)
 	for _, member := range group {
-		if process := p.process(member); process.Live() && process.Host == host {
+		if process := p.records.process(member); process.Live() && process.Host == host {
 			return true
 		}
 		possible = slices.DeleteFunc(possible, func(h apptree.HostName) bool { return !slices.Contains(member.Process.Hosts, h) })

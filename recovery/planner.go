@@ -24,8 +24,9 @@ import (
 // Planner holds a State and indexes derived from it. Make one with New or
 // Restore. It is not safe for concurrent use.
 type Planner struct {
-	state  *State
-	layout *layout
+	state   *State
+	layout  *layout
+	records *records
 	// PARTS
 
 	next      *apptree.Definition
@@ -37,7 +38,6 @@ type Planner struct {
 	timers map[*component]time.Duration
 
 	// What the entry in hand has touched.
-	wall    int64
 	dirty   map[*component]bool
 	goals   map[apptree.Name]bool
 	vector  aggregate.Vector[apptree.Name]
@@ -101,7 +101,7 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 func (p *Planner) begin(index uint64, entry Entry) {
 	s := p.state
 	s.Index, s.Time, s.Lamport = index, max(s.Time, entry.Time), max(s.Lamport+1, entry.Lamport)
-	s.Wall, p.wall, p.outcome = entry.Wall, entry.Wall, Result{}
+	s.Wall, p.outcome = entry.Wall, Result{}
 	p.goals, p.vector = map[apptree.Name]bool{}, aggregate.Vector[apptree.Name]{}
 }
 
@@ -224,7 +224,7 @@ func (p *Planner) Receipt(id CommandID) (Receipt, bool) {
 func (p *Planner) emit(event Event) {
 	s := p.state
 	s.LastEvent++
-	event.Seq, event.Index, event.Lamport, event.Wall = s.LastEvent, s.Index, s.Lamport, p.wall
+	event.Seq, event.Index, event.Lamport, event.Wall = s.LastEvent, s.Index, s.Lamport, p.state.Wall
 	s.Events = appendBounded(s.Events, event, keptEvents)
 	p.outcome.Events = append(p.outcome.Events, event)
 }
@@ -237,8 +237,6 @@ func appendBounded[T any](list []T, item T, limit int) []T {
 	}
 	return append(list, item)
 }
-
-func (p *Planner) process(n *apptree.Node) *Process { return p.state.Processes[n.Name] }
 
 func (p *Planner) touch(n *apptree.Node) { p.dirty[p.layout.componentOf(n)] = true }
 

@@ -38,7 +38,7 @@ func (p *Planner) fireTimers(component *component) {
 		if n.Process == nil {
 			continue
 		}
-		if process := p.process(n); process.Budget.NotBefore != 0 && process.Budget.NotBefore <= now {
+		if process := p.records.process(n); process.Budget.NotBefore != 0 && process.Budget.NotBefore <= now {
 			process.Budget.NotBefore = 0
 			if process.Outcome == Distrusted {
 				// It gets a fresh budget, but has still to prove itself.
@@ -48,7 +48,7 @@ func (p *Planner) fireTimers(component *component) {
 			}
 		}
 		if proven := p.provenAt(n); proven != 0 && proven <= now {
-			p.process(n).Spell = Spell{}
+			p.records.process(n).Spell = Spell{}
 		}
 	}
 }
@@ -60,7 +60,7 @@ func (p *Planner) schedule(component *component) {
 			due.add(recovery.Due)
 		}
 		if n.Process != nil {
-			due.add(p.process(n).Budget.NotBefore)
+			due.add(p.records.process(n).Budget.NotBefore)
 			due.add(p.provenAt(n))
 		}
 	}
@@ -102,8 +102,8 @@ func (p *Planner) shutDown(component *component) {
 // shows as stopping and then as down, however quick its shutdown is.
 func (p *Planner) stopBelow(survey *survey, n *apptree.Node, cause string) (live bool) {
 	if n.Process != nil {
-		process := p.process(n)
-		if process.Live() && !p.spared(process) && survey.later(n).kind == allGone {
+		process := p.records.process(n)
+		if process.Live() && !p.records.pauseForbidsStop(process) && survey.later(n).kind == allGone {
 			p.orderStop(n)
 		}
 		survey.showProcess(n)
@@ -126,7 +126,7 @@ func (p *Planner) stopBelow(survey *survey, n *apptree.Node, cause string) (live
 }
 
 func (p *Planner) orderStop(n *apptree.Node) {
-	if process := p.process(n); process.Live() && !process.Stopping {
+	if process := p.records.process(n); process.Live() && !process.Stopping {
 		process.Stopping = true
 		p.goals[n.Name] = true
 	}
@@ -160,20 +160,20 @@ func (p *Planner) startUp(component *component) {
 }
 
 func (p *Planner) orderStart(n *apptree.Node, host apptree.HostName) {
-	process := p.process(n)
+	process := p.records.process(n)
 	if process.Cause != "" {
 		process.Restarts++
 	}
 	if process.Host != host {
 		process.Budget.Crashes = nil
 	}
-	process.Incarnation, process.Prefer = max(process.Incarnation, p.state.LeastIncarnation)+1, ""
+	process.Incarnation, process.Prefer = max(process.Incarnation, p.records.leastIncarnation())+1, ""
 	process.Host, process.Epoch, process.StartedAt = host, 0, p.state.Index
 	if n.Process.Movable() {
 		process.Epoch = p.state.Hosts[host].Epoch
 	}
 	process.Stage, process.Stopping, process.Outcome = Ordered, false, Unremarkable
-	if p.follows(SickHostRules) {
+	if p.records.follows(SickHostRules) {
 		process.OrderedAt, process.Reprieve = p.state.Time, 0
 		p.grantReprieve(n)
 	}

@@ -59,7 +59,7 @@ func (s *roomSearch) rivalsInWaiting(n *apptree.Node) []*apptree.Node {
 
 func (s *roomSearch) awaitsHost(group []*apptree.Node) (wanted bool) {
 	for _, member := range group {
-		process := s.process(member)
+		process := s.records.process(member)
 		if process.Live() {
 			return false
 		}

@@ -33,12 +33,10 @@ func RulesFor(def *apptree.Definition) Rules {
 }
 
 // Rules returns those in force.
-func (p *Planner) Rules() Rules { return max(p.state.Rules, FirstRules) }
-
-func (p *Planner) follows(rules Rules) bool { return p.Rules() >= rules }
+func (p *Planner) Rules() Rules { return p.records.rules() }
 
 func (p *Planner) switchOn(rules Rules) {
-	if p.follows(rules) {
+	if p.records.follows(rules) {
 		return
 	}
 	p.state.Rules = rules
@@ -52,7 +50,7 @@ func (p *Planner) switchOn(rules Rules) {
 
 // checkRules refuses what a decider of an earlier release would refuse too.
 func (p *Planner) checkRules(next *apptree.Definition) error {
-	if p.follows(RulesFor(next)) {
+	if p.records.follows(RulesFor(next)) {
 		return nil
 	}
 	return errors.New("the new definition uses a key that not every decider knows yet; " +

@@ -106,11 +106,11 @@ func (p *Planner) coveringAll(first *apptree.Node, nodes map[*apptree.Node]*appt
 }
 
 func (p *Planner) doom(n *apptree.Node, cause string) {
-	process := p.process(n)
+	process := p.records.process(n)
 	if process.Outcome == Finished {
 		process.Outcome = Unremarkable
 	}
-	if process.StartedAt > 0 && !p.keptStopped(process) {
+	if process.StartedAt > 0 && !p.records.keptStopped(process) {
 		process.Cause = cause
 	}
 }

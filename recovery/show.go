@@ -7,23 +7,16 @@ import (
 	"coppice/apptree"
 )
 
-func (p *Planner) shown(n *apptree.Node) *Shown {
-	if n.App != nil {
-		return &p.state.Apps[n.Name].Shown
-	}
-	return &p.process(n).Shown
-}
-
 // show enters a node's state into the vector and the events, if it is new.
 func (p *Planner) show(n *apptree.Node, state aggregate.State, reason string) {
-	shown := p.shown(n)
+	shown := p.records.shown(n)
 	if shown.State == state {
 		return
 	}
-	*shown = Shown{State: state, Since: p.wall}
+	*shown = Shown{State: state, Since: p.state.Wall}
 	event := Event{Subject: AboutApp, Name: string(n.Name), State: state, Reason: reason}
 	if n.Process != nil {
-		process := p.process(n)
+		process := p.records.process(n)
 		event.Subject, event.Host, event.Incarnation, event.PID = AboutProcess, process.Host, process.Incarnation, process.PID
 		event.Incident = process.Incident
 	}
@@ -56,7 +49,7 @@ func (s *survey) showEnds(n *apptree.Node) {
 func (s *survey) showProcess(n *apptree.Node) { s.showState(n, s.processState(n)) }
 
 func (s *survey) showState(n *apptree.Node, state aggregate.State) {
-	if s.shown(n).State != state {
+	if s.records.shown(n).State != state {
 		s.show(n, state, s.reason(n, state))
 	}
 }
@@ -69,7 +62,7 @@ func (s *survey) stateOf(n *apptree.Node) aggregate.State {
 }
 
 func (s *survey) processState(n *apptree.Node) aggregate.State {
-	process, recovery := s.process(n), s.covering(n)
+	process, recovery := s.records.process(n), s.covering(n)
 	// The settling may be that of another's crash, long after this one's.
 	settling := recovery != nil && recovery.Settling && process.Shown.State == aggregate.Crashed
 	crashed := process.Outcome == Failed || process.Outcome == Abandoned || process.Outcome == Distrusted
@@ -98,7 +91,7 @@ func (s *survey) processState(n *apptree.Node) aggregate.State {
 
 func (s *survey) appState(n *apptree.Node) aggregate.State {
 	if s.covering(n) != nil {
-		return s.shown(n).State // the recovery shows it
+		return s.records.shown(n).State // the recovery shows it
 	}
 	readiness := s.readiness(n)
 	if readiness.kind != ready && readiness.kind != stopped && n.Contains(readiness.culprit) {
@@ -119,7 +112,7 @@ func (s *survey) appState(n *apptree.Node) aggregate.State {
 // live reports whether any process at or below n may be running.
 func (s *survey) live(n *apptree.Node) bool {
 	if n.Process != nil {
-		return s.process(n).Live()
+		return s.records.process(n).Live()
 	}
 	return s.memo(n).live.get(func() bool { return slices.ContainsFunc(n.Members, s.live) })
 }

@@ -52,11 +52,11 @@ func tolerance(spec *apptree.Process) float64 {
 // have been failing on its host by the next crash, if it keeps its rhythm. That
 // is measured in restart windows, of a minute at least.
 func (p *Planner) prolongSpell(n *apptree.Node, end ending) (windows float64) {
-	process, spec, now := p.process(n), n.Process, p.state.Time
+	process, spec, now := p.records.process(n), n.Process, p.state.Time
 	spell, window := &process.Spell, max(spec.RestartWindow, time.Minute)
 	// A worker that exits with 0 after some work has not failed.
 	recycled := end.State == aggregate.Down && end.wasReady && end.ran >= spec.StableAfter
-	if recycled || !p.follows(SickHostRules) {
+	if recycled || !p.records.follows(SickHostRules) {
 		return 0
 	}
 	if spell.Host != process.Host {
@@ -88,7 +88,7 @@ func (p *Planner) prolongSpell(n *apptree.Node, end ending) (windows float64) {
 // not tried. Those that it has left get their turn again after a whole one,
 // since they may have been mended; a quick crasher is untrusted by then.
 func (p *Planner) leaveFailing(n *apptree.Node, windows float64) bool {
-	process := p.process(n)
+	process := p.records.process(n)
 	if windows < leaveAfter || !n.Process.Movable() {
 		return false
 	}
@@ -117,12 +117,12 @@ func withHost(hosts []apptree.HostName, host apptree.HostName) []apptree.HostNam
 
 // provingTime is how long a chronic crasher must be up to have broken its rhythm.
 func (p *Planner) provingTime(n *apptree.Node) time.Duration {
-	return max(n.Process.StableAfter, p.process(n).Spell.LongestRun*3/2, 1)
+	return max(n.Process.StableAfter, p.records.process(n).Spell.LongestRun*3/2, 1)
 }
 
 // provenAt returns when a chronic crasher that is up counts as healthy again, or zero.
 func (p *Planner) provenAt(n *apptree.Node) time.Duration {
-	if process := p.process(n); process.Spell.Chronic && process.Stage == Ready {
+	if process := p.records.process(n); process.Spell.Chronic && process.Stage == Ready {
 		return process.ReadyAt + p.provingTime(n)
 	}
 	return 0
@@ -133,7 +133,7 @@ func (p *Planner) doubt(n *apptree.Node) string {
 	if p.provenAt(n) == 0 {
 		return ""
 	}
-	process := p.process(n)
+	process := p.records.process(n)
 	spell := process.Spell
 	return fmt.Sprintf("it keeps crashing (%d times in %s), and counts as healthy once it has been up for %s; last time: %s",
 		spell.Crashes, (spell.Last - spell.Began).Round(time.Second), p.provingTime(n).Round(100*time.Millisecond), process.Evidence)

@@ -41,8 +41,6 @@ func (a readiness) passOverFrom(kind readinessKind) readiness {
 	return a
 }
 
-func (p *Planner) keptStopped(process *Process) bool { return process.Held || p.state.Halted }
-
 func (s *survey) readiness(n *apptree.Node) readiness {
 	return s.memo(n).readiness.get(func() readiness {
 		if n.App != nil {
@@ -53,7 +51,7 @@ func (s *survey) readiness(n *apptree.Node) readiness {
 }
 
 func (s *survey) processReadiness(n *apptree.Node) readiness {
-	process := s.process(n)
+	process := s.records.process(n)
 	own := readiness{coming, n}
 	switch {
 	case process.Budget.Chronic:
@@ -62,11 +60,11 @@ func (s *survey) processReadiness(n *apptree.Node) readiness {
 		own.kind = failing
 	}
 	switch {
-	case s.keptStopped(process):
+	case s.records.keptStopped(process):
 		return readiness{stopped, n}
 	case process.Outcome == Abandoned || process.Outcome == Distrusted || process.Unrecovered:
 		return readiness{blocked, n}
-	case process.Live() && s.unreachable(process):
+	case process.Live() && s.records.unreachable(process):
 		return readiness{blocked, n}
 	case s.covering(n) != nil:
 		if left := s.own(s.rootAbove(n)); left.kind == stuck {
@@ -155,8 +153,8 @@ func (s *survey) passedUpTo(n *apptree.Node) readiness {
 
 // mayStart reports whether a process lacks nothing but a host.
 func (s *survey) mayStart(n *apptree.Node) bool {
-	process := s.process(n)
-	return !process.Live() && !s.keptStopped(process) && !process.Paused && process.Budget.NotBefore == 0 &&
+	process := s.records.process(n)
+	return !process.Live() && !s.records.keptStopped(process) && !process.Paused && process.Budget.NotBefore == 0 &&
 		(process.Outcome == Unremarkable || process.Outcome == Failed) &&
-		s.covering(n) == nil && !s.changing(n) && s.prerequisites(n).kind == ready
+		s.covering(n) == nil && !s.records.changing(n) && s.prerequisites(n).kind == ready
 }

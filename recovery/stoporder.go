@@ -1,9 +1,6 @@
 package recovery
 
-import (
-	"coppice/aggregate"
-	"coppice/apptree"
-)
+import "coppice/apptree"
 
 // survey answers questions about the order on one component, and remembers the
 // answers. It is stale once a process starts or ends, or a recovery does.
@@ -80,11 +77,11 @@ func (s *survey) own(n *apptree.Node) remains {
 			}
 			return left
 		}
-		process := s.process(n)
+		process := s.records.process(n)
 		switch {
 		case !process.Live() || s.covering(n) == nil:
 			return remains{}
-		case s.unreachable(process), s.spared(process) && !process.Stopping:
+		case s.records.unreachable(process), s.records.pauseForbidsStop(process) && !process.Stopping:
 			return remains{stuck, n}
 		case !process.Stopping && s.later(n).kind == stuck:
 			return s.later(n)
@@ -179,11 +176,4 @@ func (s *survey) appendStuck(list []*apptree.Node, n *apptree.Node) []*apptree.N
 		list = s.appendStuck(list, member)
 	}
 	return list
-}
-
-// unreachable reports whether nobody can tell when a live process will next be
-// heard of. A movable one is settled by its lease, unless that is not enough.
-func (p *Planner) unreachable(process *Process) bool {
-	host := p.state.Hosts[process.Host]
-	return host.State == aggregate.Crashed && (process.Epoch == 0 || host.Lease == Expired)
 }
