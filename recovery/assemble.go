@@ -1,5 +1,10 @@
 package recovery
 
+import (
+	"coppice/aggregate"
+	"coppice/apptree"
+)
+
 // assemble makes the parts of a planner around a state. A part is given only parts
 // that were made before it, so none can call back into one that uses it.
 func assemble(state *State) *Planner {
@@ -7,10 +12,11 @@ func assemble(state *State) *Planner {
 	p := &Planner{state: state}
 	p.layout = &layout{}
 	p.records = &records{state: p.state, layout: p.layout}
+	p.events = &eventLog{state: p.state}
+	p.changes = &changeSet{}
+	p.display = &display{records: p.records, events: p.events, history: state.History, vector: aggregate.Vector[apptree.Name]{}}
+	p.agenda = &agenda{layout: p.layout}
+	p.receipts = newReceipts(&state.Receipts)
 	// WIRES
-	p.receipts = map[CommandID]Receipt{}
-	for _, receipt := range state.Receipts {
-		p.receipts[receipt.ID] = receipt
-	}
 	return p
 }

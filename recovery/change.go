@@ -97,10 +97,10 @@ func (p *Planner) considerDefinition(command Command) (func(), error) {
 		p.next = next
 		p.state.Next = &Change{
 			Source: next.Source, Command: command.ID, Index: p.state.Index, Phase: Voting, Due: p.state.Time + p.changePatience(),
-			Voters: p.touchedHosts(next), Joiners: p.joiners(next), Changing: map[apptree.Name]bool{}, Asked: p.newestEvent(),
+			Voters: p.touchedHosts(next), Joiners: p.joiners(next), Changing: map[apptree.Name]bool{}, Asked: p.events.newest(),
 		}
 		p.addHosts(next)
-		p.outcome.Redefined = true
+		p.changes.definitionChanged()
 		if len(p.state.Next.Voters)+len(p.state.Next.Joiners) == 0 {
 			p.count(Ballot{Index: p.state.Index})
 		}
@@ -184,7 +184,8 @@ func (p *Planner) count(ballot Ballot) {
 		p.abort(Receipt{Refusal: ballot.Refusal, Vetoed: ballot.Vetoed})
 		return
 	}
-	next.Phase, next.Due, p.outcome.Redefined = Reseating, p.state.Time+p.changePatience(), true
+	next.Phase, next.Due = Reseating, p.state.Time+p.changePatience()
+	p.changes.definitionChanged()
 }
 
 // tendChange takes the next definition through its first two phases.
@@ -196,7 +197,7 @@ func (p *Planner) tendChange() {
 	switch _, more := p.NextSeat(); {
 	case next.Phase == Reseating && !more:
 		next.Phase, next.Due = Swapping, 0
-		p.answer(Receipt{ID: next.Command})
+		p.receipts.settle(Receipt{ID: next.Command}, p.state.Index)
 	case next.Due > p.state.Time:
 	case next.Phase == Voting:
 		p.abort(Receipt{Refusal: "not every host voted in time"})
@@ -209,13 +210,14 @@ func (p *Planner) tendChange() {
 // abort gives up the next definition, with the refusal in the receipt.
 func (p *Planner) abort(receipt Receipt) {
 	receipt.ID, receipt.Refusal = p.state.Next.Command, "the new definition is not applied: "+receipt.Refusal
-	p.answer(receipt)
-	p.emit(Event{Subject: AboutCommand, Code: DefinitionAborted, Reason: receipt.Refusal})
+	p.receipts.settle(receipt, p.state.Index)
+	p.events.emit(Event{Subject: AboutCommand, Code: DefinitionAborted, Reason: receipt.Refusal})
 	p.dropNext()
 }
 
 func (p *Planner) dropNext() {
-	p.next, p.state.Next, p.outcome.Redefined = nil, nil, true
+	p.next, p.state.Next = nil, nil
+	p.changes.definitionChanged()
 	p.dropHosts(p.layout.definition())
-	p.touchAll() // it may have kept processes stopped
+	p.agenda.touchAll() // it may have kept processes stopped
 }

@@ -3,7 +3,6 @@ package recovery
 import (
 	"cmp"
 	"fmt"
-	"slices"
 	"strings"
 
 	"coppice/aggregate"
@@ -11,7 +10,7 @@ import (
 )
 
 func (p *Planner) obey(command Command) {
-	if _, repeated := p.receipts[command.ID]; repeated {
+	if _, repeated := p.receipts.get(command.ID); repeated {
 		return
 	}
 	act, err := p.consider(command)
@@ -19,29 +18,16 @@ func (p *Planner) obey(command Command) {
 	if err != nil {
 		receipt.Refusal = err.Error()
 	}
-	s := p.state
-	if len(s.Receipts) >= keptReceipts {
-		delete(p.receipts, s.Receipts[0].ID)
-	}
-	s.Receipts = appendBounded(s.Receipts, receipt, keptReceipts)
-	p.receipts[command.ID] = receipt
+	p.receipts.add(receipt)
 	if err == nil {
 		words := strings.Fields(fmt.Sprint(command.Verb, " ", command.Name, " ", command.Host))
-		p.emit(Event{
+		p.events.emit(Event{
 			Subject: AboutCommand, Verb: command.Verb, Name: cmp.Or(string(command.Name), string(command.Host)), Reason: strings.Join(words, " "),
 		})
 		if command.Name == "" && p.state.Hosts[command.Host] != nil && command.Verb != Readmit {
 			p.extendTrail(command.Host)
 		}
-		p.during(&Incident{Event: p.newestEvent()}, act)
-	}
-}
-
-// answer closes an open receipt.
-func (p *Planner) answer(receipt Receipt) {
-	if i := slices.IndexFunc(p.state.Receipts, func(r Receipt) bool { return r.ID == receipt.ID && r.Open }); i >= 0 {
-		receipt.Index = p.state.Index
-		p.state.Receipts[i], p.receipts[receipt.ID] = receipt, receipt
+		p.during(&Incident{Event: p.events.newest()}, act)
 	}
 }
 
@@ -89,7 +75,7 @@ func (p *Planner) considerNodeCommand(command Command) (func(), error) {
 	}
 	return func() {
 		for _, n := range nodes {
-			p.touch(n)
+			p.agenda.touch(n)
 			onNode(n)
 		}
 	}, nil
@@ -161,5 +147,5 @@ func (p *Planner) boot() {
 		}
 	}
 	p.state.Halted = false
-	p.touchAll()
+	p.agenda.touchAll()
 }

@@ -151,10 +151,10 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 	cause := fmt.Sprintf("host %s is unfit for %s: %s", from, culprit.Name, lack)
 	p.steer(culprit, to)
 	p.tellOfHost(from, "", fmt.Sprintf("%s moves to %s: %s", culprit.Name, to, lack))
-	incident := &Incident{Event: p.newestEvent()}
+	incident := &Incident{Event: p.events.newest()}
 	for _, member := range running {
 		process := p.records.process(member)
-		p.emit(Event{
+		p.events.emit(Event{
 			Subject: AboutProcess, Code: ProcessEvicted, Name: string(member.Name), State: process.Shown.State,
 			Host: from, Incarnation: process.Incarnation, PID: process.PID, Reason: cause,
 		})

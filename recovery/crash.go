@@ -35,9 +35,9 @@ func (p *Planner) observe(o Observation) {
 	if o.PID != 0 {
 		process.PID = o.PID
 	}
-	p.touch(n)
+	p.agenda.touch(n)
 	if len(n.Process.Checks) > 0 {
-		p.goals[n.Name] = true
+		p.changes.goalChanged(n.Name)
 	}
 	switch {
 	case process.Stage == Ready:
@@ -87,7 +87,7 @@ func (p *Planner) crashed(n *apptree.Node, o ending) {
 	process := p.records.process(n)
 	process.Outcome, process.Evidence = Failed, o.Reason
 	incident := p.noteCrash(n, o.Observation)
-	p.show(n, aggregate.Crashed, o.Reason)
+	p.display.show(n, aggregate.Crashed, o.Reason)
 	if process.Paused {
 		process.Unrecovered = true
 		return
@@ -102,7 +102,7 @@ func (p *Planner) climb(n *apptree.Node, o ending) {
 	for app := n; app != root; {
 		app = app.Parent
 		if recovery := p.covering(app); recovery == nil || recovery.Settling {
-			p.show(app, aggregate.Crashed, fmt.Sprintf("%s crashed", n.Name))
+			p.display.show(app, aggregate.Crashed, fmt.Sprintf("%s crashed", n.Name))
 		}
 	}
 	roots := []*apptree.Node{root}

@@ -113,8 +113,8 @@ func (p *Planner) advanceDefinition() bool {
 			}
 		}
 	})
-	p.outcome.Redefined = true
-	p.emit(Event{Subject: AboutCommand, Code: DefinitionApplied, Reason: "the new definition is in force"})
+	p.changes.definitionChanged()
+	p.events.emit(Event{Subject: AboutCommand, Code: DefinitionApplied, Reason: "the new definition is in force"})
 	p.tendHosts() // it may have taken away a fence agent that a host waits for
 	return true
 }
@@ -150,7 +150,7 @@ func (p *Planner) install(def *apptree.Definition) {
 	for _, recovery := range doomed {
 		p.beginRecoveries(recovery.nodes, recovery.again)
 	}
-	p.touchAll()
+	p.agenda.touchAll()
 }
 
 type unfinishedRecovery struct {
@@ -253,16 +253,12 @@ func (p *Planner) joins(n *apptree.Node) *apptree.Node {
 
 func (p *Planner) dropRecords(def *apptree.Definition) {
 	s := p.state
-	forget := func(name apptree.Name) {
-		s.History.Forget(name)
-		delete(p.vector, name)
-	}
 	for name, process := range s.Processes {
 		switch spec := def.Processes[name]; {
 		case spec == nil:
 			s.RetiredIncarnation = max(s.RetiredIncarnation, process.Incarnation)
 			delete(s.Processes, name)
-			forget(name)
+			p.display.forget(name)
 		case !slices.Contains(spec.Hosts, process.Host):
 			process.Host = ""
 		}
@@ -273,7 +269,7 @@ func (p *Planner) dropRecords(def *apptree.Definition) {
 	for name := range s.Apps {
 		if def.Apps[name] == nil {
 			delete(s.Apps, name)
-			forget(name)
+			p.display.forget(name)
 		}
 	}
 	p.dropHosts(def)

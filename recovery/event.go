@@ -87,3 +87,38 @@ type Event struct {
 	// not by the end of its lease.
 	Off bool `cbor:"17,keyasint,omitempty"`
 }
+
+// eventLog numbers events without a gap, and keeps the newest in State.Events.
+type eventLog struct {
+	state *State
+
+	// fresh holds the events of the entry that is being applied.
+	fresh []Event
+}
+
+// emit stamps an event with its number and its entry, and adds it.
+func (l *eventLog) emit(event Event) {
+	s := l.state
+	s.LastEvent++
+	event.Seq, event.Index, event.Lamport, event.Wall = s.LastEvent, s.Index, s.Lamport, s.Wall
+	s.Events = appendBounded(s.Events, event, keptEvents)
+	l.fresh = append(l.fresh, event)
+}
+
+func (l *eventLog) newest() Event { return l.state.Events[len(l.state.Events)-1] }
+
+// takeFresh returns the events since the last call.
+func (l *eventLog) takeFresh() []Event {
+	fresh := l.fresh
+	l.fresh = nil
+	return fresh
+}
+
+// appendBounded drops the oldest item when the list is full. The memory of dropped items
+// is freed when append next moves the list.
+func appendBounded[T any](list []T, item T, limit int) []T {
+	if len(list) >= limit {
+		list = list[1:]
+	}
+	return append(list, item)
+}

@@ -114,7 +114,8 @@ func (p *Planner) grantReprieve(n *apptree.Node) {
 	needed := n.Process.StopTimeout + stopSlack - spec.WatchdogTimeout*3/4
 	// Once the lease is revoked, the wait for the watchdog may have been worked out.
 	if spec.Watchdog != "" && needed > process.Reprieve && p.state.Hosts[process.Host].Lease == Granted {
-		process.Reprieve, p.goals[n.Name] = needed, true
+		process.Reprieve = needed
+		p.changes.goalChanged(n.Name)
 	}
 }
 

@@ -29,7 +29,7 @@ func (p *Planner) seeDecider(view DeciderView) {
 			aggregate.Crashed:   "the other deciders do not hear it",
 			aggregate.Untrusted: "it casts no vote",
 		}[view.State]
-		p.emit(Event{Subject: AboutDecider, Name: string(view.Name), State: view.State, Reason: reason})
+		p.events.emit(Event{Subject: AboutDecider, Name: string(view.Name), State: view.State, Reason: reason})
 	}
 }
 
@@ -48,7 +48,7 @@ func (p *Planner) seeHost(view HostView) {
 	if view.Lease.Leaving && !host.View.Leaving {
 		cause := fmt.Sprintf("host %s is shutting down", view.Name)
 		p.tellOfHost(view.Name, HostLeaving, "it is shutting down")
-		p.during(&Incident{Event: p.newestEvent()}, func() {
+		p.during(&Incident{Event: p.events.newest()}, func() {
 			p.evict(p.layout.runnableOn(view.Name), func(process *Process) bool { return process.Host == view.Name }, cause)
 		})
 	}
@@ -148,7 +148,7 @@ func (p *Planner) stepLease(event LeaseEvent) {
 func (p *Planner) revoke(name apptree.HostName, why string) {
 	host := p.state.Hosts[name]
 	host.Lease, host.LeaseExpected = Revoked, 0
-	p.outcome.Hosts = append(p.outcome.Hosts, name)
+	p.changes.leaseChanged(name)
 	p.tellOfHost(name, HostRevoked, fmt.Sprintf("epoch %d is revoked: %s", host.Epoch, why))
 	p.lose(name, false, Observation{Reason: fmt.Sprintf("host %s lost its lease", name)})
 }
@@ -175,7 +175,7 @@ func (p *Planner) fence(name apptree.HostName, how string, off bool) {
 	host.Lease, host.Call, host.Due, host.FenceFailures, host.FenceError = Fenced, nil, 0, 0, ""
 	host.Condemned, host.StopBy = false, 0
 	host.Off = off && p.records.follows(SickHostRules)
-	p.outcome.Hosts = append(p.outcome.Hosts, name)
+	p.changes.leaseChanged(name)
 	p.addToTrail(name, Event{Code: HostFenced, Off: off, Reason: "fenced: " + how})
 	p.lose(name, off, Observation{Gone: true, Reason: fmt.Sprintf("host %s was fenced: %s", name, how)})
 }
@@ -228,7 +228,7 @@ func (p *Planner) tendHosts() {
 			if p.layout.takesMovable(name) {
 				host.LeaseExpected = now + p.layout.definition().Cluster.Lease
 			}
-			p.outcome.Hosts = append(p.outcome.Hosts, name)
+			p.changes.leaseChanged(name)
 			p.tellOfHost(name, HostReadmitted, fmt.Sprintf("re-admitted with epoch %d: its old copies are gone", host.Epoch))
 		}
 		if *host != before {
@@ -253,9 +253,7 @@ func (p *Planner) hostDue(name apptree.HostName) {
 
 func (p *Planner) hostChanged(name apptree.HostName) {
 	p.noteHost(name)
-	for _, n := range p.layout.runnableOn(name) {
-		p.touch(n)
-	}
+	p.agenda.touchHost(name)
 }
 
 func (p *Planner) noteHost(name apptree.HostName) {
@@ -274,7 +272,7 @@ func (p *Planner) tellOfHost(name apptree.HostName, code EventCode, reason strin
 // addToTrail emits an event about a host.
 func (p *Planner) addToTrail(name apptree.HostName, event Event) {
 	event.Subject, event.Name, event.State = AboutHost, string(name), p.state.Hosts[name].State
-	p.emit(event)
+	p.events.emit(event)
 	p.extendTrail(name)
 }
 

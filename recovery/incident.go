@@ -57,8 +57,6 @@ func (p *Planner) during(incident *Incident, act func()) {
 	p.incident = outer
 }
 
-func (p *Planner) newestEvent() Event { return p.state.Events[len(p.state.Events)-1] }
-
 // noteCrash records a crash before anything is shown of it.
 func (p *Planner) noteCrash(n *apptree.Node, o Observation) *Incident {
 	s, process := p.state, p.records.process(n)
@@ -151,5 +149,5 @@ func (p *Planner) extendTrail(name apptree.HostName) {
 	} else if len(trail) >= keptTrail {
 		trail = slices.Delete(trail, trailHead, trailHead+1)
 	}
-	p.state.Trails[name] = append(trail, p.newestEvent())
+	p.state.Trails[name] = append(trail, p.events.newest())
 }

@@ -3,7 +3,6 @@ package recovery
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"coppice/apptree"
 )
@@ -195,5 +194,5 @@ func (p *Planner) index() {
 			p.rootOf[p.layout.node(root)] = recovery
 		}
 	}
-	p.timers, p.dirty = map[*component]time.Duration{}, map[*component]bool{}
+	p.agenda.reset()
 }

@@ -43,7 +43,7 @@ func (p *Planner) considerMove(n *apptree.Node, to apptree.HostName) (func(), er
 			if process.resetBudget(); !process.Live() || process.Host != to || p.covering(member) != nil {
 				process.Prefer = to
 			}
-			p.touch(member)
+			p.agenda.touch(member)
 		}
 		p.evict(moving, func(process *Process) bool { return process.Host != to }, fmt.Sprintf("an operator moved %s to %s", n.Name, to))
 	}, nil
@@ -138,7 +138,8 @@ func (p *Planner) condemn(name apptree.HostName) {
 func (p *Planner) pause(n *apptree.Node) {
 	for member := range n.Processes() {
 		if process := p.records.process(member); !process.Paused {
-			process.Paused, process.PausedAt, p.goals[member.Name] = true, p.state.Wall, true
+			process.Paused, process.PausedAt = true, p.state.Wall
+			p.changes.goalChanged(member.Name)
 		}
 	}
 }
@@ -147,7 +148,8 @@ func (p *Planner) resume(n *apptree.Node) {
 	for member := range n.Processes() {
 		process := p.records.process(member)
 		unrecovered := process.Unrecovered
-		process.Paused, process.Unrecovered, p.goals[member.Name] = false, false, true
+		process.Paused, process.Unrecovered = false, false
+		p.changes.goalChanged(member.Name)
 		if !unrecovered {
 			continue
 		}

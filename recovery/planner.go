@@ -17,46 +17,28 @@ import (
 	"slices"
 	"time"
 
-	"coppice/aggregate"
 	"coppice/apptree"
 )
 
 // Planner holds a State and indexes derived from it. Make one with New or
 // Restore. It is not safe for concurrent use.
 type Planner struct {
-	state   *State
-	layout  *layout
-	records *records
+	state    *State
+	layout   *layout
+	records  *records
+	events   *eventLog
+	changes  *changeSet
+	display  *display
+	agenda   *agenda
+	receipts *receipts
 	// PARTS
 
 	next      *apptree.Definition
 	unsettled map[apptree.HostName]bool
 	// rootOf finds the recovery of which a node is a root.
-	rootOf   map[*apptree.Node]*Recovery
-	receipts map[CommandID]Receipt
-	// timers holds the next deadline of each component that has one.
-	timers map[*component]time.Duration
-
-	// What the entry in hand has touched.
-	dirty   map[*component]bool
-	goals   map[apptree.Name]bool
-	vector  aggregate.Vector[apptree.Name]
-	outcome Result
+	rootOf map[*apptree.Node]*Recovery
 	// incident is the cause of what is being done, if that has a new one.
 	incident *Incident
-}
-
-// Result is what one entry led to.
-type Result struct {
-	// Goals are those that changed.
-	Goals []Goal
-	// Hosts are those whose epoch or lease state changed.
-	Hosts []apptree.HostName
-	// Events are the new ones, in order.
-	Events []Event
-	// Redefined says that the definition, the next one, or the deciders have
-	// changed, and so any goal may be new.
-	Redefined bool
 }
 
 // State returns the planner's own state. The caller must not change it.
@@ -101,18 +83,14 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 func (p *Planner) begin(index uint64, entry Entry) {
 	s := p.state
 	s.Index, s.Time, s.Lamport = index, max(s.Time, entry.Time), max(s.Lamport+1, entry.Lamport)
-	s.Wall, p.outcome = entry.Wall, Result{}
-	p.goals, p.vector = map[apptree.Name]bool{}, aggregate.Vector[apptree.Name]{}
+	s.Wall = entry.Wall
+	p.changes.reset()
 }
 
 // finish gives the orders that follow from what the entry has changed.
 func (p *Planner) finish() Result {
 	s := p.state
-	for component, due := range p.timers {
-		if due <= s.Time {
-			p.dirty[component] = true
-		}
-	}
+	p.agenda.touchDue(s.Time)
 	if s.Next != nil && s.Next.Phase == Swapping {
 		p.stopChanging() // first, or what it changes might be started only to be stopped
 	}
@@ -122,23 +100,13 @@ func (p *Planner) finish() Result {
 	}
 
 	p.closeTrails()
-	if len(p.vector) > 0 {
-		s.History.Append(s.Index, s.Time, p.vector)
-	}
-	for _, name := range slices.Sorted(maps.Keys(p.goals)) {
-		if goal, ok := p.Goal(name); ok {
-			p.outcome.Goals = append(p.outcome.Goals, goal)
-		}
-	}
-	return p.outcome
+	p.display.endEntry()
+	return p.changes.result(p.Goal, p.events.takeFresh())
 }
 
 // Deadline returns the cluster time at which an entry is due even if nothing happens.
 func (p *Planner) Deadline() (time.Duration, bool) {
-	var due deadline
-	for _, at := range p.timers {
-		due.add(at)
-	}
+	due := p.agenda.next()
 	if p.state.Next != nil {
 		due.add(p.state.Next.Due)
 	}
@@ -158,15 +126,6 @@ func (p *Planner) TimeAt(wall int64) time.Duration {
 		return p.state.Time
 	}
 	return p.state.Time + time.Duration(max(wall-p.state.Wall, 0))
-}
-
-// deadline is the earliest of some times, where zero stands for none.
-type deadline time.Duration
-
-func (d *deadline) add(at time.Duration) {
-	if at != 0 && (*d == 0 || at < time.Duration(*d)) {
-		*d = deadline(at)
-	}
 }
 
 // Goal returns the goal of a process, unless it has never been placed.
@@ -216,32 +175,4 @@ func (p *Planner) IsNews(o Observation) bool {
 }
 
 // Receipt returns how a recent command was taken.
-func (p *Planner) Receipt(id CommandID) (Receipt, bool) {
-	receipt, ok := p.receipts[id]
-	return receipt, ok
-}
-
-func (p *Planner) emit(event Event) {
-	s := p.state
-	s.LastEvent++
-	event.Seq, event.Index, event.Lamport, event.Wall = s.LastEvent, s.Index, s.Lamport, p.state.Wall
-	s.Events = appendBounded(s.Events, event, keptEvents)
-	p.outcome.Events = append(p.outcome.Events, event)
-}
-
-// appendBounded drops the oldest item when the list is full. Append's own
-// growth lets go of the dropped ones.
-func appendBounded[T any](list []T, item T, limit int) []T {
-	if len(list) >= limit {
-		list = list[1:]
-	}
-	return append(list, item)
-}
-
-func (p *Planner) touch(n *apptree.Node) { p.dirty[p.layout.componentOf(n)] = true }
-
-func (p *Planner) touchAll() {
-	for _, component := range p.layout.components() {
-		p.dirty[component] = true
-	}
-}
+func (p *Planner) Receipt(id CommandID) (Receipt, bool) { return p.receipts.get(id) }

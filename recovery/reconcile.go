@@ -1,9 +1,7 @@
 package recovery
 
 import (
-	"maps"
 	"slices"
-	"time"
 
 	"coppice/aggregate"
 	"coppice/apptree"
@@ -11,19 +9,14 @@ import (
 
 // reconcile gives every order that is due on the components that were touched.
 func (p *Planner) reconcile() {
-	components := slices.SortedFunc(maps.Keys(p.dirty), func(a, b *component) int { return a.number - b.number })
-	for _, component := range components {
+	for _, component := range p.agenda.pending() {
 		p.fireTimers(component)
 		p.leaveUnfitHosts(component)
 		p.shutDown(component)
 		p.startUp(component)
 		p.schedule(component)
 	}
-	// New maps, since going through one costs as much as it once held.
-	p.dirty = map[*component]bool{}
-	if len(p.timers) == 0 {
-		p.timers = map[*component]time.Duration{}
-	}
+	p.agenda.done()
 	if len(p.state.Recoveries) == 0 {
 		p.state.Recoveries = map[uint64]*Recovery{}
 	}
@@ -64,11 +57,7 @@ func (p *Planner) schedule(component *component) {
 			due.add(p.provenAt(n))
 		}
 	}
-	if due == 0 {
-		delete(p.timers, component)
-	} else {
-		p.timers[component] = time.Duration(due)
-	}
+	p.agenda.setTimer(component, due)
 }
 
 // shutDown orders the stops whose turn has come, and ends the recoveries whose
@@ -112,15 +101,15 @@ func (p *Planner) stopBelow(survey *survey, n *apptree.Node, cause string) (live
 	app := p.state.Apps[n.Name]
 	app.Established = false
 	if app.Shown.State != aggregate.Down {
-		p.show(n, aggregate.Stopping, cause)
+		p.display.show(n, aggregate.Stopping, cause)
 	}
 	for _, member := range slices.Backward(n.Members) {
 		live = p.stopBelow(survey, member, cause) || live
 	}
 	if live {
-		p.show(n, aggregate.Stopping, cause)
+		p.display.show(n, aggregate.Stopping, cause)
 	} else {
-		p.show(n, aggregate.Down, cause)
+		p.display.show(n, aggregate.Down, cause)
 	}
 	return live
 }
@@ -128,7 +117,7 @@ func (p *Planner) stopBelow(survey *survey, n *apptree.Node, cause string) (live
 func (p *Planner) orderStop(n *apptree.Node) {
 	if process := p.records.process(n); process.Live() && !process.Stopping {
 		process.Stopping = true
-		p.goals[n.Name] = true
+		p.changes.goalChanged(n.Name)
 	}
 }
 
@@ -177,5 +166,5 @@ func (p *Planner) orderStart(n *apptree.Node, host apptree.HostName) {
 		process.OrderedAt, process.Reprieve = p.state.Time, 0
 		p.grantReprieve(n)
 	}
-	p.goals[n.Name] = true
+	p.changes.goalChanged(n.Name)
 }

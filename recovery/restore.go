@@ -19,7 +19,7 @@ func New(def *apptree.Definition, founders []Founder) *Planner {
 	}
 	p.state.FixedMembers = !slices.Equal(p.state.Members, def.Cluster.Deciders)
 	p.install(def)
-	clear(p.dirty)
+	p.agenda.done()
 	return p
 }
 

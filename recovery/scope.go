@@ -69,7 +69,7 @@ func (p *Planner) beginRecovery(roots []*apptree.Node, draft Recovery) {
 	}
 	var tops []*apptree.Node
 	for _, n := range slices.SortedFunc(maps.Keys(inside), byPosition) {
-		p.touch(n)
+		p.agenda.touch(n)
 		if other := p.covering(n); other != nil {
 			tops = append(tops, p.absorb(recovery, other)...)
 		}
@@ -166,7 +166,7 @@ func (p *Planner) prolongSettling(newest *Recovery, tree apptree.Name) {
 // announce marks the beginning of a recovery's shutdown.
 func (p *Planner) announce(recovery *Recovery) {
 	recovery.Settling, recovery.Due = false, 0
-	p.emit(Event{
+	p.events.emit(Event{
 		Subject: AboutRecovery, Name: string(recovery.Roots[0]), State: aggregate.Stopping, Crashed: recovery.Crashed,
 		Reason: fmt.Sprintf("%s: shutting down %s", recovery.Cause, listNames(recovery.Roots)),
 	})

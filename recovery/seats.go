@@ -73,13 +73,14 @@ func (p *Planner) MembersAfter(seat Seat) []apptree.HostName {
 
 func (p *Planner) reseat(seat Seat) {
 	s := p.state
-	s.Members, s.SeatedAt, p.outcome.Redefined = p.MembersAfter(seat), s.Index, true
+	s.Members, s.SeatedAt = p.MembersAfter(seat), s.Index
+	p.changes.definitionChanged()
 	event := Event{Subject: AboutDecider, Name: string(seat.Host), State: aggregate.Down, Reason: "it is a decider no longer"}
 	if delete(s.Deciders, seat.Host); !seat.Remove {
 		s.Deciders[seat.Host] = &Decider{Store: seat.Store, Endpoint: p.Endpoint(seat.Host)}
 		event.State, event.Reason = aggregate.Starting, "it joins the deciders"
 	}
-	p.emit(event)
+	p.events.emit(event)
 	if s.Next != nil && s.Next.Phase == Reseating {
 		s.Next.Due = s.Time + p.changePatience()
 	}

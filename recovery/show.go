@@ -7,23 +7,6 @@ import (
 	"coppice/apptree"
 )
 
-// show enters a node's state into the vector and the events, if it is new.
-func (p *Planner) show(n *apptree.Node, state aggregate.State, reason string) {
-	shown := p.records.shown(n)
-	if shown.State == state {
-		return
-	}
-	*shown = Shown{State: state, Since: p.state.Wall}
-	event := Event{Subject: AboutApp, Name: string(n.Name), State: state, Reason: reason}
-	if n.Process != nil {
-		process := p.records.process(n)
-		event.Subject, event.Host, event.Incarnation, event.PID = AboutProcess, process.Host, process.Incarnation, process.PID
-		event.Incident = process.Incident
-	}
-	p.vector[n.Name] = aggregate.View{State: state, Incarnation: event.Incarnation}
-	p.emit(event)
-}
-
 // showAll shows what has come up or gone down, members first, and then what
 // begins to start, applications first: causes before their effects.
 func (s *survey) showAll() {
@@ -50,7 +33,7 @@ func (s *survey) showProcess(n *apptree.Node) { s.showState(n, s.processState(n)
 
 func (s *survey) showState(n *apptree.Node, state aggregate.State) {
 	if s.records.shown(n).State != state {
-		s.show(n, state, s.reason(n, state))
+		s.display.show(n, state, s.reason(n, state))
 	}
 }
 
