@@ -17,6 +17,8 @@ func assemble(state *State) *Planner {
 	p.display = &display{records: p.records, events: p.events, history: state.History, vector: aggregate.Vector[apptree.Name]{}}
 	p.agenda = &agenda{layout: p.layout}
 	p.receipts = newReceipts(&state.Receipts)
+	p.trails = &trails{state: p.state, events: p.events}
+	p.incidents = &incidents{state: p.state, records: p.records}
 	// WIRES
 	return p
 }

@@ -177,7 +177,7 @@ func (p *Planner) count(ballot Ballot) {
 	for _, name := range ballot.Nacked {
 		if host := p.state.Hosts[name]; host != nil {
 			host.Nacked = host.Run.ID
-			p.tellOfHost(name, HostNacked, "it missed the vote on a forced commit, and must shut down")
+			p.trails.tell(name, HostNacked, "it missed the vote on a forced commit, and must shut down")
 		}
 	}
 	if ballot.Refusal != "" {

@@ -25,9 +25,9 @@ func (p *Planner) obey(command Command) {
 			Subject: AboutCommand, Verb: command.Verb, Name: cmp.Or(string(command.Name), string(command.Host)), Reason: strings.Join(words, " "),
 		})
 		if command.Name == "" && p.state.Hosts[command.Host] != nil && command.Verb != Readmit {
-			p.extendTrail(command.Host)
+			p.trails.extend(command.Host)
 		}
-		p.during(&Incident{Event: p.events.newest()}, act)
+		p.incidents.during(&Incident{Event: p.events.newest()}, act)
 	}
 }
 
@@ -86,7 +86,7 @@ func (p *Planner) start(n *apptree.Node) {
 	for member := range n.Processes() {
 		process := p.records.process(member)
 		if process.Held || member == n && process.Outcome == Finished {
-			p.attribute(member, n)
+			p.incidents.attribute(member, n)
 		}
 		process.Held = false
 		if member == n && process.Outcome == Finished {
@@ -125,7 +125,7 @@ func (p *Planner) restart(n *apptree.Node) {
 func (p *Planner) clear(n *apptree.Node) {
 	for member := range n.Processes() {
 		if outcome := p.records.process(member).Outcome; outcome == Abandoned || outcome == Distrusted {
-			p.attribute(member, n)
+			p.incidents.attribute(member, n)
 		}
 		p.records.process(member).resetBudget()
 	}
@@ -143,7 +143,7 @@ func (p *Planner) halt() {
 func (p *Planner) boot() {
 	for _, n := range p.layout.nodes() {
 		if p.state.Halted && n.Process != nil && !p.records.process(n).Held {
-			p.attribute(n, n)
+			p.incidents.attribute(n, n)
 		}
 	}
 	p.state.Halted = false

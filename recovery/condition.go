@@ -33,9 +33,9 @@ func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 	}
 	switch {
 	case is.Unguarded != "" && was.Unguarded == "":
-		p.tellOfHost(name, HostUnguarded, is.Unguarded)
+		p.trails.tell(name, HostUnguarded, is.Unguarded)
 	case is.Unguarded == "" && was.Unguarded != "":
-		p.tellOfHost(name, HostGuarded, "it has a guard again")
+		p.trails.tell(name, HostGuarded, "it has a guard again")
 	}
 	worse := false
 	for _, n := range p.layout.runnableOn(name) {
@@ -46,9 +46,9 @@ func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 	}
 	switch {
 	case worse:
-		p.tellOfHost(name, HostUnfit, p.records.unfitness(name))
+		p.trails.tell(name, HostUnfit, p.records.unfitness(name))
 	case len(is.Lacks) == 0 && len(was.Lacks) > 0:
-		p.tellOfHost(name, HostFit, "it is fit for all its processes again")
+		p.trails.tell(name, HostFit, "it is fit for all its processes again")
 	}
 	p.hostChanged(name)
 }
@@ -150,7 +150,7 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 	lack := p.records.lack(culprit, from)
 	cause := fmt.Sprintf("host %s is unfit for %s: %s", from, culprit.Name, lack)
 	p.steer(culprit, to)
-	p.tellOfHost(from, "", fmt.Sprintf("%s moves to %s: %s", culprit.Name, to, lack))
+	p.trails.tell(from, "", fmt.Sprintf("%s moves to %s: %s", culprit.Name, to, lack))
 	incident := &Incident{Event: p.events.newest()}
 	for _, member := range running {
 		process := p.records.process(member)
@@ -159,7 +159,7 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 			Host: from, Incarnation: process.Incarnation, PID: process.PID, Reason: cause,
 		})
 	}
-	p.during(incident, func() { p.beginRecovery(p.layout.group(culprit), Recovery{Cause: cause}) })
+	p.incidents.during(incident, func() { p.beginRecovery(p.layout.group(culprit), Recovery{Cause: cause}) })
 }
 
 // handicap says what is wrong with the host of a process that runs, if that bears on it.

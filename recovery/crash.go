@@ -56,7 +56,7 @@ func (p *Planner) observe(o Observation) {
 		p.ended(n, end)
 	case o.State == aggregate.Crashed && !o.Blameless && process.Outcome != Unremarkable:
 		process.Evidence = cmp.Or(o.Reason, process.Evidence) // now with its exit and last output
-		if incident := p.ownCrash(n); incident != nil && incident.Event.Incarnation == o.Incarnation && !incident.Blameless {
+		if incident := p.incidents.ownCrash(n); incident != nil && incident.Event.Incarnation == o.Incarnation && !incident.Blameless {
 			incident.Event.Reason = process.Evidence
 		}
 	}
@@ -86,13 +86,13 @@ func (p *Planner) ended(n *apptree.Node, o ending) {
 func (p *Planner) crashed(n *apptree.Node, o ending) {
 	process := p.records.process(n)
 	process.Outcome, process.Evidence = Failed, o.Reason
-	incident := p.noteCrash(n, o.Observation)
+	incident := p.incidents.noteCrash(n, o.Observation)
 	p.display.show(n, aggregate.Crashed, o.Reason)
 	if process.Paused {
 		process.Unrecovered = true
 		return
 	}
-	p.during(incident, func() { p.climb(n, o) })
+	p.incidents.during(incident, func() { p.climb(n, o) })
 }
 
 // climb lets a crash climb the unbroken R-rec edges, and begins the recovery
@@ -139,7 +139,8 @@ func (p *Planner) charge(n *apptree.Node, end ending) (moves bool) {
 		}
 		return false
 	}
-	*budget, p.incident.Spent = Budget{Spent: withHost(budget.Spent, process.Host), Hopeless: hopeless}, true
+	*budget = Budget{Spent: withHost(budget.Spent, process.Host), Hopeless: hopeless}
+	p.incidents.noteBudgetSpent()
 	if fresh, _ := p.candidates(n); hopeless != Everywhere && p.bestHost(n, fresh).kind <= coming {
 		return true
 	}

@@ -36,19 +36,8 @@ func (p *Planner) stopChanging() bool {
 			found = append(found, n)
 		}
 	}
-	p.during(p.redefinition(), func() { p.beginRecoveries(found, Recovery{Cause: "the definition changed"}) })
+	p.incidents.during(p.incidents.ofDefine(p.state.Next.Asked), func() { p.beginRecoveries(found, Recovery{Cause: "the definition changed"}) })
 	return len(found) > 0
-}
-
-// redefinition returns the incident that the next definition is.
-func (p *Planner) redefinition() *Incident {
-	asked := p.state.Next.Asked
-	for _, incident := range p.state.Incidents {
-		if incident.Event.Verb == Define && incident.Event.Seq == asked.Seq {
-			return incident
-		}
-	}
-	return &Incident{Event: asked}
 }
 
 // fits reports whether a process, taken by itself, can go on as it is under def.
@@ -102,14 +91,14 @@ func (p *Planner) advanceDefinition() bool {
 	for name := range p.state.Next.Changing {
 		p.state.Processes[name].resetBudget()
 	}
-	old, next, incident := p.layout.definition(), p.next, p.redefinition()
+	old, next, incident := p.layout.definition(), p.next, p.incidents.ofDefine(p.state.Next.Asked)
 	p.next, p.state.Next = nil, nil
 	p.install(next)
 	p.grantReprieves()
-	p.during(incident, func() {
+	p.incidents.during(incident, func() {
 		for _, n := range next.Nodes {
 			if was := old.Processes[n.Name]; n.Process != nil && (was == nil || reconsider(p.records.process(n), was, n.Process)) {
-				p.attribute(n, n)
+				p.incidents.attribute(n, n)
 			}
 		}
 	})
@@ -219,7 +208,7 @@ func (p *Planner) dropHosts(def *apptree.Definition) {
 	for name := range p.state.Hosts {
 		if def.Hosts[name] == nil {
 			delete(p.state.Hosts, name)
-			delete(p.state.Trails, name)
+			p.trails.forget(name)
 			delete(p.state.Conditions, name)
 			delete(p.unsettled, name)
 		}

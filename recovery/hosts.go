@@ -47,8 +47,8 @@ func (p *Planner) seeHost(view HostView) {
 	}
 	if view.Lease.Leaving && !host.View.Leaving {
 		cause := fmt.Sprintf("host %s is shutting down", view.Name)
-		p.tellOfHost(view.Name, HostLeaving, "it is shutting down")
-		p.during(&Incident{Event: p.events.newest()}, func() {
+		p.trails.tell(view.Name, HostLeaving, "it is shutting down")
+		p.incidents.during(&Incident{Event: p.events.newest()}, func() {
 			p.evict(p.layout.runnableOn(view.Name), func(process *Process) bool { return process.Host == view.Name }, cause)
 		})
 	}
@@ -56,7 +56,7 @@ func (p *Planner) seeHost(view HostView) {
 	host.Readmitted = host.Readmitted && view.Lease.Holds != host.Epoch
 	if host.State != view.State {
 		host.State = view.State
-		p.addToTrail(view.Name, Event{Reason: p.HostReason(view.Name), UnheardBy: view.UnheardBy})
+		p.trails.emit(view.Name, Event{Reason: p.HostReason(view.Name), UnheardBy: view.UnheardBy})
 	}
 	p.hostChanged(view.Name)
 }
@@ -134,7 +134,7 @@ func (p *Planner) stepLease(event LeaseEvent) {
 		host := p.state.Hosts[name]
 		host.Call = &FenceCall{Number: event.Call, By: event.By}
 		host.Due = p.state.Time + p.layout.hostSpec(name).Fence.Timeout + 2*FenceSlack
-		p.tellOfHost(name, HostFenceCalled, p.HostReason(name))
+		p.trails.tell(name, HostFenceCalled, p.HostReason(name))
 	case FenceSucceeded:
 		p.fence(name, "its power was cut", true)
 	case FenceFailed:
@@ -149,7 +149,7 @@ func (p *Planner) revoke(name apptree.HostName, why string) {
 	host := p.state.Hosts[name]
 	host.Lease, host.LeaseExpected = Revoked, 0
 	p.changes.leaseChanged(name)
-	p.tellOfHost(name, HostRevoked, fmt.Sprintf("epoch %d is revoked: %s", host.Epoch, why))
+	p.trails.tell(name, HostRevoked, fmt.Sprintf("epoch %d is revoked: %s", host.Epoch, why))
 	p.lose(name, false, Observation{Reason: fmt.Sprintf("host %s lost its lease", name)})
 }
 
@@ -166,7 +166,7 @@ func (p *Planner) expire(name apptree.HostName) {
 	} else if p.records.follows(SickHostRules) {
 		host.StopBy = p.state.Time + p.longestStop(name)
 	}
-	p.tellOfHost(name, HostExpired, p.HostReason(name))
+	p.trails.tell(name, HostExpired, p.HostReason(name))
 }
 
 // fence counts the movable processes of a host as gone, and if it is off the pinned ones too.
@@ -176,7 +176,7 @@ func (p *Planner) fence(name apptree.HostName, how string, off bool) {
 	host.Condemned, host.StopBy = false, 0
 	host.Off = off && p.records.follows(SickHostRules)
 	p.changes.leaseChanged(name)
-	p.addToTrail(name, Event{Code: HostFenced, Off: off, Reason: "fenced: " + how})
+	p.trails.emit(name, Event{Code: HostFenced, Off: off, Reason: "fenced: " + how})
 	p.lose(name, off, Observation{Gone: true, Reason: fmt.Sprintf("host %s was fenced: %s", name, how)})
 }
 
@@ -185,7 +185,7 @@ func (p *Planner) fenceFailed(name apptree.HostName, why string) {
 	host.Call, host.FenceError, host.Condemned = nil, why, false
 	host.Due = p.state.Time + min(firstFenceRetry<<min(host.FenceFailures, 10), lastFenceRetry)
 	host.FenceFailures++
-	p.tellOfHost(name, HostFenceFailed, p.HostReason(name))
+	p.trails.tell(name, HostFenceFailed, p.HostReason(name))
 }
 
 // lose observes a blameless crash of the host's processes.
@@ -229,7 +229,7 @@ func (p *Planner) tendHosts() {
 				host.LeaseExpected = now + p.layout.definition().Cluster.Lease
 			}
 			p.changes.leaseChanged(name)
-			p.tellOfHost(name, HostReadmitted, fmt.Sprintf("re-admitted with epoch %d: its old copies are gone", host.Epoch))
+			p.trails.tell(name, HostReadmitted, fmt.Sprintf("re-admitted with epoch %d: its old copies are gone", host.Epoch))
 		}
 		if *host != before {
 			p.hostChanged(name)
@@ -263,17 +263,6 @@ func (p *Planner) noteHost(name apptree.HostName) {
 	} else {
 		delete(p.unsettled, name)
 	}
-}
-
-func (p *Planner) tellOfHost(name apptree.HostName, code EventCode, reason string) {
-	p.addToTrail(name, Event{Code: code, Reason: reason})
-}
-
-// addToTrail emits an event about a host.
-func (p *Planner) addToTrail(name apptree.HostName, event Event) {
-	event.Subject, event.Name, event.State = AboutHost, string(name), p.state.Hosts[name].State
-	p.events.emit(event)
-	p.extendTrail(name)
 }
 
 // HostReason says what, if anything, is amiss with one of the HostNames.

@@ -7,16 +7,6 @@ import (
 	"coppice/apptree"
 )
 
-// The event list is bounded, and a process may stay down for longer than it
-// reaches back. So each process points to the incident that last befell it, and
-// each host has a trail of its last trouble. No decision depends on a trail.
-
-const (
-	keptTrail = 16
-	// trailHead is how much of a full trail's beginning stays.
-	trailHead = 6
-)
-
 // Incident is the first cause of some stops and starts: a crash, an operator's
 // command, or a host that shuts down.
 type Incident struct {
@@ -49,76 +39,100 @@ const (
 	TheDeciders Witness = 2
 )
 
-// during has what act stops and starts put down to the incident.
-func (p *Planner) during(incident *Incident, act func()) {
-	outer := p.incident
-	p.incident = incident
-	act()
-	p.incident = outer
+// incidents remembers why each process last stopped or started. A process may stay down
+// for longer than the event list reaches back, so it points to its Incident, and an
+// incident is kept while any process points to it.
+type incidents struct {
+	state   *State
+	records *records
+
+	// current is the cause of what is being done, or nil if that has no new cause.
+	current *Incident
 }
 
-// noteCrash records a crash before anything is shown of it.
-func (p *Planner) noteCrash(n *apptree.Node, o Observation) *Incident {
-	s, process := p.state, p.records.process(n)
+// during calls act with incident as the cause of whatever it stops or starts.
+func (i *incidents) during(incident *Incident, act func()) {
+	outer := i.current
+	i.current = incident
+	act()
+	i.current = outer
+}
+
+// noteCrash makes the incident of a crash. It must come before the event that shows the
+// crash, whose number it takes.
+func (i *incidents) noteCrash(n *apptree.Node, o Observation) *Incident {
+	s, process := i.state, i.records.process(n)
 	incident := &Incident{Blameless: o.Blameless, Witness: o.Witness, Crashes: 1, Event: Event{
-		Seq: s.LastEvent + 1, Index: s.Index, Wall: p.state.Wall, Subject: AboutProcess, Name: string(n.Name), State: aggregate.Crashed,
+		Seq: s.LastEvent + 1, Index: s.Index, Wall: i.state.Wall, Subject: AboutProcess, Name: string(n.Name), State: aggregate.Crashed,
 		Host: process.Host, Incarnation: process.Incarnation, PID: process.PID, Reason: o.Reason,
 	}}
 	if o.Witness == TheDeciders || o.Blameless && s.Hosts[process.Host].Troubled {
 		incident.Trail = slices.Clone(s.Trails[process.Host])
 	}
-	if last := p.ownCrash(n); last != nil && !o.Blameless && !last.Blameless && (process.Budget.Streak > 0 || len(process.Budget.Spent) > 0) {
+	if last := i.ownCrash(n); last != nil && !o.Blameless && !last.Blameless && (process.Budget.Streak > 0 || len(process.Budget.Spent) > 0) {
 		first := last.Event
 		if last.First != nil {
 			first = *last.First
 		}
 		incident.Crashes, incident.First = last.Crashes+1, &first
 	}
-	p.during(incident, func() { p.attribute(n, n) })
+	i.during(incident, func() { i.attribute(n, n) })
 	return incident
 }
 
 // ownCrash returns the incident of a process, if that is its own crash.
-func (p *Planner) ownCrash(n *apptree.Node) *Incident {
-	incident := p.state.Incidents[p.records.process(n).Incident]
+func (i *incidents) ownCrash(n *apptree.Node) *Incident {
+	incident := i.state.Incidents[i.records.process(n).Incident]
 	if incident == nil || incident.Event.Subject != AboutProcess || incident.Event.Name != string(n.Name) {
 		return nil
 	}
 	return incident
 }
 
-// attribute puts what next happens to a process down to the incident in hand,
-// which reached it from root.
-func (p *Planner) attribute(n, root *apptree.Node) {
-	s, incident := p.state, p.incident
+// ofDefine returns the incident of the Define command whose event is asked, or a new one.
+func (i *incidents) ofDefine(asked Event) *Incident {
+	for _, incident := range i.state.Incidents {
+		if incident.Event.Verb == Define && incident.Event.Seq == asked.Seq {
+			return incident
+		}
+	}
+	return &Incident{Event: asked}
+}
+
+// attribute records the current incident as the cause of what next happens to n. The
+// incident reached n through root. An incident is numbered and stored only when the first
+// process points to it.
+func (i *incidents) attribute(n, root *apptree.Node) {
+	s, incident := i.state, i.current
 	if incident == nil {
 		return
 	}
 	if incident.ID == 0 {
-		p.forgetIncidents()
+		i.forgetUnused()
 		s.LastIncident++
 		incident.ID = s.LastIncident
 		s.Incidents[incident.ID] = incident
 	}
-	p.records.process(n).Incident, p.records.process(n).Via = incident.ID, root.Name
+	i.records.process(n).Incident, i.records.process(n).Via = incident.ID, root.Name
 }
 
-// attributeShutdown leaves its own story to a process that has a better reason to be down.
-func (p *Planner) attributeShutdown(n, root *apptree.Node) {
-	process := p.records.process(n)
+// attributeShutdown is attribute for a process that a shutdown draws in. It skips a
+// process that is down for a reason of its own, which explains more.
+func (i *incidents) attributeShutdown(n, root *apptree.Node) {
+	process := i.records.process(n)
 	switch {
-	case p.incident == nil:
-	case p.incident.ID != 0 && process.Incident == p.incident.ID, p.incident.Event.Verb == Stop && root.Contains(n):
-		p.attribute(n, root)
+	case i.current == nil:
+	case i.current.ID != 0 && process.Incident == i.current.ID, i.current.Event.Verb == Stop && root.Contains(n):
+		i.attribute(n, root)
 	case process.Held, process.StartedAt == 0, process.Outcome == Abandoned, process.Outcome == Distrusted, process.Unrecovered:
-	case process.Outcome != Failed || p.incident.Event.Verb != "":
-		p.attribute(n, root)
+	case process.Outcome != Failed || i.current.Event.Verb != "":
+		i.attribute(n, root)
 	}
 }
 
-// forgetIncidents drops those that no process points to, once they are many.
-func (p *Planner) forgetIncidents() {
-	s := p.state
+// forgetUnused drops those that no process points to, once they are many.
+func (i *incidents) forgetUnused() {
+	s := i.state
 	if len(s.Incidents) < 2*len(s.Processes)+8 {
 		return
 	}
@@ -131,23 +145,8 @@ func (p *Planner) forgetIncidents() {
 	s.Incidents = kept
 }
 
-// closeTrails notes, at the end of an entry, the hosts whose trouble is over.
-func (p *Planner) closeTrails() {
-	for name := range p.state.Trails {
-		host := p.state.Hosts[name]
-		_, unsound := p.state.Conditions[name]
-		host.Troubled = host.Troubled && (host.State == aggregate.Crashed || host.Lease != Granted || host.View.Leaving || host.Drained || unsound)
-	}
-}
+// inProgress returns the incident of the innermost call of during, or nil.
+func (i *incidents) inProgress() *Incident { return i.current }
 
-// extendTrail adds the newest event to a host's trail. If all was well with
-// the host, that begins a new trail.
-func (p *Planner) extendTrail(name apptree.HostName) {
-	host, trail := p.state.Hosts[name], p.state.Trails[name]
-	if !host.Troubled {
-		trail, host.Troubled = nil, true
-	} else if len(trail) >= keptTrail {
-		trail = slices.Delete(trail, trailHead, trailHead+1)
-	}
-	p.state.Trails[name] = append(trail, p.events.newest())
-}
+// noteBudgetSpent records that the current crash has ended the tries on its host.
+func (i *incidents) noteBudgetSpent() { i.current.Spent = true }

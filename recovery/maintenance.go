@@ -155,8 +155,8 @@ func (p *Planner) resume(n *apptree.Node) {
 		}
 		// A crash during maintenance costs no budget, but restart = "never" holds
 		// unless the host was at fault.
-		crash := cmp.Or(p.ownCrash(member), p.incident)
+		crash := cmp.Or(p.incidents.ownCrash(member), p.incidents.inProgress())
 		o := Observation{Blameless: crash.Blameless || member.Process.Restart != apptree.RestartNever}
-		p.during(crash, func() { p.climb(member, ending{Observation: o}) })
+		p.incidents.during(crash, func() { p.climb(member, ending{Observation: o}) })
 	}
 }

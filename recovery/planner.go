@@ -23,22 +23,22 @@ import (
 // Planner holds a State and indexes derived from it. Make one with New or
 // Restore. It is not safe for concurrent use.
 type Planner struct {
-	state    *State
-	layout   *layout
-	records  *records
-	events   *eventLog
-	changes  *changeSet
-	display  *display
-	agenda   *agenda
-	receipts *receipts
+	state     *State
+	layout    *layout
+	records   *records
+	events    *eventLog
+	changes   *changeSet
+	display   *display
+	agenda    *agenda
+	receipts  *receipts
+	trails    *trails
+	incidents *incidents
 	// PARTS
 
 	next      *apptree.Definition
 	unsettled map[apptree.HostName]bool
 	// rootOf finds the recovery of which a node is a root.
 	rootOf map[*apptree.Node]*Recovery
-	// incident is the cause of what is being done, if that has a new one.
-	incident *Incident
 }
 
 // State returns the planner's own state. The caller must not change it.
@@ -99,7 +99,7 @@ func (p *Planner) finish() Result {
 		p.reconcile()
 	}
 
-	p.closeTrails()
+	p.trails.endEntry()
 	p.display.endEntry()
 	return p.changes.result(p.Goal, p.events.takeFresh())
 }

@@ -77,7 +77,7 @@ func (p *Planner) beginRecovery(roots []*apptree.Node, draft Recovery) {
 			tops = append(tops, n)
 		}
 		if n.Process != nil {
-			p.attributeShutdown(n, inside[n])
+			p.incidents.attributeShutdown(n, inside[n])
 			p.doom(n, cause)
 		}
 	}

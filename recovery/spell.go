@@ -103,7 +103,7 @@ func (p *Planner) leaveFailing(n *apptree.Node, windows float64) bool {
 	} else {
 		return false
 	}
-	p.incident.Spent = true
+	p.incidents.noteBudgetSpent()
 	p.steer(n, to)
 	return true
 }
