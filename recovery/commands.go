@@ -107,7 +107,7 @@ func (p *Planner) stop(n *apptree.Node) {
 		process.Held, process.Cause = true, ""
 		process.resetBudget()
 	}
-	p.beginRecovery([]*apptree.Node{n}, Recovery{Cause: stoppedBy(n)})
+	p.recoveries.begin([]*apptree.Node{n}, Recovery{Cause: stoppedBy(n)})
 }
 
 func stoppedBy(n *apptree.Node) string { return fmt.Sprintf("an operator stopped %s", n.Name) }
@@ -119,7 +119,7 @@ func (p *Planner) restart(n *apptree.Node) {
 		return
 	}
 	p.clear(n)
-	p.beginRecovery([]*apptree.Node{n}, Recovery{Cause: fmt.Sprintf("an operator restarted %s", n.Name)})
+	p.recoveries.begin([]*apptree.Node{n}, Recovery{Cause: fmt.Sprintf("an operator restarted %s", n.Name)})
 }
 
 func (p *Planner) clear(n *apptree.Node) {
@@ -137,7 +137,7 @@ func (p *Planner) halt() {
 		process.Cause, process.Paused, process.Unrecovered = "", false, false
 		process.resetBudget()
 	}
-	p.beginRecoveries(p.layout.definition().Roots, Recovery{Cause: "everything is being shut down"})
+	p.recoveries.beginEach(p.layout.definition().Roots, Recovery{Cause: "everything is being shut down"})
 }
 
 func (p *Planner) boot() {

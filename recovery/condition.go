@@ -140,7 +140,7 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 		if p.records.lack(member, from) != "" {
 			p.retryAtOnce(member)
 		}
-		if process := p.records.process(member); process.Live() && p.covering(member) == nil && process.Outcome != Finished {
+		if process := p.records.process(member); process.Live() && p.recoveries.covering(member) == nil && process.Outcome != Finished {
 			running = append(running, member)
 		}
 	}
@@ -159,7 +159,7 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 			Host: from, Incarnation: process.Incarnation, PID: process.PID, Reason: cause,
 		})
 	}
-	p.incidents.during(incident, func() { p.beginRecovery(p.layout.group(culprit), Recovery{Cause: cause}) })
+	p.incidents.during(incident, func() { p.recoveries.begin(p.layout.group(culprit), Recovery{Cause: cause}) })
 }
 
 // handicap says what is wrong with the host of a process that runs, if that bears on it.

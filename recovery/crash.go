@@ -72,7 +72,7 @@ func (p *Planner) ended(n *apptree.Node, o ending) {
 	o.Reason = cmp.Or(o.Reason, "it ended")
 	mayEnd := spec.Oneshot || spec.Restart != apptree.RestartAlways
 	switch {
-	case p.records.keptStopped(process), (clean || o.Unsure) && process.Stopping, clean && mayEnd && p.covering(n) != nil:
+	case p.records.keptStopped(process), (clean || o.Unsure) && process.Stopping, clean && mayEnd && p.recoveries.covering(n) != nil:
 		// It was to stop anyway.
 	case clean && mayEnd:
 		process.Outcome, process.Evidence, process.Cause = Finished, o.Reason, ""
@@ -101,7 +101,7 @@ func (p *Planner) climb(n *apptree.Node, o ending) {
 	process, root := p.records.process(n), n.CrashRoot()
 	for app := n; app != root; {
 		app = app.Parent
-		if recovery := p.covering(app); recovery == nil || recovery.Settling {
+		if recovery := p.recoveries.covering(app); recovery == nil || recovery.Settling {
 			p.display.show(app, aggregate.Crashed, fmt.Sprintf("%s crashed", n.Name))
 		}
 	}
@@ -113,7 +113,7 @@ func (p *Planner) climb(n *apptree.Node, o ending) {
 	case p.charge(n, o):
 		roots = append(roots, p.layout.group(n)...)
 	}
-	p.beginRecovery(roots, Recovery{Cause: fmt.Sprintf("%s crashed", n.Name), Crashed: n.Name, Settling: true, Tree: n.Top().Name})
+	p.recoveries.begin(roots, Recovery{Cause: fmt.Sprintf("%s crashed", n.Name), Crashed: n.Name, Settling: true, Tree: n.Top().Name})
 }
 
 // charge counts a crash against the process's budget, and reports whether the

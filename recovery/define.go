@@ -1,7 +1,6 @@
 package recovery
 
 import (
-	"maps"
 	"reflect"
 	"slices"
 
@@ -36,7 +35,7 @@ func (p *Planner) stopChanging() bool {
 			found = append(found, n)
 		}
 	}
-	p.incidents.during(p.incidents.ofDefine(p.state.Next.Asked), func() { p.beginRecoveries(found, Recovery{Cause: "the definition changed"}) })
+	p.incidents.during(p.incidents.ofDefine(p.state.Next.Asked), func() { p.recoveries.beginEach(found, Recovery{Cause: "the definition changed"}) })
 	return len(found) > 0
 }
 
@@ -128,49 +127,18 @@ func reconsider(process *Process, was, is *apptree.Process) bool {
 // install puts a definition in force. Nothing that it removes may be running.
 func (p *Planner) install(def *apptree.Definition) {
 	s := p.state
-	doomed := p.doomed(def)
+	unfinished := p.recoveries.unfinishedUnder(def)
 	p.addRecords(def)
 	p.dropRecords(def)
 	s.Source, s.DefinedAt = def.Source, s.Index
 	p.layout.reset(def)
-	clear(s.Recoveries)
+	p.recoveries.dropAll()
 	p.index()
 	// The trees may have been rearranged, so scopes are worked out anew.
-	for _, recovery := range doomed {
-		p.beginRecoveries(recovery.nodes, recovery.again)
+	for _, recovery := range unfinished {
+		p.recoveries.beginEach(recovery.nodes, recovery.again)
 	}
 	p.agenda.touchAll()
-}
-
-type unfinishedRecovery struct {
-	nodes []*apptree.Node
-	again Recovery
-}
-
-// doomed lists what each recovery has yet to shut down, as nodes of def.
-func (p *Planner) doomed(def *apptree.Definition) (list []unfinishedRecovery) {
-	for _, id := range slices.Sorted(maps.Keys(p.state.Recoveries)) {
-		recovery := p.state.Recoveries[id]
-		var nodes []*apptree.Node
-		for _, root := range p.roots(recovery) {
-			if n := def.Node(root.Name); n != nil && n.App != nil && root.App != nil {
-				nodes = append(nodes, n)
-			}
-			for member := range root.Processes() {
-				if def.Processes[member.Name] != nil {
-					nodes = append(nodes, def.Node(member.Name))
-				}
-			}
-		}
-		again := Recovery{Cause: recovery.Cause}
-		if recovery.Settling {
-			again.Crashed = recovery.Crashed // otherwise an event has told of it
-		}
-		if len(nodes) > 0 {
-			list = append(list, unfinishedRecovery{nodes, again})
-		}
-	}
-	return list
 }
 
 func (p *Planner) addRecords(def *apptree.Definition) {

@@ -43,12 +43,12 @@ func (p *Planner) describeComponents(components []*component) []Description {
 			n := component.nodes[i]
 			d := Description{Node: n, Shown: *p.records.shown(n), Blocked: s.readiness(n).kind >= blocked}
 			d.Reason, d.Obstacle = s.reason(n, d.State), s.obstacle(n)
-			d.AsWanted = p.covering(n) == nil && (n.App != nil || s.asWanted(n))
+			d.AsWanted = p.recoveries.covering(n) == nil && (n.App != nil || s.asWanted(n))
 			for _, member := range n.Members {
 				d.AsWanted = d.AsWanted && all[member.Position].AsWanted
 			}
 			d.Degraded = d.State == aggregate.Up && s.missing(n) != nil
-			if ailing := s.ailing(n); ailing != nil && s.covering(n) == nil {
+			if ailing := s.ailing(n); ailing != nil && s.recoveries.covering(n) == nil {
 				d.AsWanted, d.Degraded = false, d.Degraded || n.App != nil && d.State == aggregate.Up
 				d.Proving = ailing == n && d.State == aggregate.Up && s.handicap(n) == ""
 				d.Blocked = d.Blocked || ailing == n && s.records.lack(n, s.records.process(n).Host) != ""
@@ -98,7 +98,7 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 		if state == aggregate.Unknown {
 			return s.liveReason(n, state) + "; " + paused
 		}
-		if recovery := s.covering(n); recovery != nil && process.Live() {
+		if recovery := s.recoveries.covering(n); recovery != nil && process.Live() {
 			return fmt.Sprintf("%s, and lets it stop: %s", paused, recovery.Cause)
 		}
 		if ailment := s.ailment(n); ailment != "" {
@@ -133,7 +133,7 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 		return fmt.Sprintf("%s; backing off for %s after %d crashes in a row", process.Evidence, wait, process.Budget.Streak)
 	case state == aggregate.Crashed:
 		return process.Evidence
-	case s.covering(n) != nil:
+	case s.recoveries.covering(n) != nil:
 		return s.shutdownReason(n)
 	case s.records.changing(n):
 		return "waits for the new definition to come into force" + s.changeWaitsFor()
@@ -158,15 +158,15 @@ func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
 		return fmt.Sprintf("%s; its stop is not verified: %s", process.Evidence, hostReason)
 	case state == aggregate.Crashed:
 		return process.Evidence
-	case state == aggregate.Stopping && s.covering(n) == nil:
+	case state == aggregate.Stopping && s.recoveries.covering(n) == nil:
 		return "it has finished; stopping what it left behind"
 	case state == aggregate.Stopping:
-		return s.covering(n).Cause
-	case s.covering(n) != nil:
+		return s.recoveries.covering(n).Cause
+	case s.recoveries.covering(n) != nil:
 		if later := s.later(n); later.kind != allGone {
-			return fmt.Sprintf("%s; it stops after %s", s.covering(n).Cause, s.nameRemains(later))
+			return fmt.Sprintf("%s; it stops after %s", s.recoveries.covering(n).Cause, s.nameRemains(later))
 		}
-		return s.covering(n).Cause + "; it is about to stop"
+		return s.recoveries.covering(n).Cause + "; it is about to stop"
 	case s.ailment(n) != "":
 		return s.ailment(n)
 	case state == aggregate.Starting && process.Cause != "":
@@ -182,7 +182,7 @@ func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
 func (s *survey) appReason(n *apptree.Node, state aggregate.State) string {
 	readiness := s.readiness(n)
 	switch {
-	case s.covering(n) != nil:
+	case s.recoveries.covering(n) != nil:
 		return s.shutdownReason(n)
 	case s.state.Halted:
 		return "everything is shut down"
@@ -204,8 +204,8 @@ func (s *survey) appReason(n *apptree.Node, state aggregate.State) string {
 }
 
 func (s *survey) shutdownReason(n *apptree.Node) string {
-	recovery := s.covering(n)
-	left := s.own(s.rootAbove(n))
+	recovery := s.recoveries.covering(n)
+	left := s.own(s.recoveries.rootAbove(n))
 	if left.kind == allGone {
 		left = s.leftOf(recovery)
 	}
@@ -241,8 +241,8 @@ func (s *survey) waitsFor(culprit *apptree.Node) string {
 		return fmt.Sprintf("waits for %s, which is paused", culprit.Name)
 	case process.Live() && s.records.unreachable(process):
 		return fmt.Sprintf("waits for %s, whose host %s is unreachable", culprit.Name, process.Host)
-	case s.covering(culprit) != nil:
-		return fmt.Sprintf("waits for %s, which is being shut down: %s", culprit.Name, s.covering(culprit).Cause)
+	case s.recoveries.covering(culprit) != nil:
+		return fmt.Sprintf("waits for %s, which is being shut down: %s", culprit.Name, s.recoveries.covering(culprit).Cause)
 	case s.records.changing(culprit):
 		return fmt.Sprintf("waits for %s, which the new definition changes", culprit.Name)
 	case s.mayStart(culprit) && s.place(culprit).kind != ready:

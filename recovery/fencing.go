@@ -91,7 +91,7 @@ func (s *survey) stopWaitsFor(host apptree.HostName) bool {
 		if n.Process == nil {
 			return false
 		}
-		process, recovery := s.records.process(n), s.covering(n)
+		process, recovery := s.records.process(n), s.recoveries.covering(n)
 		if recovery == nil || process.Paused || process.Live() && s.records.unreachable(process) {
 			return false
 		}

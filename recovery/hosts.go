@@ -49,7 +49,7 @@ func (p *Planner) seeHost(view HostView) {
 		cause := fmt.Sprintf("host %s is shutting down", view.Name)
 		p.trails.tell(view.Name, HostLeaving, "it is shutting down")
 		p.incidents.during(&Incident{Event: p.events.newest()}, func() {
-			p.evict(p.layout.runnableOn(view.Name), func(process *Process) bool { return process.Host == view.Name }, cause)
+			p.recoveries.evict(p.layout.runnableOn(view.Name), func(process *Process) bool { return process.Host == view.Name }, cause)
 		})
 	}
 	host.View, host.Run = view.Lease, view.Run

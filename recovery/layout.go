@@ -188,11 +188,6 @@ func (p *Planner) index() {
 	for name := range p.state.Hosts {
 		p.noteHost(name)
 	}
-	p.rootOf = map[*apptree.Node]*Recovery{}
-	for _, recovery := range p.state.Recoveries {
-		for _, root := range recovery.Roots {
-			p.rootOf[p.layout.node(root)] = recovery
-		}
-	}
+	p.recoveries.index()
 	p.agenda.reset()
 }

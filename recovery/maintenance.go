@@ -40,20 +40,13 @@ func (p *Planner) considerMove(n *apptree.Node, to apptree.HostName) (func(), er
 	return func() {
 		for _, member := range moving {
 			process := p.records.process(member)
-			if process.resetBudget(); !process.Live() || process.Host != to || p.covering(member) != nil {
+			if process.resetBudget(); !process.Live() || process.Host != to || p.recoveries.covering(member) != nil {
 				process.Prefer = to
 			}
 			p.agenda.touch(member)
 		}
-		p.evict(moving, func(process *Process) bool { return process.Host != to }, fmt.Sprintf("an operator moved %s to %s", n.Name, to))
+		p.recoveries.evict(moving, func(process *Process) bool { return process.Host != to }, fmt.Sprintf("an operator moved %s to %s", n.Name, to))
 	}, nil
-}
-
-// evict restarts those of the nodes that run, and that the test picks.
-func (p *Planner) evict(nodes []*apptree.Node, picks func(*Process) bool, cause string) {
-	p.beginRecoveries(slices.DeleteFunc(slices.Clone(nodes), func(n *apptree.Node) bool {
-		return !p.records.process(n).Live() || !picks(p.records.process(n))
-	}), Recovery{Cause: cause})
 }
 
 func (p *Planner) considerHostCommand(command Command) (func(), error) {
@@ -108,14 +101,14 @@ func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 	return func() {
 		p.state.Hosts[name].Drained = true
 		p.hostChanged(name)
-		p.evict(p.layout.runnableOn(name), leaves, fmt.Sprintf("an operator drained host %s", name))
+		p.recoveries.evict(p.layout.runnableOn(name), leaves, fmt.Sprintf("an operator drained host %s", name))
 	}, nil
 }
 
 // mayBeBoundFor reports whether a movable process is about to be placed, and could have the host.
 func (p *Planner) mayBeBoundFor(n *apptree.Node, host apptree.HostName) bool {
 	process := p.records.process(n)
-	return n.Process.Movable() && (!process.Live() || p.covering(n) != nil) && process.Outcome <= Failed && !process.Paused &&
+	return n.Process.Movable() && (!process.Live() || p.recoveries.covering(n) != nil) && process.Outcome <= Failed && !process.Paused &&
 		p.bestHost(n, []apptree.HostName{host}).kind <= coming
 }
 

@@ -37,7 +37,7 @@ func (s *survey) obstacle(n *apptree.Node) Obstacle {
 		return s.processObstacle(n)
 	}
 	switch readiness := s.readiness(n); {
-	case s.covering(n) != nil:
+	case s.recoveries.covering(n) != nil:
 		return s.shutdownObstacle(n)
 	case s.state.Halted, s.records.allStoppedByOperator(n):
 	case readiness.kind != ready:
@@ -53,10 +53,10 @@ func (s *survey) processObstacle(n *apptree.Node) Obstacle {
 	switch {
 	case process.Live() && s.state.Hosts[process.Host].State != aggregate.Up:
 		return Obstacle{Kind: OutOfReach, Hosts: []apptree.HostName{process.Host}}
-	case process.Live() && s.covering(n) != nil && !process.Stopping && !s.records.pauseForbidsStop(process) && s.later(n).kind != allGone:
+	case process.Live() && s.recoveries.covering(n) != nil && !process.Stopping && !s.records.pauseForbidsStop(process) && s.later(n).kind != allGone:
 		return Obstacle{Kind: NotStopped, Process: s.later(n).culprit}
 	case process.Live(), process.Paused, s.records.keptStopped(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
-	case s.covering(n) != nil:
+	case s.recoveries.covering(n) != nil:
 		return s.shutdownObstacle(n)
 	case s.records.changing(n):
 		return s.changeObstacle()
@@ -79,9 +79,9 @@ func (s *survey) changeObstacle() Obstacle {
 }
 
 func (s *survey) shutdownObstacle(n *apptree.Node) Obstacle {
-	left := s.own(s.rootAbove(n))
+	left := s.own(s.recoveries.rootAbove(n))
 	if left.kind == allGone {
-		left = s.leftOf(s.covering(n))
+		left = s.leftOf(s.recoveries.covering(n))
 	}
 	if left.kind == allGone {
 		return Obstacle{}

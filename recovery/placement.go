@@ -28,7 +28,7 @@ func (p *Planner) place(n *apptree.Node) placement {
 			continue
 		}
 		place := p.suits(n, process.Host)
-		if p.state.Hosts[process.Host].Lease != Granted || p.covering(other) != nil && place.kind != ready {
+		if p.state.Hosts[process.Host].Lease != Granted || p.recoveries.covering(other) != nil && place.kind != ready {
 			place = placement{kind: coming, obstacle: fmt.Sprintf("%s, which it runs together with, is not yet gone from %s", other.Name, process.Host)}
 			if p.records.unreachable(process) {
 				place.kind = blocked

@@ -23,22 +23,21 @@ import (
 // Planner holds a State and indexes derived from it. Make one with New or
 // Restore. It is not safe for concurrent use.
 type Planner struct {
-	state     *State
-	layout    *layout
-	records   *records
-	events    *eventLog
-	changes   *changeSet
-	display   *display
-	agenda    *agenda
-	receipts  *receipts
-	trails    *trails
-	incidents *incidents
+	state      *State
+	layout     *layout
+	records    *records
+	events     *eventLog
+	changes    *changeSet
+	display    *display
+	agenda     *agenda
+	receipts   *receipts
+	trails     *trails
+	incidents  *incidents
+	recoveries *recoveries
 	// PARTS
 
 	next      *apptree.Definition
 	unsettled map[apptree.HostName]bool
-	// rootOf finds the recovery of which a node is a root.
-	rootOf map[*apptree.Node]*Recovery
 }
 
 // State returns the planner's own state. The caller must not change it.

@@ -17,17 +17,13 @@ func (p *Planner) reconcile() {
 		p.schedule(component)
 	}
 	p.agenda.done()
-	if len(p.state.Recoveries) == 0 {
-		p.state.Recoveries = map[uint64]*Recovery{}
-	}
+	p.recoveries.shrink()
 }
 
 func (p *Planner) fireTimers(component *component) {
 	now := p.state.Time
 	for _, n := range component.nodes {
-		if recovery := p.rootOf[n]; recovery != nil && recovery.Settling && recovery.Due <= now {
-			p.announce(recovery)
-		}
+		p.recoveries.endSettlingIfDue(n)
 		if n.Process == nil {
 			continue
 		}
@@ -49,7 +45,7 @@ func (p *Planner) fireTimers(component *component) {
 func (p *Planner) schedule(component *component) {
 	var due deadline
 	for _, n := range component.nodes {
-		if recovery := p.rootOf[n]; recovery != nil && recovery.Settling {
+		if recovery := p.recoveries.rootedAt(n); recovery != nil && recovery.Settling {
 			due.add(recovery.Due)
 		}
 		if n.Process != nil {
@@ -65,7 +61,7 @@ func (p *Planner) schedule(component *component) {
 func (p *Planner) shutDown(component *component) {
 	var recoveries []*Recovery
 	for _, n := range component.nodes {
-		if recovery := p.rootOf[n]; recovery != nil && !recovery.Settling && recovery.Roots[0] == n.Name {
+		if recovery := p.recoveries.rootedAt(n); recovery != nil && !recovery.Settling && recovery.Roots[0] == n.Name {
 			recoveries = append(recoveries, recovery)
 		}
 	}
@@ -74,16 +70,16 @@ func (p *Planner) shutDown(component *component) {
 	}
 	survey := p.survey(component)
 	for _, recovery := range recoveries {
-		for _, root := range p.roots(recovery) {
+		for _, root := range p.recoveries.roots(recovery) {
 			p.stopBelow(survey, root, recovery.Cause)
 		}
 	}
 	remaining := make([][]*apptree.Node, len(recoveries))
 	for i, recovery := range recoveries {
-		remaining[i] = survey.unfinished(p.roots(recovery))
+		remaining[i] = survey.unfinished(p.recoveries.roots(recovery))
 	}
 	for i, recovery := range recoveries {
-		p.setRoots(recovery, remaining[i])
+		p.recoveries.setRoots(recovery, remaining[i])
 	}
 }
 

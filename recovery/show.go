@@ -45,7 +45,7 @@ func (s *survey) stateOf(n *apptree.Node) aggregate.State {
 }
 
 func (s *survey) processState(n *apptree.Node) aggregate.State {
-	process, recovery := s.records.process(n), s.covering(n)
+	process, recovery := s.records.process(n), s.recoveries.covering(n)
 	// The settling may be that of another's crash, long after this one's.
 	settling := recovery != nil && recovery.Settling && process.Shown.State == aggregate.Crashed
 	crashed := process.Outcome == Failed || process.Outcome == Abandoned || process.Outcome == Distrusted
@@ -73,7 +73,7 @@ func (s *survey) processState(n *apptree.Node) aggregate.State {
 }
 
 func (s *survey) appState(n *apptree.Node) aggregate.State {
-	if s.covering(n) != nil {
+	if s.recoveries.covering(n) != nil {
 		return s.records.shown(n).State // the recovery shows it
 	}
 	readiness := s.readiness(n)

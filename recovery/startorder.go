@@ -66,8 +66,8 @@ func (s *survey) processReadiness(n *apptree.Node) readiness {
 		return readiness{blocked, n}
 	case process.Live() && s.records.unreachable(process):
 		return readiness{blocked, n}
-	case s.covering(n) != nil:
-		if left := s.own(s.rootAbove(n)); left.kind == stuck {
+	case s.recoveries.covering(n) != nil:
+		if left := s.own(s.recoveries.rootAbove(n)); left.kind == stuck {
 			return readiness{blocked, left.culprit}
 		}
 		return own
@@ -83,13 +83,6 @@ func (s *survey) processReadiness(n *apptree.Node) readiness {
 		return s.prerequisites(n).or(own)
 	}
 	return own.or(readiness{s.place(n).kind, n})
-}
-
-func (p *Planner) rootAbove(n *apptree.Node) *apptree.Node {
-	for p.rootOf[n] == nil {
-		n = n.Parent
-	}
-	return n
 }
 
 // appReadiness is ready when the critical members are, the others are ready or
@@ -156,5 +149,5 @@ func (s *survey) mayStart(n *apptree.Node) bool {
 	process := s.records.process(n)
 	return !process.Live() && !s.records.keptStopped(process) && !process.Paused && process.Budget.NotBefore == 0 &&
 		(process.Outcome == Unremarkable || process.Outcome == Failed) &&
-		s.covering(n) == nil && !s.records.changing(n) && s.prerequisites(n).kind == ready
+		s.recoveries.covering(n) == nil && !s.records.changing(n) && s.prerequisites(n).kind == ready
 }

@@ -79,7 +79,7 @@ func (s *survey) own(n *apptree.Node) remains {
 		}
 		process := s.records.process(n)
 		switch {
-		case !process.Live() || s.covering(n) == nil:
+		case !process.Live() || s.recoveries.covering(n) == nil:
 			return remains{}
 		case s.records.unreachable(process), s.records.pauseForbidsStop(process) && !process.Stopping:
 			return remains{stuck, n}
@@ -94,7 +94,7 @@ func (s *survey) own(n *apptree.Node) remains {
 func (s *survey) leftOf(recovery *Recovery) remains {
 	left, known := s.left[recovery]
 	if !known {
-		for _, root := range s.roots(recovery) {
+		for _, root := range s.recoveries.roots(recovery) {
 			left = left.or(s.own(root))
 		}
 		s.left[recovery] = left
@@ -105,7 +105,7 @@ func (s *survey) leftOf(recovery *Recovery) remains {
 // asMember is what is left of n in its application's eyes. Only a critical
 // member holds up the application's shutdown when it is stuck.
 func (s *survey) asMember(n *apptree.Node) remains {
-	if n.Critical && s.covering(n.Parent) != nil {
+	if n.Critical && s.recoveries.covering(n.Parent) != nil {
 		return s.own(n)
 	}
 	return s.own(n).passOver()
