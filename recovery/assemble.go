@@ -20,6 +20,7 @@ func assemble(state *State) *Planner {
 	p.trails = &trails{state: p.state, events: p.events}
 	p.incidents = &incidents{state: p.state, records: p.records}
 	p.recoveries = &recoveries{state: p.state, layout: p.layout, records: p.records, events: p.events, agenda: p.agenda, incidents: p.incidents}
+	p.placer = &placer{layout: p.layout, records: p.records, recoveries: p.recoveries}
 	// WIRES
 	return p
 }

@@ -3,7 +3,6 @@ package recovery
 import (
 	"fmt"
 	"maps"
-	"slices"
 
 	"coppice/aggregate"
 	"coppice/apptree"
@@ -60,49 +59,6 @@ func (p *Planner) retryAtOnce(n *apptree.Node) {
 	}
 }
 
-// unfitFor returns a member of the group of n that is wanted and cannot work on the host, or nil.
-func (p *Planner) unfitFor(n *apptree.Node, host apptree.HostName) *apptree.Node {
-	if len(p.state.Conditions[host].Lacks) == 0 {
-		return nil
-	}
-	for _, member := range p.layout.group(n) {
-		process := p.records.process(member)
-		if p.records.lack(member, host) != "" && !p.records.keptStopped(process) && process.Outcome != Finished && process.Outcome != Abandoned {
-			return member
-		}
-	}
-	return nil
-}
-
-// checkFit refuses to send the group of n where it cannot work.
-func (p *Planner) checkFit(n *apptree.Node, host apptree.HostName) error {
-	if member := p.unfitFor(n, host); member != nil {
-		return fmt.Errorf("host %s is unfit for %s: %s", host, member.Name, p.records.lack(member, host))
-	}
-	return nil
-}
-
-// refuge finds another host on which the group of n could start now and work.
-// A group with a paused member stays where it is.
-func (p *Planner) refuge(n *apptree.Node, from apptree.HostName, except []apptree.HostName) (apptree.HostName, bool) {
-	if slices.ContainsFunc(p.layout.group(n), func(member *apptree.Node) bool { return p.records.process(member).Paused }) {
-		return "", false
-	}
-	for _, host := range slices.Concat(p.candidates(n)) {
-		if host != from && !slices.Contains(except, host) && p.unfitFor(n, host) == nil && p.bestHost(n, []apptree.HostName{host}).kind == ready {
-			return host, true
-		}
-	}
-	return "", false
-}
-
-// steer has the group of n start next on that host.
-func (p *Planner) steer(n *apptree.Node, to apptree.HostName) {
-	for _, member := range p.layout.group(n) {
-		p.records.process(member).Prefer = to
-	}
-}
-
 // leaveUnfitHosts moves the groups that cannot work where they are. One for which
 // no host is fit is left as it is, and so works again as soon as its host does.
 func (p *Planner) leaveUnfitHosts(component *component) {
@@ -113,25 +69,15 @@ func (p *Planner) leaveUnfitHosts(component *component) {
 		if n.Process == nil || !n.Process.Movable() || p.layout.group(n)[0] != n {
 			continue
 		}
-		from := p.hostOfGroup(n)
-		culprit := p.unfitFor(n, from)
+		from := p.placer.hostOfGroup(n)
+		culprit := p.placer.unfitFor(n, from)
 		if culprit == nil || p.state.Hosts[from].State != aggregate.Up {
 			continue
 		}
-		if to, found := p.refuge(n, from, nil); found {
+		if to, found := p.placer.otherHost(n, from, nil); found {
 			p.leaveUnfit(culprit, from, to)
 		}
 	}
-}
-
-// hostOfGroup returns where the group of n runs, or else where it last ran.
-func (p *Planner) hostOfGroup(n *apptree.Node) apptree.HostName {
-	for _, member := range p.layout.group(n) {
-		if process := p.records.process(member); process.Live() {
-			return process.Host
-		}
-	}
-	return p.latestOf(p.layout.group(n)).Host
 }
 
 func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
@@ -149,7 +95,7 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 	}
 	lack := p.records.lack(culprit, from)
 	cause := fmt.Sprintf("host %s is unfit for %s: %s", from, culprit.Name, lack)
-	p.steer(culprit, to)
+	p.placer.prefer(culprit, to)
 	p.trails.tell(from, "", fmt.Sprintf("%s moves to %s: %s", culprit.Name, to, lack))
 	incident := &Incident{Event: p.events.newest()}
 	for _, member := range running {

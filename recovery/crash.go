@@ -141,7 +141,7 @@ func (p *Planner) charge(n *apptree.Node, end ending) (moves bool) {
 	}
 	*budget = Budget{Spent: withHost(budget.Spent, process.Host), Hopeless: hopeless}
 	p.incidents.noteBudgetSpent()
-	if fresh, _ := p.candidates(n); hopeless != Everywhere && p.bestHost(n, fresh).kind <= coming {
+	if fresh, _ := p.placer.candidates(n); hopeless != Everywhere && p.placer.bestHost(n, fresh).kind <= coming {
 		return true
 	}
 	process.Outcome = Distrusted

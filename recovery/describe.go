@@ -140,7 +140,7 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 	case s.prerequisites(n).kind != ready:
 		return s.waitsFor(s.prerequisites(n).culprit)
 	}
-	if place := s.place(n); place.kind != ready {
+	if place := s.placer.place(n); place.kind != ready {
 		return place.obstacle
 	}
 	return cmp.Or(process.Cause, "about to start")
@@ -245,8 +245,8 @@ func (s *survey) waitsFor(culprit *apptree.Node) string {
 		return fmt.Sprintf("waits for %s, which is being shut down: %s", culprit.Name, s.recoveries.covering(culprit).Cause)
 	case s.records.changing(culprit):
 		return fmt.Sprintf("waits for %s, which the new definition changes", culprit.Name)
-	case s.mayStart(culprit) && s.place(culprit).kind != ready:
-		return fmt.Sprintf("waits for %s: %s", culprit.Name, s.place(culprit).obstacle)
+	case s.mayStart(culprit) && s.placer.place(culprit).kind != ready:
+		return fmt.Sprintf("waits for %s: %s", culprit.Name, s.placer.place(culprit).obstacle)
 	}
 	return fmt.Sprintf("waits for %s, which is %s", culprit.Name, s.processState(culprit))
 }

@@ -74,7 +74,7 @@ func (p *Planner) gainsByFence(name apptree.HostName) bool {
 		if process.Paused {
 			continue
 		}
-		if p.records.keptStopped(process) || p.records.changing(n) || p.bestHost(n, n.Process.Hosts).kind <= coming ||
+		if p.records.keptStopped(process) || p.records.changing(n) || p.placer.bestHost(n, n.Process.Hosts).kind <= coming ||
 			!surveyed[component] && p.survey(component).stopWaitsFor(name) {
 			return true
 		}

@@ -24,10 +24,10 @@ func (p *Planner) considerMove(n *apptree.Node, to apptree.HostName) (func(), er
 		return nil, fmt.Errorf("%s is pinned to its host; give it several `hosts` to make it movable", n.Name)
 	}
 	for _, member := range moving {
-		if place := p.suits(member, to); place.kind != ready {
+		if place := p.placer.suits(member, to); place.kind != ready {
 			return nil, fmt.Errorf("%s cannot move to %s: %s", member.Name, to, place.obstacle)
 		}
-		if err := p.checkFit(member, to); err != nil {
+		if err := p.placer.checkFit(member, to); err != nil {
 			return nil, fmt.Errorf("%s cannot move: %w", member.Name, err)
 		}
 		if i := slices.IndexFunc(moving, func(other *apptree.Node) bool { return slices.Contains(member.Process.Apart, other.Name) }); i >= 0 {
@@ -89,13 +89,13 @@ func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 			continue
 		}
 		others := slices.DeleteFunc(slices.Clone(n.Process.Hosts), func(host apptree.HostName) bool { return host == name })
-		if place := p.bestHost(n, others); place.kind > coming && !p.records.keptStopped(process) {
+		if place := p.placer.bestHost(n, others); place.kind > coming && !p.records.keptStopped(process) {
 			return nil, fmt.Errorf("draining %s would leave %s stopped: %s; stop it first if you mean that", name, n.Name, place.obstacle)
 		}
-		fit := slices.DeleteFunc(slices.Clone(others), func(host apptree.HostName) bool { return p.unfitFor(n, host) != nil })
-		if len(fit) < len(others) && p.unfitFor(n, name) == nil && p.bestHost(n, fit).kind > coming && !p.records.keptStopped(process) {
+		fit := slices.DeleteFunc(slices.Clone(others), func(host apptree.HostName) bool { return p.placer.unfitFor(n, host) != nil })
+		if len(fit) < len(others) && p.placer.unfitFor(n, name) == nil && p.placer.bestHost(n, fit).kind > coming && !p.records.keptStopped(process) {
 			unfit := others[slices.IndexFunc(others, func(host apptree.HostName) bool { return !slices.Contains(fit, host) })]
-			return nil, fmt.Errorf("draining %s would put %s where it cannot work: %w; stop it first if you mean that", name, n.Name, p.checkFit(n, unfit))
+			return nil, fmt.Errorf("draining %s would put %s where it cannot work: %w; stop it first if you mean that", name, n.Name, p.placer.checkFit(n, unfit))
 		}
 	}
 	return func() {
@@ -109,7 +109,7 @@ func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 func (p *Planner) mayBeBoundFor(n *apptree.Node, host apptree.HostName) bool {
 	process := p.records.process(n)
 	return n.Process.Movable() && (!process.Live() || p.recoveries.covering(n) != nil) && process.Outcome <= Failed && !process.Paused &&
-		p.bestHost(n, []apptree.HostName{host}).kind <= coming
+		p.placer.bestHost(n, []apptree.HostName{host}).kind <= coming
 }
 
 // condemn revokes a host's lease, and has its power cut if it has a fence agent.

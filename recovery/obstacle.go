@@ -62,7 +62,7 @@ func (s *survey) processObstacle(n *apptree.Node) Obstacle {
 		return s.changeObstacle()
 	case s.prerequisites(n).kind != ready:
 		return Obstacle{Kind: NotReady, Process: s.prerequisites(n).culprit}
-	case s.place(n).kind != ready:
+	case s.placer.place(n).kind != ready:
 		return Obstacle{Kind: NoHost, Hosts: n.Process.Hosts}
 	}
 	return Obstacle{}

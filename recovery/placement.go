@@ -10,15 +10,24 @@ import (
 	"coppice/apptree"
 )
 
-// placement is ready with a host, or says what stands in the way.
+// placement is a host, if its kind is ready, or else what stands in the way.
 type placement struct {
 	kind     readinessKind
 	host     apptree.HostName
 	obstacle string
 }
 
+// placer chooses hosts. A host that it calls ready is one of the process's `hosts`, is up,
+// holds a lease if the process needs one, and keeps `together` and `apart`. Only prefer
+// changes a record.
+type placer struct {
+	layout     *layout
+	records    *records
+	recoveries *recoveries
+}
+
 // place finds the host for a process that is not running.
-func (p *Planner) place(n *apptree.Node) placement {
+func (p *placer) place(n *apptree.Node) placement {
 	if !n.Process.Movable() {
 		return p.suits(n, n.Process.Hosts[0])
 	}
@@ -28,7 +37,7 @@ func (p *Planner) place(n *apptree.Node) placement {
 			continue
 		}
 		place := p.suits(n, process.Host)
-		if p.state.Hosts[process.Host].Lease != Granted || p.recoveries.covering(other) != nil && place.kind != ready {
+		if p.records.host(process.Host).Lease != Granted || p.recoveries.covering(other) != nil && place.kind != ready {
 			place = placement{kind: coming, obstacle: fmt.Sprintf("%s, which it runs together with, is not yet gone from %s", other.Name, process.Host)}
 			if p.records.unreachable(process) {
 				place.kind = blocked
@@ -45,7 +54,7 @@ func (p *Planner) place(n *apptree.Node) placement {
 // since nothing moves back by itself, and then the others in order of preference.
 // Those on which a member has spent its restart budget are listed apart, and
 // after them those that are unfit for one.
-func (p *Planner) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) {
+func (p *placer) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) {
 	group := p.layout.group(n)
 	hosts := n.Process.Hosts
 	if i := slices.Index(hosts, cmp.Or(p.records.process(n).Prefer, p.latestOf(group).Host)); i > 0 {
@@ -68,16 +77,26 @@ func (p *Planner) candidates(n *apptree.Node) (fresh, spent []apptree.HostName) 
 }
 
 // latestOf returns the member of a group that was started last.
-func (p *Planner) latestOf(group []*apptree.Node) *Process {
+func (p *placer) latestOf(group []*apptree.Node) *Process {
 	return p.records.process(slices.MaxFunc(group, func(a, b *apptree.Node) int {
 		return cmp.Compare(p.records.process(a).StartedAt, p.records.process(b).StartedAt)
 	}))
 }
 
+// hostOfGroup returns where the group of n runs, or else where it last ran.
+func (p *placer) hostOfGroup(n *apptree.Node) apptree.HostName {
+	for _, member := range p.layout.group(n) {
+		if process := p.records.process(member); process.Live() {
+			return process.Host
+		}
+	}
+	return p.latestOf(p.layout.group(n)).Host
+}
+
 // bestHost chooses the first of the hosts that suits the whole group of n. It
 // waits for one that is about to be usable. But a host that has just lost its
 // lease may well not get the next, so it is waited for only if no other will do.
-func (p *Planner) bestHost(n *apptree.Node, hosts []apptree.HostName) placement {
+func (p *placer) bestHost(n *apptree.Node, hosts []apptree.HostName) placement {
 	var obstacles []string
 	var doubtful []placement
 	for _, host := range hosts {
@@ -88,7 +107,7 @@ func (p *Planner) bestHost(n *apptree.Node, hosts []apptree.HostName) placement 
 			}
 		}
 		switch {
-		case worst.kind == coming && p.state.Hosts[host].Readmitted:
+		case worst.kind == coming && p.records.host(host).Readmitted:
 			doubtful = append(doubtful, worst)
 		case worst.kind <= coming:
 			return worst
@@ -102,12 +121,33 @@ func (p *Planner) bestHost(n *apptree.Node, hosts []apptree.HostName) placement 
 	return placement{kind: blocked, obstacle: "no host can take it: " + strings.Join(obstacles, "; ")}
 }
 
+// otherHost finds a host, other than from and except, on which the group of n could start
+// now and work. It finds none for a group with a paused member.
+func (p *placer) otherHost(n *apptree.Node, from apptree.HostName, except []apptree.HostName) (apptree.HostName, bool) {
+	if slices.ContainsFunc(p.layout.group(n), func(member *apptree.Node) bool { return p.records.process(member).Paused }) {
+		return "", false
+	}
+	for _, host := range slices.Concat(p.candidates(n)) {
+		if host != from && !slices.Contains(except, host) && p.unfitFor(n, host) == nil && p.bestHost(n, []apptree.HostName{host}).kind == ready {
+			return host, true
+		}
+	}
+	return "", false
+}
+
+// prefer has the group of n start next on that host.
+func (p *placer) prefer(n *apptree.Node, to apptree.HostName) {
+	for _, member := range p.layout.group(n) {
+		p.records.process(member).Prefer = to
+	}
+}
+
 // suits says whether a process could start on a host now.
-func (p *Planner) suits(n *apptree.Node, name apptree.HostName) placement {
+func (p *placer) suits(n *apptree.Node, name apptree.HostName) placement {
 	no := func(kind readinessKind, format string, args ...any) placement {
 		return placement{kind: kind, obstacle: fmt.Sprintf(format, args...)}
 	}
-	host := p.state.Hosts[name]
+	host := p.records.host(name)
 	switch {
 	case !slices.Contains(n.Process.Hosts, name):
 		return no(blocked, "%s is not a host of %s", name, n.Name)
@@ -123,7 +163,7 @@ func (p *Planner) suits(n *apptree.Node, name apptree.HostName) placement {
 		return no(blocked, "host %s starts nothing while its monitor's store cannot be written", name)
 	case host.Drained && n.Process.Movable():
 		return no(blocked, "host %s is drained", name)
-	case p.state.Conditions[name].Unguarded != "" && n.Process.Movable():
+	case p.records.condition(name).Unguarded != "" && n.Process.Movable():
 		return no(blocked, "host %s has no guard", name)
 	}
 	if rival := p.rival(n, name); rival != "" {
@@ -139,7 +179,7 @@ func (p *Planner) suits(n *apptree.Node, name apptree.HostName) placement {
 }
 
 // rival names a process that n is kept apart from, and that has the host.
-func (p *Planner) rival(n *apptree.Node, host apptree.HostName) apptree.Name {
+func (p *placer) rival(n *apptree.Node, host apptree.HostName) apptree.Name {
 	for _, name := range n.Process.Apart {
 		if p.claims(p.layout.group(p.layout.node(name)), host) {
 			return name
@@ -150,7 +190,7 @@ func (p *Planner) rival(n *apptree.Node, host apptree.HostName) apptree.Name {
 
 // claims reports whether a group has a host: because a member runs there, or
 // because they could run nowhere else, even if none runs now.
-func (p *Planner) claims(group []*apptree.Node, host apptree.HostName) bool {
+func (p *placer) claims(group []*apptree.Node, host apptree.HostName) bool {
 	possible := slices.Clone(group[0].Process.Hosts)
 	for _, member := range group {
 		if process := p.records.process(member); process.Live() && process.Host == host {
@@ -159,4 +199,27 @@ func (p *Planner) claims(group []*apptree.Node, host apptree.HostName) bool {
 		possible = slices.DeleteFunc(possible, func(h apptree.HostName) bool { return !slices.Contains(member.Process.Hosts, h) })
 	}
 	return len(possible) == 1 && possible[0] == host
+}
+
+// unfitFor returns a member of the group of n that is meant to run and cannot work on the
+// host, or nil.
+func (p *placer) unfitFor(n *apptree.Node, host apptree.HostName) *apptree.Node {
+	if len(p.records.condition(host).Lacks) == 0 {
+		return nil
+	}
+	for _, member := range p.layout.group(n) {
+		process := p.records.process(member)
+		if p.records.lack(member, host) != "" && !p.records.keptStopped(process) && process.Outcome != Finished && process.Outcome != Abandoned {
+			return member
+		}
+	}
+	return nil
+}
+
+// checkFit refuses to send the group of n where it cannot work.
+func (p *placer) checkFit(n *apptree.Node, host apptree.HostName) error {
+	if member := p.unfitFor(n, host); member != nil {
+		return fmt.Errorf("host %s is unfit for %s: %s", host, member.Name, p.records.lack(member, host))
+	}
+	return nil
 }

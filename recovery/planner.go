@@ -34,6 +34,7 @@ type Planner struct {
 	trails     *trails
 	incidents  *incidents
 	recoveries *recoveries
+	placer     *placer
 	// PARTS
 
 	next      *apptree.Definition

@@ -130,7 +130,7 @@ func (p *Planner) startUp(component *component) {
 					app.Established, changed = true, true
 				}
 			} else if survey.mayStart(n) {
-				if place := p.place(n); place.kind == ready {
+				if place := p.placer.place(n); place.kind == ready {
 					survey.showProcess(n)
 					p.orderStart(n, place.host)
 					changed = true

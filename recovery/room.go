@@ -6,18 +6,19 @@ import (
 	"coppice/apptree"
 )
 
-// roomEffort bounds the search for room, which is graph colouring.
+// roomEffort bounds the search for room. That is graph colouring, and so can take
+// exponential time.
 const roomEffort = 20_000
 
 // makeRoom returns the best placement of n, unless that leaves no host for a
 // process that n is kept apart from and another of the hosts does. Nothing that
 // runs moves by itself, so a careless choice would shut that process out for good.
-func (p *Planner) makeRoom(n *apptree.Node, best placement, hosts []apptree.HostName) placement {
+func (p *placer) makeRoom(n *apptree.Node, best placement, hosts []apptree.HostName) placement {
 	if best.kind != ready {
 		return best
 	}
-	search := roomSearch{Planner: p, effort: roomEffort, taken: map[apptree.Name]apptree.HostName{}}
-	waiting := search.rivalsInWaiting(n)
+	search := roomSearch{placer: p, layout: p.layout, records: p.records, effort: roomEffort, taken: map[apptree.Name]apptree.HostName{}}
+	waiting := search.unplacedRivals(n)
 	if len(waiting) == 0 {
 		return best
 	}
@@ -29,16 +30,21 @@ func (p *Planner) makeRoom(n *apptree.Node, best placement, hosts []apptree.Host
 	return best
 }
 
+// roomSearch tries hosts, by backtracking, for the groups that are kept apart from each
+// other.
 type roomSearch struct {
-	*Planner
+	placer  *placer
+	layout  *layout
+	records *records
+	// effort is how many steps the search may still take.
 	effort int
 	// taken holds the hosts chosen so far.
 	taken map[apptree.Name]apptree.HostName
 }
 
-// rivalsInWaiting returns one member of each group that has yet to be placed,
+// unplacedRivals returns one member of each group that has yet to be placed,
 // and that a chain of apart joins to n.
-func (s *roomSearch) rivalsInWaiting(n *apptree.Node) []*apptree.Node {
+func (s *roomSearch) unplacedRivals(n *apptree.Node) []*apptree.Node {
 	found := []*apptree.Node{n}
 	seen := map[*apptree.Node]bool{s.layout.group(n)[0]: true}
 	for i := 0; i < len(found) && s.effort > 0; i++ {
@@ -73,7 +79,7 @@ func (s *roomSearch) try(n *apptree.Node, host apptree.HostName, atWorst readine
 	for _, member := range s.layout.group(n) {
 		s.effort -= 1 + len(member.Process.Apart)
 		clashes := func(rival apptree.Name) bool { return s.taken[rival] == host }
-		if s.effort < 0 || slices.ContainsFunc(member.Process.Apart, clashes) || s.suits(member, host).kind > atWorst {
+		if s.effort < 0 || slices.ContainsFunc(member.Process.Apart, clashes) || s.placer.suits(member, host).kind > atWorst {
 			return false
 		}
 	}

@@ -93,18 +93,18 @@ func (p *Planner) leaveFailing(n *apptree.Node, windows float64) bool {
 		return false
 	}
 	tried := slices.Concat(process.Spell.Left, process.Budget.Spent)
-	to, found := p.refuge(n, process.Host, tried)
+	to, found := p.placer.otherHost(n, process.Host, tried)
 	if found {
 		process.Spell.Left = append(process.Spell.Left, process.Host)
 		process.Budget = Budget{Spent: withHost(process.Budget.Spent, process.Host)}
-	} else if to, found = p.refuge(n, process.Host, nil); found && windows >= 1 {
+	} else if to, found = p.placer.otherHost(n, process.Host, nil); found && windows >= 1 {
 		process.Spell.Left = []apptree.HostName{process.Host}
 		process.Budget = Budget{Spent: []apptree.HostName{process.Host}}
 	} else {
 		return false
 	}
 	p.incidents.noteBudgetSpent()
-	p.steer(n, to)
+	p.placer.prefer(n, to)
 	return true
 }
 

@@ -82,7 +82,7 @@ func (s *survey) processReadiness(n *apptree.Node) readiness {
 	case s.prerequisites(n).kind != ready:
 		return s.prerequisites(n).or(own)
 	}
-	return own.or(readiness{s.place(n).kind, n})
+	return own.or(readiness{s.placer.place(n).kind, n})
 }
 
 // appReadiness is ready when the critical members are, the others are ready or
