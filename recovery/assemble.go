@@ -21,6 +21,8 @@ func assemble(state *State) *Planner {
 	p.incidents = &incidents{state: p.state, records: p.records}
 	p.recoveries = &recoveries{state: p.state, layout: p.layout, records: p.records, events: p.events, agenda: p.agenda, incidents: p.incidents}
 	p.placer = &placer{layout: p.layout, records: p.records, recoveries: p.recoveries}
+	p.failures = &repeatedFailures{records: p.records}
+	p.budgets = &budgets{records: p.records, incidents: p.incidents, placer: p.placer, failures: p.failures}
 	// WIRES
 	return p
 }

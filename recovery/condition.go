@@ -40,7 +40,7 @@ func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 	for _, n := range p.layout.runnableOn(name) {
 		had, has := was.Lacks[n.Name] != "", is.Lacks[n.Name] != ""
 		if worse = worse || has && !had; had && !has {
-			p.retryAtOnce(n)
+			p.budgets.retryAtOnce(n)
 		}
 	}
 	switch {
@@ -50,13 +50,6 @@ func (p *Planner) seeCondition(name apptree.HostName, is Condition) {
 		p.trails.tell(name, HostFit, "it is fit for all its processes again")
 	}
 	p.hostChanged(name)
-}
-
-// retryAtOnce ends the back-off of a process whose crashes may have been its host's fault.
-func (p *Planner) retryAtOnce(n *apptree.Node) {
-	if process := p.records.process(n); process.Outcome == Failed || process.Outcome == Distrusted && n.Process.Retry != apptree.Never {
-		process.resetBudget()
-	}
 }
 
 // leaveUnfitHosts moves the groups that cannot work where they are. One for which
@@ -84,7 +77,7 @@ func (p *Planner) leaveUnfit(culprit *apptree.Node, from, to apptree.HostName) {
 	var running []*apptree.Node
 	for _, member := range p.layout.group(culprit) {
 		if p.records.lack(member, from) != "" {
-			p.retryAtOnce(member)
+			p.budgets.retryAtOnce(member)
 		}
 		if process := p.records.process(member); process.Live() && p.recoveries.covering(member) == nil && process.Outcome != Finished {
 			running = append(running, member)

@@ -3,17 +3,10 @@ package recovery
 import (
 	"cmp"
 	"fmt"
-	"hash/fnv"
-	"slices"
 	"time"
 
 	"coppice/aggregate"
 	"coppice/apptree"
-)
-
-const (
-	firstBackoff = 100 * time.Millisecond
-	lastBackoff  = 30 * time.Second
 )
 
 // ending is how an incarnation came to its end.
@@ -47,12 +40,7 @@ func (p *Planner) observe(o Observation) {
 		if was == Ready {
 			end.wasReady, end.ran = true, p.state.Time-process.ReadyAt
 		}
-		if end.wasReady && end.ran >= n.Process.StableAfter {
-			process.Budget = Budget{Crashes: process.Budget.Crashes}
-		}
-		if end.ran >= max(forgottenAfter, n.Process.RestartWindow) {
-			process.Spell = Spell{}
-		}
+		p.budgets.creditRun(n, end)
 		p.ended(n, end)
 	case o.State == aggregate.Crashed && !o.Blameless && process.Outcome != Unremarkable:
 		process.Evidence = cmp.Or(o.Reason, process.Evidence) // now with its exit and last output
@@ -110,65 +98,8 @@ func (p *Planner) climb(n *apptree.Node, o ending) {
 	case o.Blameless:
 	case n.Process.Restart == apptree.RestartNever:
 		process.Outcome = Abandoned
-	case p.charge(n, o):
+	case p.budgets.charge(n, o):
 		roots = append(roots, p.layout.group(n)...)
 	}
 	p.recoveries.begin(roots, Recovery{Cause: fmt.Sprintf("%s crashed", n.Name), Crashed: n.Name, Settling: true, Tree: n.Top().Name})
-}
-
-// charge counts a crash against the process's budget, and reports whether the
-// process is to move to another host.
-func (p *Planner) charge(n *apptree.Node, end ending) (moves bool) {
-	process, spec, now, hopeless := p.records.process(n), n.Process, p.state.Time, end.Hopeless
-	budget := &process.Budget
-	if budget.Streak == 0 {
-		budget.StreakAt = now
-	}
-	budget.Streak++
-	budget.Chronic = now-budget.StreakAt > spec.RestartWindow
-	budget.Crashes = append(slices.DeleteFunc(budget.Crashes, func(at time.Duration) bool {
-		return now-at > spec.RestartWindow
-	}), now)
-	failingFor := p.prolongSpell(n, end)
-	if len(budget.Crashes) <= spec.MaxRestarts && hopeless == 0 {
-		if p.leaveFailing(n, failingFor) {
-			return true
-		}
-		if budget.Streak > 1 {
-			budget.NotBefore = now + backoff(n.Name, process.Incarnation, budget.Streak)
-		}
-		return false
-	}
-	*budget = Budget{Spent: withHost(budget.Spent, process.Host), Hopeless: hopeless}
-	p.incidents.noteBudgetSpent()
-	if fresh, _ := p.placer.candidates(n); hopeless != Everywhere && p.placer.bestHost(n, fresh).kind <= coming {
-		return true
-	}
-	process.Outcome = Distrusted
-	if spec.Retry != apptree.Never {
-		budget.NotBefore = now + max(spec.Retry, 1)
-	}
-	return false
-}
-
-// backoff doubles from the second crash of a streak on. The jitter is a hash,
-// so that every decider draws the same; it shortens rather than lengthens, so
-// that the default budget can be spent within the default window.
-func backoff(name apptree.Name, incarnation uint64, streak int) time.Duration {
-	hash := fnv.New64a()
-	fmt.Fprint(hash, incarnation, name, incarnation)
-	draw := time.Duration(hash.Sum64() % 1000)
-	longest := min(firstBackoff<<min(streak-2, 20), lastBackoff)
-	shortest := max(longest/2, firstBackoff)
-	longest = max(longest, firstBackoff*5/4)
-	return shortest + (longest-shortest)*draw/1000
-}
-
-// resetBudget forgets all of a process's crashes, and lets it start again if they
-// kept it down.
-func (p *Process) resetBudget() {
-	p.Budget, p.Spell = Budget{}, Spell{}
-	if p.Outcome == Abandoned || p.Outcome == Distrusted {
-		p.Outcome = Unremarkable
-	}
 }

@@ -74,7 +74,9 @@ func (s *survey) ailing(n *apptree.Node) *apptree.Node {
 	return nil
 }
 
-func (s *survey) ailment(n *apptree.Node) string { return cmp.Or(s.handicap(n), s.doubt(n)) }
+func (s *survey) ailment(n *apptree.Node) string {
+	return cmp.Or(s.handicap(n), s.failures.whyUnproven(n))
+}
 
 // missing returns a process at or below n that is not ready, the worst first.
 func (s *survey) missing(n *apptree.Node) *apptree.Node {

@@ -35,6 +35,8 @@ type Planner struct {
 	incidents  *incidents
 	recoveries *recoveries
 	placer     *placer
+	failures   *repeatedFailures
+	budgets    *budgets
 	// PARTS
 
 	next      *apptree.Definition

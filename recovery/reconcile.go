@@ -21,23 +21,10 @@ func (p *Planner) reconcile() {
 }
 
 func (p *Planner) fireTimers(component *component) {
-	now := p.state.Time
 	for _, n := range component.nodes {
 		p.recoveries.endSettlingIfDue(n)
-		if n.Process == nil {
-			continue
-		}
-		if process := p.records.process(n); process.Budget.NotBefore != 0 && process.Budget.NotBefore <= now {
-			process.Budget.NotBefore = 0
-			if process.Outcome == Distrusted {
-				// It gets a fresh budget, but has still to prove itself.
-				process.Budget, process.Outcome = Budget{}, Unremarkable
-				process.Spell.Host, process.Spell.Left = "", nil
-				process.Cause = "its time as untrusted is over"
-			}
-		}
-		if proven := p.provenAt(n); proven != 0 && proven <= now {
-			p.records.process(n).Spell = Spell{}
+		if n.Process != nil {
+			p.budgets.fireTimers(n)
 		}
 	}
 }
@@ -49,8 +36,7 @@ func (p *Planner) schedule(component *component) {
 			due.add(recovery.Due)
 		}
 		if n.Process != nil {
-			due.add(p.records.process(n).Budget.NotBefore)
-			due.add(p.provenAt(n))
+			p.budgets.addTimers(n, &due)
 		}
 	}
 	p.agenda.setTimer(component, due)
