@@ -17,7 +17,7 @@ import (
 func (p *Planner) changeIsStuck() bool {
 	for _, component := range p.layout.components() {
 		survey := p.survey(component)
-		if slices.ContainsFunc(component.nodes, func(n *apptree.Node) bool { return p.records.changing(n) && survey.own(n).kind == stuck }) {
+		if slices.ContainsFunc(component.nodes, func(n *apptree.Node) bool { return p.records.changing(n) && survey.stops.leftBelow(n).kind == stuck }) {
 			return true
 		}
 	}

@@ -41,7 +41,7 @@ func (p *Planner) describeComponents(components []*component) []Description {
 		s := p.survey(component)
 		for i := len(component.nodes) - 1; i >= 0; i-- {
 			n := component.nodes[i]
-			d := Description{Node: n, Shown: *p.records.shown(n), Blocked: s.readiness(n).kind >= blocked}
+			d := Description{Node: n, Shown: *p.records.shown(n), Blocked: s.starts.readinessOf(n).kind >= blocked}
 			d.Reason, d.Obstacle = s.reason(n, d.State), s.obstacle(n)
 			d.AsWanted = p.recoveries.covering(n) == nil && (n.App != nil || s.asWanted(n))
 			for _, member := range n.Members {
@@ -60,7 +60,7 @@ func (p *Planner) describeComponents(components []*component) []Description {
 }
 
 func (s *survey) asWanted(n *apptree.Node) bool {
-	kind := s.readiness(n).kind
+	kind := s.starts.readinessOf(n).kind
 	return !s.records.changing(n) && (kind == ready || kind == stopped && !s.records.process(n).Live())
 }
 
@@ -82,7 +82,7 @@ func (s *survey) ailment(n *apptree.Node) string {
 func (s *survey) missing(n *apptree.Node) *apptree.Node {
 	var worst readiness
 	for member := range n.Processes() {
-		worst = worst.or(readiness{s.readiness(member).kind, member})
+		worst = worst.or(readiness{s.starts.readinessOf(member).kind, member})
 	}
 	return worst.culprit
 }
@@ -139,8 +139,8 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 		return s.shutdownReason(n)
 	case s.records.changing(n):
 		return "waits for the new definition to come into force" + s.changeWaitsFor()
-	case s.prerequisites(n).kind != ready:
-		return s.waitsFor(s.prerequisites(n).culprit)
+	case s.starts.prerequisites(n).kind != ready:
+		return s.waitsFor(s.starts.prerequisites(n).culprit)
 	}
 	if place := s.placer.place(n); place.kind != ready {
 		return place.obstacle
@@ -165,7 +165,7 @@ func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
 	case state == aggregate.Stopping:
 		return s.recoveries.covering(n).Cause
 	case s.recoveries.covering(n) != nil:
-		if later := s.later(n); later.kind != allGone {
+		if later := s.stops.leftAfter(n); later.kind != allGone {
 			return fmt.Sprintf("%s; it stops after %s", s.recoveries.covering(n).Cause, s.nameRemains(later))
 		}
 		return s.recoveries.covering(n).Cause + "; it is about to stop"
@@ -182,7 +182,7 @@ func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
 }
 
 func (s *survey) appReason(n *apptree.Node, state aggregate.State) string {
-	readiness := s.readiness(n)
+	readiness := s.starts.readinessOf(n)
 	switch {
 	case s.recoveries.covering(n) != nil:
 		return s.shutdownReason(n)
@@ -207,9 +207,9 @@ func (s *survey) appReason(n *apptree.Node, state aggregate.State) string {
 
 func (s *survey) shutdownReason(n *apptree.Node) string {
 	recovery := s.recoveries.covering(n)
-	left := s.own(s.recoveries.rootAbove(n))
+	left := s.stops.leftBelow(s.recoveries.rootAbove(n))
 	if left.kind == allGone {
-		left = s.leftOf(recovery)
+		left = s.stops.leftOf(recovery)
 	}
 	if left.kind == allGone || recovery.Settling {
 		return recovery.Cause
@@ -247,7 +247,7 @@ func (s *survey) waitsFor(culprit *apptree.Node) string {
 		return fmt.Sprintf("waits for %s, which is being shut down: %s", culprit.Name, s.recoveries.covering(culprit).Cause)
 	case s.records.changing(culprit):
 		return fmt.Sprintf("waits for %s, which the new definition changes", culprit.Name)
-	case s.mayStart(culprit) && s.placer.place(culprit).kind != ready:
+	case s.starts.mayStart(culprit) && s.placer.place(culprit).kind != ready:
 		return fmt.Sprintf("waits for %s: %s", culprit.Name, s.placer.place(culprit).obstacle)
 	}
 	return fmt.Sprintf("waits for %s, which is %s", culprit.Name, s.processState(culprit))

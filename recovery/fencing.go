@@ -96,7 +96,7 @@ func (s *survey) stopWaitsFor(host apptree.HostName) bool {
 			return false
 		}
 		needed := process.Outcome == Failed || process.Live() && (recovery.Crashed == "" || s.records.keptStopped(process) || s.records.changing(n))
-		first := s.later(n)
+		first := s.stops.leftAfter(n)
 		return needed && first.culprit != nil && s.records.runsLeased(first.culprit, host) && !s.records.process(first.culprit).Paused
 	})
 }

@@ -36,7 +36,7 @@ func (s *survey) obstacle(n *apptree.Node) Obstacle {
 	if n.Process != nil {
 		return s.processObstacle(n)
 	}
-	switch readiness := s.readiness(n); {
+	switch readiness := s.starts.readinessOf(n); {
 	case s.recoveries.covering(n) != nil:
 		return s.shutdownObstacle(n)
 	case s.state.Halted, s.records.allStoppedByOperator(n):
@@ -53,15 +53,15 @@ func (s *survey) processObstacle(n *apptree.Node) Obstacle {
 	switch {
 	case process.Live() && s.state.Hosts[process.Host].State != aggregate.Up:
 		return Obstacle{Kind: OutOfReach, Hosts: []apptree.HostName{process.Host}}
-	case process.Live() && s.recoveries.covering(n) != nil && !process.Stopping && !s.records.pauseForbidsStop(process) && s.later(n).kind != allGone:
-		return Obstacle{Kind: NotStopped, Process: s.later(n).culprit}
+	case process.Live() && s.recoveries.covering(n) != nil && !process.Stopping && !s.records.pauseForbidsStop(process) && s.stops.leftAfter(n).kind != allGone:
+		return Obstacle{Kind: NotStopped, Process: s.stops.leftAfter(n).culprit}
 	case process.Live(), process.Paused, s.records.keptStopped(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
 	case s.recoveries.covering(n) != nil:
 		return s.shutdownObstacle(n)
 	case s.records.changing(n):
 		return s.changeObstacle()
-	case s.prerequisites(n).kind != ready:
-		return Obstacle{Kind: NotReady, Process: s.prerequisites(n).culprit}
+	case s.starts.prerequisites(n).kind != ready:
+		return Obstacle{Kind: NotReady, Process: s.starts.prerequisites(n).culprit}
 	case s.placer.place(n).kind != ready:
 		return Obstacle{Kind: NoHost, Hosts: n.Process.Hosts}
 	}
@@ -79,9 +79,9 @@ func (s *survey) changeObstacle() Obstacle {
 }
 
 func (s *survey) shutdownObstacle(n *apptree.Node) Obstacle {
-	left := s.own(s.recoveries.rootAbove(n))
+	left := s.stops.leftBelow(s.recoveries.rootAbove(n))
 	if left.kind == allGone {
-		left = s.leftOf(s.recoveries.covering(n))
+		left = s.stops.leftOf(s.recoveries.covering(n))
 	}
 	if left.kind == allGone {
 		return Obstacle{}

@@ -62,7 +62,7 @@ func (p *Planner) shutDown(component *component) {
 	}
 	remaining := make([][]*apptree.Node, len(recoveries))
 	for i, recovery := range recoveries {
-		remaining[i] = survey.unfinished(p.recoveries.roots(recovery))
+		remaining[i] = survey.stops.unfinished(p.recoveries.roots(recovery))
 	}
 	for i, recovery := range recoveries {
 		p.recoveries.setRoots(recovery, remaining[i])
@@ -74,7 +74,7 @@ func (p *Planner) shutDown(component *component) {
 func (p *Planner) stopBelow(survey *survey, n *apptree.Node, cause string) (live bool) {
 	if n.Process != nil {
 		process := p.records.process(n)
-		if process.Live() && !p.records.pauseForbidsStop(process) && survey.later(n).kind == allGone {
+		if process.Live() && !p.records.pauseForbidsStop(process) && survey.stops.leftAfter(n).kind == allGone {
 			p.orderStop(n)
 		}
 		survey.showProcess(n)
@@ -112,10 +112,10 @@ func (p *Planner) startUp(component *component) {
 		for _, n := range component.nodes {
 			if n.App != nil {
 				app := p.state.Apps[n.Name]
-				if !app.Established && survey.readiness(n).kind == ready {
+				if !app.Established && survey.starts.readinessOf(n).kind == ready {
 					app.Established, changed = true, true
 				}
-			} else if survey.mayStart(n) {
+			} else if survey.starts.mayStart(n) {
 				if place := p.placer.place(n); place.kind == ready {
 					survey.showProcess(n)
 					p.orderStart(n, place.host)

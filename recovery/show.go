@@ -1,8 +1,6 @@
 package recovery
 
 import (
-	"slices"
-
 	"coppice/aggregate"
 	"coppice/apptree"
 )
@@ -76,7 +74,7 @@ func (s *survey) appState(n *apptree.Node) aggregate.State {
 	if s.recoveries.covering(n) != nil {
 		return s.records.shown(n).State // the recovery shows it
 	}
-	readiness := s.readiness(n)
+	readiness := s.starts.readinessOf(n)
 	if readiness.kind != ready && readiness.kind != stopped && n.Contains(readiness.culprit) {
 		state := s.processState(readiness.culprit)
 		if state == aggregate.Unknown || readiness.kind == blocked && (state == aggregate.Untrusted || state == aggregate.Crashed) {
@@ -84,18 +82,10 @@ func (s *survey) appState(n *apptree.Node) aggregate.State {
 		}
 	}
 	switch {
-	case !s.live(n), readiness.kind == stopped:
+	case !s.starts.live(n), readiness.kind == stopped:
 		return aggregate.Down
 	case readiness.kind == ready:
 		return aggregate.Up
 	}
 	return aggregate.Starting
-}
-
-// live reports whether any process at or below n may be running.
-func (s *survey) live(n *apptree.Node) bool {
-	if n.Process != nil {
-		return s.records.process(n).Live()
-	}
-	return s.memo(n).live.get(func() bool { return slices.ContainsFunc(n.Members, s.live) })
 }

@@ -2,42 +2,8 @@ package recovery
 
 import "coppice/apptree"
 
-// survey answers questions about the order on one component, and remembers the
-// answers. It is stale once a process starts or ends, or a recovery does.
-type survey struct {
-	*Planner
-	component *component
-	memos     []memo
-	change    cached[Obstacle]
-	left      map[*Recovery]remains
-}
-
-type memo struct {
-	own, later, tail, outer              cached[remains]
-	readiness, prerequisites, passedUpTo cached[readiness]
-	live                                 cached[bool]
-}
-
-type cached[T any] struct {
-	known bool
-	value T
-}
-
-func (c *cached[T]) get(compute func() T) T {
-	if !c.known {
-		c.value, c.known = compute(), true
-	}
-	return c.value
-}
-
-func (p *Planner) survey(component *component) *survey {
-	return &survey{Planner: p, component: component, memos: make([]memo, len(component.nodes)), left: map[*Recovery]remains{}}
-}
-
-func (s *survey) memo(n *apptree.Node) *memo { return &s.memos[s.layout.slot(n)] }
-
-// remains says what is left of the doomed processes among some nodes, and
-// names one that is.
+// remains says what is left, among some nodes, of the processes that a recovery shuts
+// down. The culprit is one of those that are left.
 type remains struct {
 	kind    remainsKind
 	culprit *apptree.Node
@@ -46,6 +12,7 @@ type remains struct {
 type remainsKind uint8
 
 const (
+	// allGone: nothing is left.
 	allGone remainsKind = iota
 	// stuck: what is left cannot be reached, or waits for something that cannot.
 	stuck
@@ -53,6 +20,7 @@ const (
 	busy
 )
 
+// or returns the one that holds up a shutdown more surely, and r of two alike.
 func (r remains) or(other remains) remains {
 	if other.kind > r.kind {
 		return other
@@ -60,7 +28,7 @@ func (r remains) or(other remains) remains {
 	return r
 }
 
-// passOver is how remains count for those whom they may not block.
+// passOver counts what is stuck as gone, for those that must not wait for it.
 func (r remains) passOver() remains {
 	if r.kind == stuck {
 		return remains{}
@@ -68,112 +36,140 @@ func (r remains) passOver() remains {
 	return r
 }
 
-// own is what is left at or below n.
-func (s *survey) own(n *apptree.Node) remains {
-	return s.memo(n).own.get(func() (left remains) {
+// stopOrder says, for one component, what a stop must wait for: a process stops only after
+// all that starts after it is gone, except what is stuck and not critical. It caches its
+// answers, and so is out of date once a process starts or ends, or a recovery does.
+type stopOrder struct {
+	layout     *layout
+	records    *records
+	recoveries *recoveries
+
+	component *component
+	// answers has one item for each node of the component, once any is needed.
+	answers    []stopAnswers
+	byRecovery map[*Recovery]remains
+}
+
+// stopOrder returns the order of stops in a component, as things stand.
+func (r *recoveries) stopOrder(component *component) stopOrder {
+	return stopOrder{layout: r.layout, records: r.records, recoveries: r, component: component}
+}
+
+// leftBelow is what is left at or below n.
+func (o *stopOrder) leftBelow(n *apptree.Node) remains {
+	return o.answersFor(n).below.get(func() (left remains) {
 		if n.App != nil {
 			for _, member := range n.Members {
-				left = left.or(s.asMember(member))
+				left = left.or(o.leftAsMember(member))
 			}
 			return left
 		}
-		process := s.records.process(n)
+		process := o.records.process(n)
 		switch {
-		case !process.Live() || s.recoveries.covering(n) == nil:
+		case !process.Live() || o.recoveries.covering(n) == nil:
 			return remains{}
-		case s.records.unreachable(process), s.records.pauseForbidsStop(process) && !process.Stopping:
+		case o.records.unreachable(process), o.records.pauseForbidsStop(process) && !process.Stopping:
 			return remains{stuck, n}
-		case !process.Stopping && s.later(n).kind == stuck:
-			return s.later(n)
+		case !process.Stopping && o.leftAfter(n).kind == stuck:
+			return o.leftAfter(n)
 		}
 		return remains{busy, n}
 	})
 }
 
 // leftOf is what a whole recovery has yet to shut down.
-func (s *survey) leftOf(recovery *Recovery) remains {
-	left, known := s.left[recovery]
+func (o *stopOrder) leftOf(recovery *Recovery) remains {
+	left, known := o.byRecovery[recovery]
 	if !known {
-		for _, root := range s.recoveries.roots(recovery) {
-			left = left.or(s.own(root))
+		for _, root := range o.recoveries.roots(recovery) {
+			left = left.or(o.leftBelow(root))
 		}
-		s.left[recovery] = left
+		makeMap(&o.byRecovery)
+		o.byRecovery[recovery] = left
 	}
 	return left
 }
 
-// asMember is what is left of n in its application's eyes. Only a critical
-// member holds up the application's shutdown when it is stuck.
-func (s *survey) asMember(n *apptree.Node) remains {
-	if n.Critical && s.recoveries.covering(n.Parent) != nil {
-		return s.own(n)
+// leftAsMember is what is left of n, as far as its application must wait for it. A member
+// that is stuck holds up the application's shutdown only if it is critical.
+func (o *stopOrder) leftAsMember(n *apptree.Node) remains {
+	if n.Critical && o.recoveries.covering(n.Parent) != nil {
+		return o.leftBelow(n)
 	}
-	return s.own(n).passOver()
+	return o.leftBelow(n).passOver()
 }
 
-// later is what is left of all that starts after n, and so stops before it.
-func (s *survey) later(n *apptree.Node) remains {
+// leftAfter is what is left of all that starts after n, and so stops before it.
+func (o *stopOrder) leftAfter(n *apptree.Node) remains {
 	if n == nil {
 		return remains{}
 	}
-	return s.memo(n).later.get(func() remains {
-		return s.tail(n.Next).or(s.dependants(n)).or(s.later(n.Parent))
+	return o.answersFor(n).after.get(func() remains {
+		return o.leftFrom(n.Next).or(o.leftOfDependants(n)).or(o.leftAfter(n.Parent))
 	})
 }
 
-// tail is what is left of n, of the members after it, and of their dependants.
-func (s *survey) tail(n *apptree.Node) remains {
+// leftFrom is what is left of n, of the members after it, and of their dependants.
+func (o *stopOrder) leftFrom(n *apptree.Node) remains {
 	if n == nil {
 		return remains{}
 	}
-	return s.memo(n).tail.get(func() remains {
-		return s.tail(n.Next).or(s.outer(n)).or(s.asMember(n))
+	return o.answersFor(n).from.get(func() remains {
+		return o.leftFrom(n.Next).or(o.leftOfDependantsBelow(n)).or(o.leftAsMember(n))
 	})
 }
 
-// outer is what is left of the dependants of anything at or below n.
-func (s *survey) outer(n *apptree.Node) remains {
-	return s.memo(n).outer.get(func() remains {
-		left := s.dependants(n)
+// leftOfDependantsBelow is what is left of the dependants of anything at or below n.
+func (o *stopOrder) leftOfDependantsBelow(n *apptree.Node) remains {
+	return o.answersFor(n).dependantsBelow.get(func() remains {
+		left := o.leftOfDependants(n)
 		for _, member := range n.Members {
-			left = left.or(s.outer(member))
+			left = left.or(o.leftOfDependantsBelow(member))
 		}
 		return left
 	})
 }
 
-// dependants is what is left of those that name n in needs or after, and of
+// leftOfDependants is what is left of those that name n in needs or after, and of
 // all that follows them. A stuck dependant never holds up what it depends on.
-func (s *survey) dependants(n *apptree.Node) (left remains) {
+func (o *stopOrder) leftOfDependants(n *apptree.Node) (left remains) {
 	for _, list := range [][]*apptree.Node{n.NeededBy, n.Before} {
 		for _, dependant := range list {
-			left = left.or(s.later(dependant).passOver()).or(s.outer(dependant)).or(s.own(dependant).passOver())
+			left = left.or(o.leftAfter(dependant).passOver()).or(o.leftOfDependantsBelow(dependant)).or(o.leftBelow(dependant).passOver())
 		}
 	}
 	return left
 }
 
-// unfinished returns the roots that a recovery must keep. While any is busy
-// that is all of them: a recovery starts nothing until its shutdown is
-// complete. After that it keeps only what is stuck, which so catches up with
-// the restart when it can be reached again.
-func (s *survey) unfinished(roots []*apptree.Node) []*apptree.Node {
+// unfinished returns the roots that a recovery must keep. While any is busy that is all of
+// them, since a recovery starts nothing until its shutdown is complete. After that it
+// keeps only what is stuck, which is thereby restarted once it can be reached again.
+func (o *stopOrder) unfinished(roots []*apptree.Node) []*apptree.Node {
 	var kept []*apptree.Node
 	for _, root := range roots {
-		if s.own(root).kind == busy {
+		if o.leftBelow(root).kind == busy {
 			return roots
 		}
-		kept = s.appendStuck(kept, root)
+		kept = o.appendStuck(kept, root)
 	}
 	return kept
 }
 
-func (s *survey) appendStuck(list []*apptree.Node, n *apptree.Node) []*apptree.Node {
-	if s.own(n).kind == stuck {
+func (o *stopOrder) appendStuck(list []*apptree.Node, n *apptree.Node) []*apptree.Node {
+	if o.leftBelow(n).kind == stuck {
 		return append(list, n)
 	}
 	for _, member := range n.Members {
-		list = s.appendStuck(list, member)
+		list = o.appendStuck(list, member)
 	}
 	return list
+}
+
+type stopAnswers struct{ below, after, from, dependantsBelow cached[remains] }
+
+func (o *stopOrder) answersFor(n *apptree.Node) *stopAnswers {
+	if o.answers == nil {
+		o.answers = make([]stopAnswers, len(o.component.nodes))
+	}
+	return &o.answers[o.layout.slot(n)]
 }
