@@ -23,6 +23,10 @@ func assemble(state *State) *Planner {
 	p.placer = &placer{layout: p.layout, records: p.records, recoveries: p.recoveries}
 	p.failures = &repeatedFailures{records: p.records}
 	p.budgets = &budgets{records: p.records, incidents: p.incidents, placer: p.placer, failures: p.failures}
+	p.unsettled = &unsettledHosts{}
+	p.fencing = &fencePolicy{layout: p.layout, records: p.records, recoveries: p.recoveries, placer: p.placer, unsettled: p.unsettled}
+	p.watchdogs = &watchdogs{layout: p.layout, records: p.records, changes: p.changes}
+	p.hostDescriber = &hostDescriber{layout: p.layout, records: p.records, fencing: p.fencing, watchdogs: p.watchdogs}
 	// WIRES
 	return p
 }

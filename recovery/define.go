@@ -93,7 +93,7 @@ func (p *Planner) advanceDefinition() bool {
 	old, next, incident := p.layout.definition(), p.next, p.incidents.ofDefine(p.state.Next.Asked)
 	p.next, p.state.Next = nil, nil
 	p.install(next)
-	p.grantReprieves()
+	p.watchdogs.grantReprieves()
 	p.incidents.during(incident, func() {
 		for _, n := range next.Nodes {
 			if was := old.Processes[n.Name]; n.Process != nil && (was == nil || reconsider(p.records.process(n), was, n.Process)) {
@@ -178,7 +178,7 @@ func (p *Planner) dropHosts(def *apptree.Definition) {
 			delete(p.state.Hosts, name)
 			p.trails.forget(name)
 			delete(p.state.Conditions, name)
-			delete(p.unsettled, name)
+			p.unsettled.forget(name)
 		}
 	}
 }

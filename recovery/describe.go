@@ -150,7 +150,7 @@ func (s *survey) reason(n *apptree.Node, state aggregate.State) string {
 
 func (s *survey) liveReason(n *apptree.Node, state aggregate.State) string {
 	process := s.records.process(n)
-	hostReason := s.HostReason(process.Host)
+	hostReason := s.hostDescriber.reason(process.Host)
 	switch {
 	case state == aggregate.Unknown && s.state.Hosts[process.Host].Lease == Fenced:
 		return fmt.Sprintf("it may still run on host %s: the deciders do not hear its monitor, and the end of a lease stops only movable processes", process.Host)

@@ -2,8 +2,6 @@ package recovery
 
 import (
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
 	"coppice/aggregate"
@@ -56,7 +54,7 @@ func (p *Planner) seeHost(view HostView) {
 	host.Readmitted = host.Readmitted && view.Lease.Holds != host.Epoch
 	if host.State != view.State {
 		host.State = view.State
-		p.trails.emit(view.Name, Event{Reason: p.HostReason(view.Name), UnheardBy: view.UnheardBy})
+		p.trails.emit(view.Name, Event{Reason: p.hostDescriber.reason(view.Name), UnheardBy: view.UnheardBy})
 	}
 	p.hostChanged(view.Name)
 }
@@ -78,15 +76,8 @@ func (p *Planner) LookupHost(name apptree.HostName) (*Host, error) {
 // RunsMovable reports whether a movable process may be running on the host now.
 func (p *Planner) RunsMovable(host apptree.HostName) bool { return p.records.runsMovable(host) }
 
-// needsFencing reports whether something waits for the host to be fenced.
-func (p *Planner) needsFencing(name apptree.HostName) bool {
-	return p.state.Hosts[name].Condemned || slices.ContainsFunc(p.layout.movableOn(name), func(n *apptree.Node) bool {
-		return p.records.runsLeased(n, name) && !p.records.process(n).Paused
-	})
-}
-
 // Unsettled lists, in order, the hosts whose lease is not granted or not yet held.
-func (p *Planner) Unsettled() []apptree.HostName { return slices.Sorted(maps.Keys(p.unsettled)) }
+func (p *Planner) Unsettled() []apptree.HostName { return p.unsettled.sorted() }
 
 // Takes reports whether an entry with this event would change anything.
 func (p *Planner) Takes(event LeaseEvent) bool {
@@ -96,13 +87,13 @@ func (p *Planner) Takes(event LeaseEvent) bool {
 	}
 	switch event.Step {
 	case Revoke:
-		return host.Lease == Granted && p.needsFencing(event.Host)
+		return host.Lease == Granted && p.fencing.needsFencing(event.Host)
 	case Expire:
 		spec := p.layout.hostSpec(event.Host)
 		return host.Lease == Revoked && spec != nil && (!host.reportsSurvivor() || spec.Fence != nil || spec.Watchdog != "")
 	case CallFence:
 		return host.Lease == Expired && p.layout.hostSpec(event.Host).Fence != nil && host.Call == nil && host.Due == 0 &&
-			p.needsFencing(event.Host) && p.whyNotFence(event.Host) == ""
+			p.fencing.needsFencing(event.Host) && p.fencing.whyNotFence(event.Host) == ""
 	case FenceSucceeded, FenceFailed:
 		return host.Call != nil && *host.Call == FenceCall{Number: event.Call, By: event.By}
 	}
@@ -113,11 +104,6 @@ func (p *Planner) Takes(event LeaseEvent) bool {
 // not die. Against that, no passing of time proves anything.
 func (h *Host) reportsSurvivor() bool {
 	return h.State == aggregate.Up && h.View.Lapsed == h.Epoch && h.View.Cleared != h.Epoch
-}
-
-// outlivesItsLease reports whether a copy is known to run on a host that no watchdog will reset.
-func (p *Planner) outlivesItsLease(name apptree.HostName) bool {
-	return p.records.follows(SickHostRules) && p.state.Hosts[name].reportsSurvivor() && p.layout.hostSpec(name).Watchdog == ""
 }
 
 func (p *Planner) stepLease(event LeaseEvent) {
@@ -134,7 +120,7 @@ func (p *Planner) stepLease(event LeaseEvent) {
 		host := p.state.Hosts[name]
 		host.Call = &FenceCall{Number: event.Call, By: event.By}
 		host.Due = p.state.Time + p.layout.hostSpec(name).Fence.Timeout + 2*FenceSlack
-		p.trails.tell(name, HostFenceCalled, p.HostReason(name))
+		p.trails.tell(name, HostFenceCalled, p.hostDescriber.reason(name))
 	case FenceSucceeded:
 		p.fence(name, "its power was cut", true)
 	case FenceFailed:
@@ -162,11 +148,11 @@ func (p *Planner) expire(name apptree.HostName) {
 	}
 	host.Lease = Expired
 	if spec.Fence == nil {
-		host.Due, host.FenceFailures, host.FenceError = p.state.Time+p.watchdogWait(name), 0, ""
+		host.Due, host.FenceFailures, host.FenceError = p.state.Time+p.watchdogs.resetWait(name), 0, ""
 	} else if p.records.follows(SickHostRules) {
-		host.StopBy = p.state.Time + p.longestStop(name)
+		host.StopBy = p.state.Time + p.fencing.longestStop(name)
 	}
-	p.trails.tell(name, HostExpired, p.HostReason(name))
+	p.trails.tell(name, HostExpired, p.hostDescriber.reason(name))
 }
 
 // fence counts the movable processes of a host as gone, and if it is off the pinned ones too.
@@ -185,7 +171,7 @@ func (p *Planner) fenceFailed(name apptree.HostName, why string) {
 	host.Call, host.FenceError, host.Condemned = nil, why, false
 	host.Due = p.state.Time + min(firstFenceRetry<<min(host.FenceFailures, 10), lastFenceRetry)
 	host.FenceFailures++
-	p.trails.tell(name, HostFenceFailed, p.HostReason(name))
+	p.trails.tell(name, HostFenceFailed, p.hostDescriber.reason(name))
 }
 
 // lose observes a blameless crash of the host's processes.
@@ -203,7 +189,7 @@ func (p *Planner) lose(host apptree.HostName, pinnedToo bool, o Observation) {
 // that follow from a monitor's own word.
 func (p *Planner) tendHosts() {
 	now := p.state.Time
-	for _, name := range p.Unsettled() {
+	for _, name := range p.unsettled.sorted() {
 		host := p.state.Hosts[name]
 		before := *host
 		if host.LeaseExpected <= now {
@@ -215,7 +201,7 @@ func (p *Planner) tendHosts() {
 		if host.Due != 0 && host.Due <= now {
 			p.hostDue(name)
 		}
-		if host.Lease == Expired && host.Due == 0 && p.layout.hostSpec(name).Fence == nil && !p.outlivesItsLease(name) {
+		if host.Lease == Expired && host.Due == 0 && p.layout.hostSpec(name).Fence == nil && !p.watchdogs.outlivesItsLease(name) {
 			p.expire(name) // a new definition has taken its fence agent away
 		}
 		if host.Lease == Granted && host.View.Lapsed == host.Epoch {
@@ -244,7 +230,7 @@ func (p *Planner) hostDue(name apptree.HostName) {
 	case host.Call != nil:
 		p.fenceFailed(name, fmt.Sprintf("decider %s gave no result in time", host.Call.By))
 	case host.Lease == Expired && spec.Fence == nil && host.reportsSurvivor():
-		host.Due = p.state.Time + p.watchdogWait(name)
+		host.Due = p.state.Time + p.watchdogs.resetWait(name)
 	case host.Lease == Expired && spec.Fence == nil && host.FenceFailures == 0:
 		// A host that is idle does not reset, so this proves nothing about pinned processes.
 		p.fence(name, "its lease is over and its watchdog time has passed", false)
@@ -252,55 +238,9 @@ func (p *Planner) hostDue(name apptree.HostName) {
 }
 
 func (p *Planner) hostChanged(name apptree.HostName) {
-	p.noteHost(name)
+	p.unsettled.update(name, p.state.Hosts[name])
 	p.agenda.touchHost(name)
 }
 
-func (p *Planner) noteHost(name apptree.HostName) {
-	host := p.state.Hosts[name]
-	if host.Lease != Granted || host.LeaseExpected != 0 || host.View.Lapsed == host.Epoch {
-		p.unsettled[name] = true
-	} else {
-		delete(p.unsettled, name)
-	}
-}
-
 // HostReason says what, if anything, is amiss with one of the HostNames.
-func (p *Planner) HostReason(name apptree.HostName) string {
-	host, spec := p.state.Hosts[name], p.layout.hostSpec(name)
-	switch {
-	case host.Call != nil:
-		return fmt.Sprintf("its lease is over; decider %s is running its fence agent", host.Call.By)
-	case host.Lease == Expired && host.FenceError != "" && !p.needsFencing(name):
-		return fmt.Sprintf("its fence agent failed; `coppice fence %s` tries it again (%s)", name, host.FenceError)
-	case host.Lease == Expired && spec.Fence != nil && p.whyNotFence(name) != "":
-		return "its lease is over; " + p.whyNotFence(name)
-	case host.Lease == Expired && host.FenceError != "":
-		return fmt.Sprintf("its fence agent failed, so nothing starts in its place; it is tried again (%s)", host.FenceError)
-	case host.Lease == Expired && spec.Fence != nil:
-		return "its lease is over; waiting for its fence agent"
-	case host.Lease == Expired && host.reportsSurvivor():
-		return "its lease is over, but its monitor says that a movable process still runs; waiting for that to end, or for its watchdog"
-	case host.Lease == Expired:
-		return fmt.Sprintf("its lease is over; waiting %s for its watchdog", p.watchdogWait(name))
-	case host.Lease == Revoked && host.State == aggregate.Up && host.View.Lapsed == host.Epoch:
-		return "its lease is revoked; waiting for its monitor to end the movable processes"
-	case host.Lease == Revoked:
-		return "its lease is revoked; waiting until it has run out"
-	case host.Lease == Fenced:
-		return "fenced; it is re-admitted when its monitor reports that the old copies are gone"
-	case host.State == aggregate.Crashed:
-		return "the deciders do not hear its monitor"
-	case host.State == aggregate.Unknown:
-		return "its monitor has not been heard from yet"
-	case host.View.Leaving:
-		return "it is shutting down"
-	case host.View.Unfit:
-		return "its monitor cannot write to its store, and so starts nothing"
-	case p.state.Conditions[name].Unguarded != "":
-		return p.state.Conditions[name].Unguarded
-	case host.Drained:
-		return fmt.Sprintf("drained; `coppice undrain %s` lets it take movable processes again", name)
-	}
-	return p.records.unfitness(name)
-}
+func (p *Planner) HostReason(name apptree.HostName) string { return p.hostDescriber.reason(name) }

@@ -184,10 +184,7 @@ func togetherGroups(def *apptree.Definition) map[*apptree.Node][]*apptree.Node {
 }
 
 func (p *Planner) index() {
-	p.unsettled = map[apptree.HostName]bool{}
-	for name := range p.state.Hosts {
-		p.noteHost(name)
-	}
+	p.unsettled.reset(p.state.Hosts)
 	p.recoveries.index()
 	p.agenda.reset()
 }

@@ -23,24 +23,27 @@ import (
 // Planner holds a State and indexes derived from it. Make one with New or
 // Restore. It is not safe for concurrent use.
 type Planner struct {
-	state      *State
-	layout     *layout
-	records    *records
-	events     *eventLog
-	changes    *changeSet
-	display    *display
-	agenda     *agenda
-	receipts   *receipts
-	trails     *trails
-	incidents  *incidents
-	recoveries *recoveries
-	placer     *placer
-	failures   *repeatedFailures
-	budgets    *budgets
+	state         *State
+	layout        *layout
+	records       *records
+	events        *eventLog
+	changes       *changeSet
+	display       *display
+	agenda        *agenda
+	receipts      *receipts
+	trails        *trails
+	incidents     *incidents
+	recoveries    *recoveries
+	placer        *placer
+	failures      *repeatedFailures
+	budgets       *budgets
+	unsettled     *unsettledHosts
+	fencing       *fencePolicy
+	watchdogs     *watchdogs
+	hostDescriber *hostDescriber
 	// PARTS
 
-	next      *apptree.Definition
-	unsettled map[apptree.HostName]bool
+	next *apptree.Definition
 }
 
 // State returns the planner's own state. The caller must not change it.
@@ -112,12 +115,7 @@ func (p *Planner) Deadline() (time.Duration, bool) {
 	if p.state.Next != nil {
 		due.add(p.state.Next.Due)
 	}
-	for name := range p.unsettled {
-		host := p.state.Hosts[name]
-		due.add(host.Due)
-		due.add(host.LeaseExpected)
-		due.add(host.StopBy)
-	}
+	p.unsettled.addTimers(p.records, &due)
 	return time.Duration(due), due != 0
 }
 

@@ -146,7 +146,7 @@ func (p *Planner) orderStart(n *apptree.Node, host apptree.HostName) {
 	process.Stage, process.Stopping, process.Outcome = Ordered, false, Unremarkable
 	if p.records.follows(SickHostRules) {
 		process.OrderedAt, process.Reprieve = p.state.Time, 0
-		p.grantReprieve(n)
+		p.watchdogs.grantReprieve(n)
 	}
 	p.changes.goalChanged(n.Name)
 }

@@ -25,7 +25,7 @@ func NewestRules() Rules { return SickHostRules }
 // RulesFor returns the oldest rules whose releases can read a definition.
 func RulesFor(def *apptree.Definition) Rules {
 	for _, process := range def.Processes {
-		if process.Kind != apptree.KindAddress && process.Interface != "" {
+		if !traitsOf(process).interfaceInFirstRules && process.Interface != "" {
 			return SickHostRules
 		}
 	}
@@ -45,7 +45,7 @@ func (p *Planner) switchOn(rules Rules) {
 			process.OrderedAt = p.state.Time
 		}
 	}
-	p.grantReprieves()
+	p.watchdogs.grantReprieves()
 }
 
 // checkRules refuses what a decider of an earlier release would refuse too.
