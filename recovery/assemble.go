@@ -27,6 +27,8 @@ func assemble(state *State) *Planner {
 	p.fencing = &fencePolicy{layout: p.layout, records: p.records, recoveries: p.recoveries, placer: p.placer, unsettled: p.unsettled}
 	p.watchdogs = &watchdogs{layout: p.layout, records: p.records, changes: p.changes}
 	p.hostDescriber = &hostDescriber{layout: p.layout, records: p.records, fencing: p.fencing, watchdogs: p.watchdogs}
+	p.goals = &goals{layout: p.layout, records: p.records, changes: p.changes, watchdogs: p.watchdogs}
+	p.reports = &reports{layout: p.layout, records: p.records, changes: p.changes, display: p.display, agenda: p.agenda, incidents: p.incidents, recoveries: p.recoveries, budgets: p.budgets, goals: p.goals}
 	// WIRES
 	return p
 }

@@ -80,7 +80,9 @@ func (p *Planner) RunsMovable(host apptree.HostName) bool { return p.records.run
 func (p *Planner) Unsettled() []apptree.HostName { return p.unsettled.sorted() }
 
 // Takes reports whether an entry with this event would change anything.
-func (p *Planner) Takes(event LeaseEvent) bool {
+func (p *Planner) Takes(event LeaseEvent) bool { return p.takes(event) }
+
+func (p *Planner) takes(event LeaseEvent) bool {
 	host := p.state.Hosts[event.Host]
 	if host == nil || host.Epoch != event.Epoch {
 		return false
@@ -107,7 +109,7 @@ func (h *Host) reportsSurvivor() bool {
 }
 
 func (p *Planner) stepLease(event LeaseEvent) {
-	if !p.Takes(event) {
+	if !p.takes(event) {
 		return
 	}
 	name := event.Host
@@ -136,7 +138,7 @@ func (p *Planner) revoke(name apptree.HostName, why string) {
 	host.Lease, host.LeaseExpected = Revoked, 0
 	p.changes.leaseChanged(name)
 	p.trails.tell(name, HostRevoked, fmt.Sprintf("epoch %d is revoked: %s", host.Epoch, why))
-	p.lose(name, false, Observation{Reason: fmt.Sprintf("host %s lost its lease", name)})
+	p.reports.loseHost(name, false, Observation{Reason: fmt.Sprintf("host %s lost its lease", name)})
 }
 
 func (p *Planner) expire(name apptree.HostName) {
@@ -163,7 +165,7 @@ func (p *Planner) fence(name apptree.HostName, how string, off bool) {
 	host.Off = off && p.records.follows(SickHostRules)
 	p.changes.leaseChanged(name)
 	p.trails.emit(name, Event{Code: HostFenced, Off: off, Reason: "fenced: " + how})
-	p.lose(name, off, Observation{Gone: true, Reason: fmt.Sprintf("host %s was fenced: %s", name, how)})
+	p.reports.loseHost(name, off, Observation{Gone: true, Reason: fmt.Sprintf("host %s was fenced: %s", name, how)})
 }
 
 func (p *Planner) fenceFailed(name apptree.HostName, why string) {
@@ -172,17 +174,6 @@ func (p *Planner) fenceFailed(name apptree.HostName, why string) {
 	host.Due = p.state.Time + min(firstFenceRetry<<min(host.FenceFailures, 10), lastFenceRetry)
 	host.FenceFailures++
 	p.trails.tell(name, HostFenceFailed, p.hostDescriber.reason(name))
-}
-
-// lose observes a blameless crash of the host's processes.
-func (p *Planner) lose(host apptree.HostName, pinnedToo bool, o Observation) {
-	for _, n := range p.layout.runnableOn(host) {
-		if process := p.records.process(n); pinnedToo || process.Epoch != 0 {
-			o.Name, o.Host, o.Incarnation = n.Name, host, process.Incarnation
-			o.State, o.Blameless, o.Witness = aggregate.Crashed, true, TheDeciders
-			p.observe(o)
-		}
-	}
 }
 
 // tendHosts takes the steps that need no event: those of timers, and those

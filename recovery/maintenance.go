@@ -150,6 +150,6 @@ func (p *Planner) resume(n *apptree.Node) {
 		// unless the host was at fault.
 		crash := cmp.Or(p.incidents.ownCrash(member), p.incidents.inProgress())
 		o := Observation{Blameless: crash.Blameless || member.Process.Restart != apptree.RestartNever}
-		p.incidents.during(crash, func() { p.climb(member, ending{Observation: o}) })
+		p.incidents.during(crash, func() { p.reports.recoverFrom(member, ending{Observation: o}) })
 	}
 }

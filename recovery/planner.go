@@ -41,6 +41,8 @@ type Planner struct {
 	fencing       *fencePolicy
 	watchdogs     *watchdogs
 	hostDescriber *hostDescriber
+	goals         *goals
+	reports       *reports
 	// PARTS
 
 	next *apptree.Definition
@@ -69,7 +71,7 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 		p.seeCondition(name, entry.Conditions[name])
 	}
 	for _, observation := range entry.Processes {
-		p.observe(observation)
+		p.reports.observe(observation)
 	}
 	for _, event := range entry.Leases {
 		p.stepLease(event)
@@ -106,7 +108,7 @@ func (p *Planner) finish() Result {
 
 	p.trails.endEntry()
 	p.display.endEntry()
-	return p.changes.result(p.Goal, p.events.takeFresh())
+	return p.changes.result(p.goals.of, p.events.takeFresh())
 }
 
 // Deadline returns the cluster time at which an entry is due even if nothing happens.
@@ -129,50 +131,17 @@ func (p *Planner) TimeAt(wall int64) time.Duration {
 }
 
 // Goal returns the goal of a process, unless it has never been placed.
-func (p *Planner) Goal(name apptree.Name) (Goal, bool) {
-	process := p.state.Processes[name]
-	if process == nil || process.Host == "" {
-		return Goal{}, false
-	}
-	run := process.Live() && !process.Stopping
-	return Goal{
-		Name: name, Host: process.Host, Incarnation: process.Incarnation, Run: run, Epoch: process.Epoch,
-		Seen: process.Stage > Ordered, Ready: process.Stage == Ready, Reprieve: process.Reprieve,
-		Watch: run && process.Stage == Ready && !process.Paused && len(p.layout.definition().Processes[name].Checks) > 0,
-	}, true
-}
+func (p *Planner) Goal(name apptree.Name) (Goal, bool) { return p.goals.of(name) }
 
 // GoalsFor returns all goals that a host's monitor must know: those of its own
 // processes, and of those that it checks.
-func (p *Planner) GoalsFor(host apptree.HostName) (goals []Goal) {
-	for _, n := range p.layout.runnableOn(host) {
-		if goal, _ := p.Goal(n.Name); goal.Host == host {
-			goals = append(goals, goal)
-		}
-	}
-	for _, n := range p.layout.observedFrom(host) {
-		if goal, ok := p.Goal(n.Name); ok && goal.Host != host {
-			goals = append(goals, goal)
-		}
-	}
-	return goals
-}
+func (p *Planner) GoalsFor(host apptree.HostName) []Goal { return p.goals.forHost(host) }
 
 // Audience returns the hosts whose monitors must know of a goal.
-func (p *Planner) Audience(goal Goal) []apptree.HostName {
-	hosts := observers(p.layout.definition().Processes[goal.Name])
-	if !slices.Contains(hosts, goal.Host) {
-		hosts = append(hosts, goal.Host)
-	}
-	return hosts
-}
+func (p *Planner) Audience(goal Goal) []apptree.HostName { return p.goals.audience(goal) }
 
 // IsNews reports whether an entry with this observation would change anything.
-func (p *Planner) IsNews(o Observation) bool {
-	process := p.state.Processes[o.Name]
-	return process != nil && process.Incarnation == o.Incarnation && process.Host == o.Host &&
-		o.stage() > process.Stage
-}
+func (p *Planner) IsNews(o Observation) bool { return p.reports.isNews(o) }
 
 // Receipt returns how a recent command was taken.
 func (p *Planner) Receipt(id CommandID) (Receipt, bool) { return p.receipts.get(id) }

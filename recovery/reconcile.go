@@ -75,7 +75,7 @@ func (p *Planner) stopBelow(survey *survey, n *apptree.Node, cause string) (live
 	if n.Process != nil {
 		process := p.records.process(n)
 		if process.Live() && !p.records.pauseForbidsStop(process) && survey.stops.leftAfter(n).kind == allGone {
-			p.orderStop(n)
+			p.goals.orderStop(n)
 		}
 		survey.showProcess(n)
 		return process.Live()
@@ -96,13 +96,6 @@ func (p *Planner) stopBelow(survey *survey, n *apptree.Node, cause string) (live
 	return live
 }
 
-func (p *Planner) orderStop(n *apptree.Node) {
-	if process := p.records.process(n); process.Live() && !process.Stopping {
-		process.Stopping = true
-		p.changes.goalChanged(n.Name)
-	}
-}
-
 // startUp orders the starts whose turn has come, and brings up to date what
 // operators see.
 func (p *Planner) startUp(component *component) {
@@ -118,7 +111,7 @@ func (p *Planner) startUp(component *component) {
 			} else if survey.starts.mayStart(n) {
 				if place := p.placer.place(n); place.kind == ready {
 					survey.showProcess(n)
-					p.orderStart(n, place.host)
+					p.goals.orderStart(n, place.host)
 					changed = true
 				}
 			}
@@ -128,25 +121,4 @@ func (p *Planner) startUp(component *component) {
 			return
 		}
 	}
-}
-
-func (p *Planner) orderStart(n *apptree.Node, host apptree.HostName) {
-	process := p.records.process(n)
-	if process.Cause != "" {
-		process.Restarts++
-	}
-	if process.Host != host {
-		process.Budget.Crashes = nil
-	}
-	process.Incarnation, process.Prefer = max(process.Incarnation, p.records.leastIncarnation())+1, ""
-	process.Host, process.Epoch, process.StartedAt = host, 0, p.state.Index
-	if n.Process.Movable() {
-		process.Epoch = p.state.Hosts[host].Epoch
-	}
-	process.Stage, process.Stopping, process.Outcome = Ordered, false, Unremarkable
-	if p.records.follows(SickHostRules) {
-		process.OrderedAt, process.Reprieve = p.state.Time, 0
-		p.watchdogs.grantReprieve(n)
-	}
-	p.changes.goalChanged(n.Name)
 }

@@ -40,12 +40,7 @@ func (p *Planner) switchOn(rules Rules) {
 		return
 	}
 	p.state.Rules = rules
-	for _, process := range p.state.Processes {
-		if process.Live() {
-			process.OrderedAt = p.state.Time
-		}
-	}
-	p.watchdogs.grantReprieves()
+	p.goals.adoptNewRules()
 }
 
 // checkRules refuses what a decider of an earlier release would refuse too.
