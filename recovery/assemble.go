@@ -29,6 +29,8 @@ func assemble(state *State) *Planner {
 	p.hostDescriber = &hostDescriber{layout: p.layout, records: p.records, fencing: p.fencing, watchdogs: p.watchdogs}
 	p.goals = &goals{layout: p.layout, records: p.records, changes: p.changes, watchdogs: p.watchdogs}
 	p.reports = &reports{layout: p.layout, records: p.records, changes: p.changes, display: p.display, agenda: p.agenda, incidents: p.incidents, recoveries: p.recoveries, budgets: p.budgets, goals: p.goals}
+	p.leases = &leases{layout: p.layout, records: p.records, events: p.events, changes: p.changes, agenda: p.agenda, trails: p.trails, incidents: p.incidents, recoveries: p.recoveries, unsettled: p.unsettled, fencing: p.fencing, watchdogs: p.watchdogs, hostDescriber: p.hostDescriber, reports: p.reports}
+	p.conditions = &conditions{state: p.state, layout: p.layout, records: p.records, events: p.events, agenda: p.agenda, trails: p.trails, incidents: p.incidents, recoveries: p.recoveries, placer: p.placer, budgets: p.budgets}
 	// WIRES
 	return p
 }

@@ -103,7 +103,7 @@ func (p *Planner) advanceDefinition() bool {
 	})
 	p.changes.definitionChanged()
 	p.events.emit(Event{Subject: AboutCommand, Code: DefinitionApplied, Reason: "the new definition is in force"})
-	p.tendHosts() // it may have taken away a fence agent that a host waits for
+	p.leases.advance() // it may have taken away a fence agent that a host waits for
 	return true
 }
 
@@ -177,7 +177,7 @@ func (p *Planner) dropHosts(def *apptree.Definition) {
 		if def.Hosts[name] == nil {
 			delete(p.state.Hosts, name)
 			p.trails.forget(name)
-			delete(p.state.Conditions, name)
+			p.conditions.forget(name)
 			p.unsettled.forget(name)
 		}
 	}

@@ -57,23 +57,13 @@ func (p *Planner) considerHostCommand(command Command) (func(), error) {
 	case command.Verb == Drain:
 		return p.considerDrain(name)
 	case command.Verb == Undrain:
-		return func() { host.Drained = false; p.hostChanged(name) }, nil
+		return func() { host.Drained = false; p.agenda.touchHost(name) }, nil
 	case command.Verb == Fence:
-		return func() { p.condemn(name) }, nil
+		return func() { p.leases.orderFence(name) }, nil
 	case host.State == aggregate.Up:
 		return nil, fmt.Errorf("host %s is not off: its monitor is heard", name)
 	}
-	return func() {
-		if host.Lease == Granted {
-			p.revoke(name, "an operator says that it is off")
-		}
-		// The agent of an outstanding call may still strike, so the call stands.
-		call, due := host.Call, host.Due
-		if p.fence(name, "an operator says that it is off", true); call != nil {
-			host.Call, host.Due = call, due
-		}
-		p.hostChanged(name)
-	}, nil
+	return func() { p.leases.confirmOff(name) }, nil
 }
 
 // considerDrain moves a host's movable processes away. Pinned ones stay.
@@ -100,7 +90,7 @@ func (p *Planner) considerDrain(name apptree.HostName) (func(), error) {
 	}
 	return func() {
 		p.state.Hosts[name].Drained = true
-		p.hostChanged(name)
+		p.agenda.touchHost(name)
 		p.recoveries.evict(p.layout.runnableOn(name), leaves, fmt.Sprintf("an operator drained host %s", name))
 	}, nil
 }
@@ -110,21 +100,6 @@ func (p *Planner) mayBeBoundFor(n *apptree.Node, host apptree.HostName) bool {
 	process := p.records.process(n)
 	return n.Process.Movable() && (!process.Live() || p.recoveries.covering(n) != nil) && process.Outcome <= Failed && !process.Paused &&
 		p.placer.bestHost(n, []apptree.HostName{host}).kind <= coming
-}
-
-// condemn revokes a host's lease, and has its power cut if it has a fence agent.
-func (p *Planner) condemn(name apptree.HostName) {
-	host := p.state.Hosts[name]
-	host.Condemned, host.FenceError = p.layout.hostSpec(name).Fence != nil, ""
-	switch {
-	case host.Lease == Granted:
-		p.revoke(name, "an operator fenced it")
-	case host.Lease == Fenced && host.Condemned:
-		host.Lease = Expired
-	case host.Condemned && host.Call == nil:
-		host.Due = 0
-	}
-	p.hostChanged(name)
 }
 
 // pause has processes neither started nor stopped, and their crashes only noted.

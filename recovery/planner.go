@@ -43,6 +43,8 @@ type Planner struct {
 	hostDescriber *hostDescriber
 	goals         *goals
 	reports       *reports
+	leases        *leases
+	conditions    *conditions
 	// PARTS
 
 	next *apptree.Definition
@@ -65,18 +67,18 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 		p.seeDecider(view)
 	}
 	for _, view := range entry.Hosts {
-		p.seeHost(view)
+		p.leases.seeHost(view)
 	}
 	for _, name := range slices.Sorted(maps.Keys(entry.Conditions)) {
-		p.seeCondition(name, entry.Conditions[name])
+		p.conditions.see(name, entry.Conditions[name])
 	}
 	for _, observation := range entry.Processes {
 		p.reports.observe(observation)
 	}
 	for _, event := range entry.Leases {
-		p.stepLease(event)
+		p.leases.step(event)
 	}
-	p.tendHosts()
+	p.leases.advance()
 	if entry.Ballot != nil {
 		p.count(*entry.Ballot)
 	}

@@ -11,7 +11,7 @@ import (
 func (p *Planner) reconcile() {
 	for _, component := range p.agenda.pending() {
 		p.fireTimers(component)
-		p.leaveUnfitHosts(component)
+		p.conditions.leaveUnfitHosts(component)
 		p.shutDown(component)
 		p.startUp(component)
 		p.schedule(component)

@@ -121,11 +121,20 @@ func (p *Planner) Rescue(survivor apptree.HostName, wall int64) {
 	}
 	s.RetiredIncarnation += rescueLeap
 	s.LeastIncarnation, s.DefinedAt = s.RetiredIncarnation, s.Index
-	for _, name := range p.layout.definition().HostOrder {
-		host := s.Hosts[name]
-		host.Epoch, host.Call, host.Due = s.Index, nil, 0
-		p.revoke(name, "the cluster was rescued")
-		p.hostChanged(name)
-	}
+	p.leases.revokeAfterRescue()
 	p.finish()
+}
+
+func (p *Planner) seeDecider(view DeciderView) {
+	if decider := p.state.Deciders[view.Name]; decider != nil && decider.State != view.State {
+		decider.State = view.State
+		if host := p.state.Hosts[view.Name]; host != nil && view.State == aggregate.Up {
+			host.Off = false
+		}
+		reason := map[aggregate.State]string{
+			aggregate.Crashed:   "the other deciders do not hear it",
+			aggregate.Untrusted: "it casts no vote",
+		}[view.State]
+		p.events.emit(Event{Subject: AboutDecider, Name: string(view.Name), State: view.State, Reason: reason})
+	}
 }

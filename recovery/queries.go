@@ -1,0 +1,29 @@
+package recovery
+
+import "coppice/apptree"
+
+// HasWork reports whether any process may run on the host, or is checked from it.
+func (p *Planner) HasWork(host apptree.HostName) bool { return p.layout.hasWork(host) }
+
+// Lookup finds an application or process, or suggests the nearest name.
+func (p *Planner) Lookup(name apptree.Name) (*apptree.Node, error) { return p.layout.lookup(name) }
+
+// LookupHost finds a host's record, or suggests the nearest name.
+func (p *Planner) LookupHost(name apptree.HostName) (*Host, error) {
+	if err := p.layout.checkHost(name); err != nil {
+		return nil, err
+	}
+	return p.state.Hosts[name], nil
+}
+
+// RunsMovable reports whether a movable process may be running on the host now.
+func (p *Planner) RunsMovable(host apptree.HostName) bool { return p.records.runsMovable(host) }
+
+// Unsettled lists, in order, the hosts whose lease is not granted or not yet held.
+func (p *Planner) Unsettled() []apptree.HostName { return p.unsettled.sorted() }
+
+// Takes reports whether an entry with this event would change anything.
+func (p *Planner) Takes(event LeaseEvent) bool { return p.leases.takes(event) }
+
+// HostReason says what, if anything, is amiss with one of the HostNames.
+func (p *Planner) HostReason(name apptree.HostName) string { return p.hostDescriber.reason(name) }
