@@ -31,6 +31,8 @@ func assemble(state *State) *Planner {
 	p.reports = &reports{layout: p.layout, records: p.records, changes: p.changes, display: p.display, agenda: p.agenda, incidents: p.incidents, recoveries: p.recoveries, budgets: p.budgets, goals: p.goals}
 	p.leases = &leases{layout: p.layout, records: p.records, events: p.events, changes: p.changes, agenda: p.agenda, trails: p.trails, incidents: p.incidents, recoveries: p.recoveries, unsettled: p.unsettled, fencing: p.fencing, watchdogs: p.watchdogs, hostDescriber: p.hostDescriber, reports: p.reports}
 	p.conditions = &conditions{state: p.state, layout: p.layout, records: p.records, events: p.events, agenda: p.agenda, trails: p.trails, incidents: p.incidents, recoveries: p.recoveries, placer: p.placer, budgets: p.budgets}
+	p.surveyor = &surveyor{layout: p.layout, records: p.records, recoveries: p.recoveries, placer: p.placer, failures: p.failures, hostDescriber: p.hostDescriber}
+	p.reconciler = &reconciler{layout: p.layout, records: p.records, display: p.display, agenda: p.agenda, recoveries: p.recoveries, placer: p.placer, budgets: p.budgets, goals: p.goals, conditions: p.conditions, surveyor: p.surveyor}
 	// WIRES
 	return p
 }

@@ -22,21 +22,6 @@ func (c Condition) Equal(other Condition) bool {
 	return c.Unguarded == other.Unguarded && maps.Equal(c.Lacks, other.Lacks)
 }
 
-// handicap says what is wrong with the host of a process that runs, if that bears on it.
-func (p *Planner) handicap(n *apptree.Node) string {
-	process := p.records.process(n)
-	switch lack, unguarded := p.records.lack(n, process.Host), p.state.Conditions[process.Host].Unguarded; {
-	case !process.Live():
-	case lack != "" && n.Process.Movable():
-		return fmt.Sprintf("it cannot work on host %s: %s; it moves as soon as another host is fit", process.Host, lack)
-	case lack != "":
-		return fmt.Sprintf("it cannot work on host %s: %s", process.Host, lack)
-	case unguarded != "" && process.Epoch != 0:
-		return fmt.Sprintf("host %s: %s", process.Host, unguarded)
-	}
-	return ""
-}
-
 // conditions keeps what monitors say is wrong with their hosts, in State.Conditions, and
 // moves processes away from a host on which they cannot work. It moves one only if another
 // host is fit for it.

@@ -16,8 +16,8 @@ import (
 // host. Another may then replace it, or the operator would have no way back.
 func (p *Planner) changeIsStuck() bool {
 	for _, component := range p.layout.components() {
-		survey := p.survey(component)
-		if slices.ContainsFunc(component.nodes, func(n *apptree.Node) bool { return p.records.changing(n) && survey.stops.leftBelow(n).kind == stuck }) {
+		stops := p.recoveries.stopOrder(component)
+		if slices.ContainsFunc(component.nodes, func(n *apptree.Node) bool { return p.records.changing(n) && stops.leftBelow(n).kind == stuck }) {
 			return true
 		}
 	}

@@ -32,56 +32,56 @@ const (
 	NoHost ObstacleKind = 5
 )
 
-func (s *survey) obstacle(n *apptree.Node) Obstacle {
+func (d *describer) obstacle(n *apptree.Node) Obstacle {
 	if n.Process != nil {
-		return s.processObstacle(n)
+		return d.processObstacle(n)
 	}
-	switch readiness := s.starts.readinessOf(n); {
-	case s.recoveries.covering(n) != nil:
-		return s.shutdownObstacle(n)
-	case s.state.Halted, s.records.allStoppedByOperator(n):
+	switch readiness := d.starts.readinessOf(n); {
+	case d.recoveries.covering(n) != nil:
+		return d.shutdownObstacle(n)
+	case d.records.halted(), d.records.allStoppedByOperator(n):
 	case readiness.kind != ready:
 		return Obstacle{Kind: NotReady, Process: readiness.culprit}
-	case s.missing(n) != nil:
-		return Obstacle{Kind: Missing, Process: s.missing(n)}
+	case d.missing(n) != nil:
+		return Obstacle{Kind: Missing, Process: d.missing(n)}
 	}
 	return Obstacle{}
 }
 
-func (s *survey) processObstacle(n *apptree.Node) Obstacle {
-	process := s.records.process(n)
+func (d *describer) processObstacle(n *apptree.Node) Obstacle {
+	process := d.records.process(n)
 	switch {
-	case process.Live() && s.state.Hosts[process.Host].State != aggregate.Up:
+	case process.Live() && d.records.host(process.Host).State != aggregate.Up:
 		return Obstacle{Kind: OutOfReach, Hosts: []apptree.HostName{process.Host}}
-	case process.Live() && s.recoveries.covering(n) != nil && !process.Stopping && !s.records.pauseForbidsStop(process) && s.stops.leftAfter(n).kind != allGone:
-		return Obstacle{Kind: NotStopped, Process: s.stops.leftAfter(n).culprit}
-	case process.Live(), process.Paused, s.records.keptStopped(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
-	case s.recoveries.covering(n) != nil:
-		return s.shutdownObstacle(n)
-	case s.records.changing(n):
-		return s.changeObstacle()
-	case s.starts.prerequisites(n).kind != ready:
-		return Obstacle{Kind: NotReady, Process: s.starts.prerequisites(n).culprit}
-	case s.placer.place(n).kind != ready:
+	case process.Live() && d.recoveries.covering(n) != nil && !process.Stopping && !d.records.pauseForbidsStop(process) && d.stops.leftAfter(n).kind != allGone:
+		return Obstacle{Kind: NotStopped, Process: d.stops.leftAfter(n).culprit}
+	case process.Live(), process.Paused, d.records.keptStopped(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
+	case d.recoveries.covering(n) != nil:
+		return d.shutdownObstacle(n)
+	case d.records.changing(n):
+		return d.changeObstacle()
+	case d.starts.prerequisites(n).kind != ready:
+		return Obstacle{Kind: NotReady, Process: d.starts.prerequisites(n).culprit}
+	case d.placer.place(n).kind != ready:
 		return Obstacle{Kind: NoHost, Hosts: n.Process.Hosts}
 	}
 	return Obstacle{}
 }
 
 // changeObstacle is the process that keeps the next definition waiting.
-func (s *survey) changeObstacle() Obstacle {
-	return s.change.get(func() Obstacle {
-		if i := slices.IndexFunc(s.layout.nodes(), func(n *apptree.Node) bool { return s.records.changing(n) && s.records.process(n).Live() }); i >= 0 {
-			return Obstacle{Kind: NotStopped, Process: s.layout.nodes()[i]}
+func (d *describer) changeObstacle() Obstacle {
+	return d.changeWait.get(func() Obstacle {
+		if i := slices.IndexFunc(d.layout.nodes(), func(n *apptree.Node) bool { return d.records.changing(n) && d.records.process(n).Live() }); i >= 0 {
+			return Obstacle{Kind: NotStopped, Process: d.layout.nodes()[i]}
 		}
 		return Obstacle{}
 	})
 }
 
-func (s *survey) shutdownObstacle(n *apptree.Node) Obstacle {
-	left := s.stops.leftBelow(s.recoveries.rootAbove(n))
+func (d *describer) shutdownObstacle(n *apptree.Node) Obstacle {
+	left := d.stops.leftBelow(d.recoveries.rootAbove(n))
 	if left.kind == allGone {
-		left = s.stops.leftOf(s.recoveries.covering(n))
+		left = d.stops.leftOf(d.recoveries.covering(n))
 	}
 	if left.kind == allGone {
 		return Obstacle{}

@@ -45,6 +45,8 @@ type Planner struct {
 	reports       *reports
 	leases        *leases
 	conditions    *conditions
+	surveyor      *surveyor
+	reconciler    *reconciler
 	// PARTS
 
 	next *apptree.Definition
@@ -103,9 +105,9 @@ func (p *Planner) finish() Result {
 	if s.Next != nil && s.Next.Phase == Swapping {
 		p.stopChanging() // first, or what it changes might be started only to be stopped
 	}
-	p.reconcile()
+	p.reconciler.reconcile()
 	for p.advanceDefinition() {
-		p.reconcile()
+		p.reconciler.reconcile()
 	}
 
 	p.trails.endEntry()

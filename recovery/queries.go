@@ -27,3 +27,19 @@ func (p *Planner) Takes(event LeaseEvent) bool { return p.leases.takes(event) }
 
 // HostReason says what, if anything, is amiss with one of the HostNames.
 func (p *Planner) HostReason(name apptree.HostName) string { return p.hostDescriber.reason(name) }
+
+// Describe returns every node, in the order of Definition.Nodes.
+func (p *Planner) Describe() []Description { return p.describe(p.layout.components()) }
+
+// DescribeAround is Describe for n and all that bears on it. The other entries are zero.
+func (p *Planner) DescribeAround(n *apptree.Node) []Description {
+	return p.describe([]*component{p.layout.componentOf(n)})
+}
+
+func (p *Planner) describe(components []*component) []Description {
+	all := make([]Description, len(p.layout.nodes()))
+	for _, component := range components {
+		p.surveyor.survey(component).describer.describeInto(all, component)
+	}
+	return all
+}

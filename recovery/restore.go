@@ -42,9 +42,7 @@ func Restore(state *State) (*Planner, error) {
 	p.next = next
 	p.layout.reset(def)
 	p.index()
-	for _, component := range p.layout.components() {
-		p.schedule(component)
-	}
+	p.reconciler.scheduleAll()
 	return p, nil
 }
 

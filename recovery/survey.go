@@ -1,16 +1,31 @@
 package recovery
 
+// survey is one look at a component. Its three parts share what they have worked out, and
+// are out of date together once a process starts or ends, or a recovery does.
 type survey struct {
-	*Planner
-	component *component
-	stops     *stopOrder
-	starts    *startOrder
-	change    cached[Obstacle]
+	stops     stopOrder
+	starts    startOrder
+	describer describer
 }
 
-func (p *Planner) survey(component *component) *survey {
-	stops := p.recoveries.stopOrder(component)
-	return &survey{Planner: p, component: component, stops: &stops, starts: &startOrder{
-		layout: p.layout, records: p.records, recoveries: p.recoveries, placer: p.placer, stops: &stops, component: component,
-	}}
+// surveyor makes surveys, so that their users need not know what a survey reads.
+type surveyor struct {
+	layout        *layout
+	records       *records
+	recoveries    *recoveries
+	placer        *placer
+	failures      *repeatedFailures
+	hostDescriber *hostDescriber
+}
+
+func (v *surveyor) survey(component *component) *survey {
+	s := &survey{stops: v.recoveries.stopOrder(component)}
+	s.starts = startOrder{
+		layout: v.layout, records: v.records, recoveries: v.recoveries, placer: v.placer, stops: &s.stops, component: component,
+	}
+	s.describer = describer{
+		layout: v.layout, records: v.records, recoveries: v.recoveries, placer: v.placer, failures: v.failures,
+		hostDescriber: v.hostDescriber, stops: &s.stops, starts: &s.starts,
+	}
+	return s
 }
