@@ -33,6 +33,7 @@ func assemble(state *State) *Planner {
 	p.conditions = &conditions{state: p.state, layout: p.layout, records: p.records, events: p.events, agenda: p.agenda, trails: p.trails, incidents: p.incidents, recoveries: p.recoveries, placer: p.placer, budgets: p.budgets}
 	p.surveyor = &surveyor{layout: p.layout, records: p.records, recoveries: p.recoveries, placer: p.placer, failures: p.failures, hostDescriber: p.hostDescriber}
 	p.reconciler = &reconciler{layout: p.layout, records: p.records, display: p.display, agenda: p.agenda, recoveries: p.recoveries, placer: p.placer, budgets: p.budgets, goals: p.goals, conditions: p.conditions, surveyor: p.surveyor}
+	p.deciders = &deciderSet{state: p.state, events: p.events, changes: p.changes}
 	// WIRES
 	return p
 }

@@ -89,7 +89,7 @@ func (p *Planner) considerDefinition(command Command) (func(), error) {
 	case command.Replaces != "" && command.Replaces != p.layout.definition().Digest():
 		return nil, errors.New("another definition came into force meanwhile; look at `coppice config`, and apply again")
 	}
-	if err := errors.Join(p.checkRules(next), p.checkChangedProcesses(next), p.checkRemovedHosts(next), p.checkSeats(next)); err != nil {
+	if err := errors.Join(p.checkRules(next), p.checkChangedProcesses(next), p.checkRemovedHosts(next), p.deciders.checkOverlap(next)); err != nil {
 		return nil, err
 	}
 	return func() {
@@ -97,7 +97,7 @@ func (p *Planner) considerDefinition(command Command) (func(), error) {
 		p.next = next
 		p.state.Next = &Change{
 			Source: next.Source, Command: command.ID, Index: p.state.Index, Phase: Voting, Due: p.state.Time + p.changePatience(),
-			Voters: p.touchedHosts(next), Joiners: p.joiners(next), Changing: map[apptree.Name]bool{}, Asked: p.events.newest(),
+			Voters: p.touchedHosts(next), Joiners: p.deciders.joiners(next), Changing: map[apptree.Name]bool{}, Asked: p.events.newest(),
 		}
 		p.addHosts(next)
 		p.changes.definitionChanged()
@@ -194,7 +194,7 @@ func (p *Planner) tendChange() {
 	if next == nil || next.Phase == Swapping {
 		return
 	}
-	switch _, more := p.NextSeat(); {
+	switch _, more := p.nextDeciderStep(); {
 	case next.Phase == Reseating && !more:
 		next.Phase, next.Due = Swapping, 0
 		p.receipts.settle(Receipt{ID: next.Command}, p.state.Index)

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strings"
 
-	"coppice/aggregate"
 	"coppice/apptree"
 )
 
@@ -41,14 +40,7 @@ func (p *Planner) consider(command Command) (act func(), err error) {
 	case Define:
 		return p.considerDefinition(command)
 	case Readmit:
-		decider := p.state.Deciders[command.Host]
-		if decider == nil || command.Store == "" {
-			return nil, fmt.Errorf("%q is not a decider of this cluster", command.Host)
-		}
-		if command.Replaces != "" && command.Replaces != string(decider.Store) {
-			return nil, fmt.Errorf("decider %s was re-admitted meanwhile; `coppice status` shows whether it votes", command.Host)
-		}
-		return func() { decider.Store, decider.State = command.Store, aggregate.Unknown }, nil
+		return p.deciders.considerReadmit(command)
 	case Drain, Undrain, Fence, ConfirmOff:
 		return p.considerHostCommand(command)
 	case Start, Stop, Restart, Clear, Pause, Resume, Move:

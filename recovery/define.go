@@ -156,11 +156,7 @@ func (p *Planner) addRecords(def *apptree.Definition) {
 		}
 	}
 	p.addHosts(def)
-	for name, decider := range s.Deciders {
-		if host := def.Hosts[name]; host != nil {
-			decider.Endpoint = host.Endpoint()
-		}
-	}
+	p.deciders.updateEndpoints(def)
 }
 
 func (p *Planner) addHosts(def *apptree.Definition) {

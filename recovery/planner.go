@@ -47,6 +47,7 @@ type Planner struct {
 	conditions    *conditions
 	surveyor      *surveyor
 	reconciler    *reconciler
+	deciders      *deciderSet
 	// PARTS
 
 	next *apptree.Definition
@@ -63,10 +64,10 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 	p.begin(index, entry)
 	p.switchOn(entry.Rules)
 	if entry.Seat != nil {
-		p.reseat(*entry.Seat)
+		p.changeDecider(*entry.Seat)
 	}
 	for _, view := range entry.Deciders {
-		p.seeDecider(view)
+		p.deciders.see(view)
 	}
 	for _, view := range entry.Hosts {
 		p.leases.seeHost(view)

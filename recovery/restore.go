@@ -13,11 +13,7 @@ import (
 // starts before an entry says that its host is up.
 func New(def *apptree.Definition, founders []Founder) *Planner {
 	p := assemble(&State{History: aggregate.NewHistory[apptree.Name](keptVectors)})
-	for _, founder := range founders {
-		p.state.Members = append(p.state.Members, founder.Name)
-		p.state.Deciders[founder.Name] = &Decider{Store: founder.Store}
-	}
-	p.state.FixedMembers = !slices.Equal(p.state.Members, def.Cluster.Deciders)
+	p.deciders.found(founders, def)
 	p.install(def)
 	p.agenda.done()
 	return p
