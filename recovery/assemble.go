@@ -34,6 +34,9 @@ func assemble(state *State) *Planner {
 	p.surveyor = &surveyor{layout: p.layout, records: p.records, recoveries: p.recoveries, placer: p.placer, failures: p.failures, hostDescriber: p.hostDescriber}
 	p.reconciler = &reconciler{layout: p.layout, records: p.records, display: p.display, agenda: p.agenda, recoveries: p.recoveries, placer: p.placer, budgets: p.budgets, goals: p.goals, conditions: p.conditions, surveyor: p.surveyor}
 	p.deciders = &deciderSet{state: p.state, events: p.events, changes: p.changes}
+	p.installer = &installer{state: p.state, layout: p.layout, records: p.records, display: p.display, agenda: p.agenda, trails: p.trails, recoveries: p.recoveries, unsettled: p.unsettled, conditions: p.conditions, deciders: p.deciders}
+	p.review = &changeReview{layout: p.layout, records: p.records, recoveries: p.recoveries, deciders: p.deciders}
+	p.change = &definitionChange{state: p.state, layout: p.layout, records: p.records, events: p.events, changes: p.changes, agenda: p.agenda, receipts: p.receipts, trails: p.trails, incidents: p.incidents, recoveries: p.recoveries, watchdogs: p.watchdogs, leases: p.leases, deciders: p.deciders, installer: p.installer, review: p.review}
 	// WIRES
 	return p
 }

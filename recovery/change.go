@@ -3,17 +3,11 @@ package recovery
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
+	"reflect"
 	"time"
 
-	"coppice/aggregate"
 	"coppice/apptree"
 )
-
-// A new definition goes through three phases. The hosts that it touches vote on
-// it (FS-NB-AC); the deciders change, one at a time (seats.go); and what it
-// changes is stopped, before the definitions are swapped (define.go).
 
 // Phase is how far the next definition has come.
 type Phase uint8
@@ -59,165 +53,210 @@ type Ballot struct {
 	Vetoed bool `cbor:"4,keyasint,omitempty"`
 }
 
-// NextDefinition returns the definition that is being applied, or nil.
-func (p *Planner) NextDefinition() *apptree.Definition { return p.next }
+// definitionChange takes a new definition through its phases, in State.Next. The hosts
+// that it touches vote on it (FS-NB-AC), and the deciders change one at a time. Then the
+// processes that it changes are stopped under the old definition, and so in the old order
+// and the old way. Only when all of them are gone does it come into force. At most one
+// definition is under way.
+type definitionChange struct {
+	state      *State
+	layout     *layout
+	records    *records
+	events     *eventLog
+	changes    *changeSet
+	agenda     *agenda
+	receipts   *receipts
+	trails     *trails
+	incidents  *incidents
+	recoveries *recoveries
+	watchdogs  *watchdogs
+	leases     *leases
+	deciders   *deciderSet
+	installer  *installer
+	review     *changeReview
 
-// HostNames lists the hosts that may connect: those of the definition in force,
-// and then those that the next one adds. The caller must not change it.
-func (p *Planner) HostNames() []apptree.HostName { return hostNames(p.layout.definition(), p.next) }
-
-// hostNames lists the hosts that have a record. Next may be nil.
-func hostNames(def, next *apptree.Definition) []apptree.HostName {
-	if next == nil {
-		return def.HostOrder
-	}
-	added := slices.DeleteFunc(slices.Clone(next.HostOrder), func(name apptree.HostName) bool { return def.Hosts[name] != nil })
-	return slices.Concat(def.HostOrder, added)
+	// next is State.Next.Source parsed, or nil.
+	next *apptree.Definition
 }
 
-func (p *Planner) changePatience() time.Duration {
-	return 30*time.Second + 4*p.layout.definition().Cluster.Lease
+// definition returns the definition that is under way, or nil.
+func (c *definitionChange) definition() *apptree.Definition { return c.next }
+
+// resume takes the parsed definition of a restored State.Next.
+func (c *definitionChange) resume(next *apptree.Definition) { c.next = next }
+
+func (c *definitionChange) swapping() bool { return c.next != nil && c.state.Next.Phase == Swapping }
+
+// timeout is how long the vote, or one change of the deciders, may take.
+func (c *definitionChange) timeout() time.Duration {
+	return 30*time.Second + 4*c.layout.definition().Cluster.Lease
 }
 
-func (p *Planner) considerDefinition(command Command) (func(), error) {
+// consider returns what a Define command would do, or why it is refused.
+func (c *definitionChange) consider(command Command) (func(), error) {
 	next, err := apptree.Parse("the new definition", []byte(command.Source))
 	switch {
 	case err != nil:
 		return nil, err
-	case p.next != nil && !p.changeIsStuck():
+	case c.next != nil && !c.review.isStuck():
 		return nil, errors.New("another definition is being applied; try again when it is in force")
-	case command.Replaces != "" && command.Replaces != p.layout.definition().Digest():
+	case command.Replaces != "" && command.Replaces != c.layout.definition().Digest():
 		return nil, errors.New("another definition came into force meanwhile; look at `coppice config`, and apply again")
 	}
-	if err := errors.Join(p.checkRules(next), p.checkChangedProcesses(next), p.checkRemovedHosts(next), p.deciders.checkOverlap(next)); err != nil {
+	if err := c.review.check(next); err != nil {
 		return nil, err
 	}
 	return func() {
-		p.dropNext()
-		p.next = next
-		p.state.Next = &Change{
-			Source: next.Source, Command: command.ID, Index: p.state.Index, Phase: Voting, Due: p.state.Time + p.changePatience(),
-			Voters: p.touchedHosts(next), Joiners: p.deciders.joiners(next), Changing: map[apptree.Name]bool{}, Asked: p.events.newest(),
+		c.drop()
+		c.next = next
+		c.state.Next = &Change{
+			Source: next.Source, Command: command.ID, Index: c.state.Index, Phase: Voting, Due: c.state.Time + c.timeout(),
+			Voters: c.review.voters(next), Joiners: c.deciders.joiners(next), Changing: map[apptree.Name]bool{}, Asked: c.events.newest(),
 		}
-		p.addHosts(next)
-		p.changes.definitionChanged()
-		if len(p.state.Next.Voters)+len(p.state.Next.Joiners) == 0 {
-			p.count(Ballot{Index: p.state.Index})
+		c.installer.addHosts(next)
+		c.changes.definitionChanged()
+		if len(c.state.Next.Voters)+len(c.state.Next.Joiners) == 0 {
+			c.count(Ballot{Index: c.state.Index})
 		}
 	}, nil
 }
 
-// checkChangedProcesses refuses what could not be stopped. Stopping the rest
-// first would only be an outage.
-func (p *Planner) checkChangedProcesses(next *apptree.Definition) error {
-	for _, n := range p.layout.nodes() {
-		switch process := p.records.process(n); {
-		case n.Process == nil || !process.Live() || p.fits(n, next):
-		case p.records.unreachable(process):
-			return fmt.Errorf("the new definition changes %s, which cannot be stopped while host %s is unreachable; "+
-				"bring the host back, %s, or leave %s as it is", n.Name, process.Host, p.howToFence(process), n.Name)
-		case process.Paused:
-			return fmt.Errorf("the new definition changes %s, which is paused; `coppice resume %s` first", n.Name, n.Name)
-		}
-	}
-	return nil
-}
-
-// howToFence does not advise the end of a lease where that would prove nothing.
-func (p *Planner) howToFence(process *Process) string {
-	if process.Epoch == 0 && p.layout.hostSpec(process.Host).Fence == nil {
-		return fmt.Sprintf("run `coppice fence %s --off` if you know it to be off", process.Host)
-	}
-	return fmt.Sprintf("fence it with `coppice fence %s` (add --off if you know it to be off)", process.Host)
-}
-
-func (p *Planner) checkRemovedHosts(next *apptree.Definition) error {
-	for _, name := range p.layout.definition().HostOrder {
-		host := p.state.Hosts[name]
-		if next.Hosts[name] == nil && len(p.layout.runnableOn(name)) > 0 && host.State != aggregate.Up && host.Lease != Fenced {
-			return fmt.Errorf("the new definition removes host %s, which is not heard and not fenced; "+
-				"run `coppice fence %s` (add --off if you know it to be off)", name, name)
-		}
-	}
-	return nil
-}
-
-// touchedHosts lists the hosts that would have to stop something, or might have
-// to run something or arm a watchdog that they have not agreed to.
-func (p *Planner) touchedHosts(next *apptree.Definition) []apptree.HostName {
-	touched := map[apptree.HostName]bool{}
-	for name, spec := range next.Processes {
-		old := p.layout.definition().Processes[name]
-		for _, host := range spec.Hosts {
-			if old == nil || !old.RunsLike(spec) || !slices.Contains(old.Hosts, host) ||
-				spec.Movable() && hasNewWatchdog(p.layout.hostSpec(host), next.Hosts[host]) {
-				touched[host] = true
-			}
-		}
-	}
-	for _, n := range p.layout.nodes() {
-		if n.Process != nil && p.records.process(n).Live() && !p.fits(n, next) {
-			touched[p.records.process(n).Host] = true
-		}
-	}
-	return slices.Sorted(maps.Keys(touched))
-}
-
-// hasNewWatchdog matters because a host that is cut off keeps the watchdog that it
-// had, while the deciders would count on the new one.
-func hasNewWatchdog(old, next *apptree.Host) bool {
-	return next.Watchdog != "" && (next.Watchdog != old.Watchdog || next.WatchdogTimeout != old.WatchdogTimeout)
-}
-
-func (p *Planner) count(ballot Ballot) {
-	next := p.state.Next
+// count takes the outcome of the vote.
+func (c *definitionChange) count(ballot Ballot) {
+	next := c.state.Next
 	if next == nil || next.Phase != Voting || next.Index != ballot.Index {
 		return
 	}
 	for _, name := range ballot.Nacked {
-		if host := p.state.Hosts[name]; host != nil {
+		if host := c.state.Hosts[name]; host != nil {
 			host.Nacked = host.Run.ID
-			p.trails.tell(name, HostNacked, "it missed the vote on a forced commit, and must shut down")
+			c.trails.tell(name, HostNacked, "it missed the vote on a forced commit, and must shut down")
 		}
 	}
 	if ballot.Refusal != "" {
-		p.abort(Receipt{Refusal: ballot.Refusal, Vetoed: ballot.Vetoed})
+		c.abort(Receipt{Refusal: ballot.Refusal, Vetoed: ballot.Vetoed})
 		return
 	}
-	next.Phase, next.Due = Reseating, p.state.Time+p.changePatience()
-	p.changes.definitionChanged()
+	next.Phase, next.Due = Reseating, c.state.Time+c.timeout()
+	c.changes.definitionChanged()
 }
 
-// tendChange takes the next definition through its first two phases.
-func (p *Planner) tendChange() {
-	next := p.state.Next
+func (c *definitionChange) nextDeciderStep() (Seat, bool) {
+	if next := c.state.Next; next == nil || next.Phase != Reseating {
+		return Seat{}, false
+	}
+	return c.deciders.stepTowards(c.next)
+}
+
+// changeDecider adds or removes a decider, and allows the next such step a fresh timeout.
+func (c *definitionChange) changeDecider(seat Seat) {
+	c.deciders.change(seat, c.next)
+	if next := c.state.Next; next != nil && next.Phase == Reseating {
+		next.Due = c.state.Time + c.timeout()
+	}
+}
+
+// advance takes the next definition through its first two phases.
+func (c *definitionChange) advance() {
+	next := c.state.Next
 	if next == nil || next.Phase == Swapping {
 		return
 	}
-	switch _, more := p.nextDeciderStep(); {
+	switch _, more := c.nextDeciderStep(); {
 	case next.Phase == Reseating && !more:
 		next.Phase, next.Due = Swapping, 0
-		p.receipts.settle(Receipt{ID: next.Command}, p.state.Index)
-	case next.Due > p.state.Time:
+		c.receipts.settle(Receipt{ID: next.Command}, c.state.Index)
+	case next.Due > c.state.Time:
 	case next.Phase == Voting:
-		p.abort(Receipt{Refusal: "not every host voted in time"})
+		c.abort(Receipt{Refusal: "not every host voted in time"})
 	default:
-		p.abort(Receipt{Refusal: fmt.Sprintf("the deciders could not all be changed in time, and are now %v; "+
-			"start those that are missing, and apply again", p.state.Members)})
+		c.abort(Receipt{Refusal: fmt.Sprintf("the deciders could not all be changed in time, and are now %v; "+
+			"start those that are missing, and apply again", c.state.Members)})
 	}
 }
 
 // abort gives up the next definition, with the refusal in the receipt.
-func (p *Planner) abort(receipt Receipt) {
-	receipt.ID, receipt.Refusal = p.state.Next.Command, "the new definition is not applied: "+receipt.Refusal
-	p.receipts.settle(receipt, p.state.Index)
-	p.events.emit(Event{Subject: AboutCommand, Code: DefinitionAborted, Reason: receipt.Refusal})
-	p.dropNext()
+func (c *definitionChange) abort(receipt Receipt) {
+	receipt.ID, receipt.Refusal = c.state.Next.Command, "the new definition is not applied: "+receipt.Refusal
+	c.receipts.settle(receipt, c.state.Index)
+	c.events.emit(Event{Subject: AboutCommand, Code: DefinitionAborted, Reason: receipt.Refusal})
+	c.drop()
 }
 
-func (p *Planner) dropNext() {
-	p.next, p.state.Next = nil, nil
-	p.changes.definitionChanged()
-	p.dropHosts(p.layout.definition())
-	p.agenda.touchAll() // it may have kept processes stopped
+func (c *definitionChange) drop() {
+	c.next, c.state.Next = nil, nil
+	c.changes.definitionChanged()
+	c.installer.dropHosts(c.layout.definition())
+	c.agenda.touchAll() // it may have kept processes stopped
+}
+
+// stopChanging has the processes shut down that cannot go on as they are, once the next
+// definition is in its last phase. It reports whether it found any that it had not found
+// before.
+func (c *definitionChange) stopChanging() bool {
+	if !c.swapping() {
+		return false
+	}
+	groups := togetherGroups(c.next)
+	var found []*apptree.Node
+	for _, n := range c.layout.nodes() {
+		if n.Process != nil && !c.records.changing(n) && !c.review.carriesOver(n, c.next, groups) {
+			c.state.Next.Changing[n.Name] = true
+			found = append(found, n)
+		}
+	}
+	c.incidents.during(c.incidents.ofDefine(c.state.Next.Asked), func() { c.recoveries.beginEach(found, Recovery{Cause: "the definition changed"}) })
+	return len(found) > 0
+}
+
+// swap takes the next step of the last phase, and reports whether there was one to take.
+// The caller must then reconcile, and call it again.
+func (c *definitionChange) swap() bool {
+	if !c.swapping() {
+		return false
+	}
+	// Processes may have been placed since the last look.
+	if c.stopChanging() {
+		return true
+	}
+	for name := range c.state.Next.Changing {
+		if c.state.Processes[name].Live() {
+			return false
+		}
+	}
+	for name := range c.state.Next.Changing {
+		c.state.Processes[name].resetBudget()
+	}
+	old, next, incident := c.layout.definition(), c.next, c.incidents.ofDefine(c.state.Next.Asked)
+	c.next, c.state.Next = nil, nil
+	c.installer.install(next)
+	c.watchdogs.grantReprieves()
+	c.incidents.during(incident, func() {
+		for _, n := range next.Nodes {
+			if was := old.Processes[n.Name]; n.Process != nil && (was == nil || reconsider(c.records.process(n), was, n.Process)) {
+				c.incidents.attribute(n, n)
+			}
+		}
+	})
+	c.changes.definitionChanged()
+	c.events.emit(Event{Subject: AboutCommand, Code: DefinitionApplied, Reason: "the new definition is in force"})
+	c.leases.advance() // it may have taken away a fence agent that a host waits for
+	return true
+}
+
+// reconsider lets a process start again that was kept down by keys which have been edited,
+// and reports whether it did. Any edit may be what cures an untrusted process.
+func reconsider(process *Process, was, is *apptree.Process) bool {
+	switch outcome := process.Outcome; {
+	case outcome == Finished && !is.Oneshot && is.Restart == apptree.RestartAlways:
+		process.Outcome = Unremarkable
+	case outcome == Distrusted && is.Retry == apptree.Never && was.Retry != apptree.Never:
+		process.Budget.NotBefore = 0
+		return false
+	case outcome == Distrusted && !reflect.DeepEqual(was, is), outcome == Abandoned && is.Restart != apptree.RestartNever:
+		process.resetBudget()
+	default:
+		return false
+	}
+	return true
 }

@@ -38,7 +38,7 @@ func (p *Planner) consider(command Command) (act func(), err error) {
 	case Boot:
 		return p.boot, nil
 	case Define:
-		return p.considerDefinition(command)
+		return p.change.consider(command)
 	case Readmit:
 		return p.deciders.considerReadmit(command)
 	case Drain, Undrain, Fence, ConfirmOff:

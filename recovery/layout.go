@@ -182,9 +182,3 @@ func togetherGroups(def *apptree.Definition) map[*apptree.Node][]*apptree.Node {
 	}
 	return groups
 }
-
-func (p *Planner) index() {
-	p.unsettled.reset(p.state.Hosts)
-	p.recoveries.index()
-	p.agenda.reset()
-}

@@ -48,9 +48,11 @@ type Planner struct {
 	surveyor      *surveyor
 	reconciler    *reconciler
 	deciders      *deciderSet
+	installer     *installer
+	review        *changeReview
+	change        *definitionChange
 	// PARTS
 
-	next *apptree.Definition
 }
 
 // State returns the planner's own state. The caller must not change it.
@@ -64,7 +66,7 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 	p.begin(index, entry)
 	p.switchOn(entry.Rules)
 	if entry.Seat != nil {
-		p.changeDecider(*entry.Seat)
+		p.change.changeDecider(*entry.Seat)
 	}
 	for _, view := range entry.Deciders {
 		p.deciders.see(view)
@@ -83,12 +85,12 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 	}
 	p.leases.advance()
 	if entry.Ballot != nil {
-		p.count(*entry.Ballot)
+		p.change.count(*entry.Ballot)
 	}
 	for _, command := range entry.Commands {
 		p.obey(command)
 	}
-	p.tendChange()
+	p.change.advance()
 	return p.finish()
 }
 
@@ -103,11 +105,10 @@ func (p *Planner) begin(index uint64, entry Entry) {
 func (p *Planner) finish() Result {
 	s := p.state
 	p.agenda.touchDue(s.Time)
-	if s.Next != nil && s.Next.Phase == Swapping {
-		p.stopChanging() // first, or what it changes might be started only to be stopped
-	}
+	// This comes first, or a process that the next definition changes might be started only to be stopped.
+	p.change.stopChanging()
 	p.reconciler.reconcile()
-	for p.advanceDefinition() {
+	for p.change.swap() {
 		p.reconciler.reconcile()
 	}
 

@@ -43,3 +43,24 @@ func (p *Planner) describe(components []*component) []Description {
 	}
 	return all
 }
+
+// NextDefinition returns the definition that is being applied, or nil.
+func (p *Planner) NextDefinition() *apptree.Definition { return p.change.definition() }
+
+// HostNames lists the hosts that may connect: those of the definition in force,
+// and then those that the next one adds. The caller must not change it.
+func (p *Planner) HostNames() []apptree.HostName {
+	return hostNames(p.layout.definition(), p.change.definition())
+}
+
+// NextSeat returns the next step towards the next definition's deciders. New
+// ones come first, and of the old ones those that do not vote go first.
+func (p *Planner) NextSeat() (Seat, bool) { return p.change.nextDeciderStep() }
+
+// MembersAfter returns the deciders as a seat would leave them.
+func (p *Planner) MembersAfter(seat Seat) []apptree.HostName { return p.deciders.after(seat) }
+
+// Endpoint returns where a decider, or one about to join, listens.
+func (p *Planner) Endpoint(name apptree.HostName) string {
+	return p.deciders.endpoint(name, p.change.definition())
+}

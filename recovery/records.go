@@ -93,8 +93,10 @@ func (r *records) pauseForbidsStop(process *Process) bool {
 }
 
 // changing reports whether a process must stay down until the next definition is in force.
-func (r *records) changing(n *apptree.Node) bool {
-	return r.state.Next != nil && r.state.Next.Changing[n.Name]
+func (r *records) changing(n *apptree.Node) bool { return r.changingNamed(n.Name) }
+
+func (r *records) changingNamed(name apptree.Name) bool {
+	return r.state.Next != nil && r.state.Next.Changing[name]
 }
 
 // unreachable reports whether a live process is on a lost host, and nothing says when it

@@ -14,7 +14,7 @@ import (
 func New(def *apptree.Definition, founders []Founder) *Planner {
 	p := assemble(&State{History: aggregate.NewHistory[apptree.Name](keptVectors)})
 	p.deciders.found(founders, def)
-	p.install(def)
+	p.installer.install(def)
 	p.agenda.done()
 	return p
 }
@@ -35,9 +35,9 @@ func Restore(state *State) (*Planner, error) {
 		return nil, err
 	}
 	p := assemble(state)
-	p.next = next
+	p.change.resume(next)
 	p.layout.reset(def)
-	p.index()
+	p.installer.index()
 	p.reconciler.scheduleAll()
 	return p, nil
 }
@@ -91,4 +91,13 @@ func makeMap[K comparable, V any](m *map[K]V) {
 	if *m == nil {
 		*m = map[K]V{}
 	}
+}
+
+// hostNames lists the hosts that have a record. Next may be nil.
+func hostNames(def, next *apptree.Definition) []apptree.HostName {
+	if next == nil {
+		return def.HostOrder
+	}
+	added := slices.DeleteFunc(slices.Clone(next.HostOrder), func(name apptree.HostName) bool { return def.Hosts[name] != nil })
+	return slices.Concat(def.HostOrder, added)
 }

@@ -1,10 +1,6 @@
 package recovery
 
-import (
-	"errors"
-
-	"coppice/apptree"
-)
+import "coppice/apptree"
 
 // Rules numbers the ways in which releases plan. Every decider replays the log
 // with its own planner, so a release plans as its predecessor did until an entry
@@ -41,13 +37,4 @@ func (p *Planner) switchOn(rules Rules) {
 	}
 	p.state.Rules = rules
 	p.goals.adoptNewRules()
-}
-
-// checkRules refuses what a decider of an earlier release would refuse too.
-func (p *Planner) checkRules(next *apptree.Definition) error {
-	if p.records.follows(RulesFor(next)) {
-		return nil
-	}
-	return errors.New("the new definition uses a key that not every decider knows yet; " +
-		"upgrade all hosts first, and see in `coppice status` that all deciders are up")
 }
