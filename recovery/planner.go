@@ -1,15 +1,3 @@
-// Package recovery is Coppice's planner: from a definition and the entries of
-// the log it works out what must stop and start, where, and in which order.
-//
-// It does no I/O and reads no clock. The same entries give the same state,
-// goals and events everywhere, so any decider can finish a recovery that
-// another began.
-//
-// An [Entry] and a [State] are stored as CBOR, and read by later releases. So the
-// keys of their fields and the values of all constants are fixed for good.
-// Later releases may add fields and constants: write literals with keys, and
-// give a switch a default. The words of a reason or refusal are for people, and
-// may change.
 package recovery
 
 import (
@@ -20,8 +8,8 @@ import (
 	"coppice/apptree"
 )
 
-// Planner holds a State and indexes derived from it. Make one with New or
-// Restore. It is not safe for concurrent use.
+// Planner decides, from a definition and the entries of the log, what must stop and start.
+// Make one with New or Restore. It is not safe for concurrent use.
 type Planner struct {
 	state         *State
 	layout        *layout
@@ -51,15 +39,10 @@ type Planner struct {
 	installer     *installer
 	review        *changeReview
 	change        *definitionChange
-	// PARTS
-
+	nodeCommands  *nodeCommands
+	hostCommands  *hostCommands
+	commands      *commands
 }
-
-// State returns the planner's own state. The caller must not change it.
-func (p *Planner) State() *State { return p.state }
-
-// Definition returns the definition in force.
-func (p *Planner) Definition() *apptree.Definition { return p.layout.definition() }
 
 // Apply takes the entry decided at index, which follows the last one applied.
 func (p *Planner) Apply(index uint64, entry Entry) Result {
@@ -88,7 +71,7 @@ func (p *Planner) Apply(index uint64, entry Entry) Result {
 		p.change.count(*entry.Ballot)
 	}
 	for _, command := range entry.Commands {
-		p.obey(command)
+		p.commands.take(command)
 	}
 	p.change.advance()
 	return p.finish()
@@ -127,27 +110,30 @@ func (p *Planner) Deadline() (time.Duration, bool) {
 	return time.Duration(due), due != 0
 }
 
-// TimeAt estimates the cluster time at a wall time after the last entry. It is
-// for predictions, and never for decisions.
-func (p *Planner) TimeAt(wall int64) time.Duration {
-	if p.state.Wall == 0 {
-		return p.state.Time
+// switchOn puts newer rules in force. Older ones never come back.
+func (p *Planner) switchOn(rules Rules) {
+	if p.records.follows(rules) {
+		return
 	}
-	return p.state.Time + time.Duration(max(wall-p.state.Wall, 0))
+	p.state.Rules = rules
+	p.goals.adoptNewRules()
 }
 
-// Goal returns the goal of a process, unless it has never been placed.
-func (p *Planner) Goal(name apptree.Name) (Goal, bool) { return p.goals.of(name) }
+// rescueLeap is more than any number that the lost deciders can have reached
+// beyond the survivor's.
+const rescueLeap = 1 << 24
 
-// GoalsFor returns all goals that a host's monitor must know: those of its own
-// processes, and of those that it checks.
-func (p *Planner) GoalsFor(host apptree.HostName) []Goal { return p.goals.forHost(host) }
-
-// Audience returns the hosts whose monitors must know of a goal.
-func (p *Planner) Audience(goal Goal) []apptree.HostName { return p.goals.audience(goal) }
-
-// IsNews reports whether an entry with this observation would change anything.
-func (p *Planner) IsNews(o Observation) bool { return p.reports.isNews(o) }
-
-// Receipt returns how a recent command was taken.
-func (p *Planner) Receipt(id CommandID) (Receipt, bool) { return p.receipts.get(id) }
+// Rescue makes one decider the only one, after the others are lost for good.
+// The survivor may have missed their last entries, so the index, epochs and
+// incarnations leap past whatever those held, and every lease is revoked.
+func (p *Planner) Rescue(survivor apptree.HostName, wall int64) {
+	s := p.state
+	p.begin(s.Index+rescueLeap, Entry{Wall: wall})
+	if s.Next != nil {
+		p.change.abort(Receipt{Refusal: "the cluster was rescued"})
+	}
+	p.deciders.keepOnly(survivor)
+	p.installer.leapAfterRescue()
+	p.leases.revokeAfterRescue()
+	p.finish()
+}

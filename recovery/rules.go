@@ -27,14 +27,3 @@ func RulesFor(def *apptree.Definition) Rules {
 	}
 	return FirstRules
 }
-
-// Rules returns those in force.
-func (p *Planner) Rules() Rules { return p.records.rules() }
-
-func (p *Planner) switchOn(rules Rules) {
-	if p.records.follows(rules) {
-		return
-	}
-	p.state.Rules = rules
-	p.goals.adoptNewRules()
-}
