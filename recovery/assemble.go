@@ -7,7 +7,8 @@ import (
 
 // assemble makes the parts of a planner around a state. Each part keeps one invariant,
 // which its comment states. A part is given only parts that were made before it, so none
-// can call back into one that uses it.
+// can call back into one that uses it. The State itself goes only to the parts that keep
+// one of its top-level fields; the others read it through records.
 //
 // An entry is applied in two halves. First its news and commands change records and touch
 // components. Then the reconciler orders the stops and starts that follow.
@@ -28,7 +29,7 @@ func assemble(state *State) *Planner {
 	p.trails = &trails{state: p.state, events: p.events}
 	p.incidents = &incidents{state: p.state, records: p.records}
 
-	// What is decided about processes.
+	// What is decided about processes, whatever the leases and deciders do.
 	p.recoveries = &recoveries{
 		state: p.state, layout: p.layout, records: p.records, events: p.events, agenda: p.agenda, incidents: p.incidents,
 	}
@@ -36,7 +37,7 @@ func assemble(state *State) *Planner {
 	p.failures = &repeatedFailures{records: p.records}
 	p.budgets = &budgets{records: p.records, incidents: p.incidents, placer: p.placer, failures: p.failures}
 
-	// What is decided about hosts, and what follows from reports of both.
+	// What is decided about hosts, and what follows from reports of hosts and processes.
 	p.unsettled = &unsettledHosts{}
 	p.fencing = &fencePolicy{
 		layout: p.layout, records: p.records, recoveries: p.recoveries, placer: p.placer, unsettled: p.unsettled,

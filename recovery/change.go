@@ -16,7 +16,7 @@ type Phase uint8
 const (
 	// Voting: the hosts that it touches check that they can run it.
 	Voting Phase = 1
-	// Reseating: deciders join and leave, one at a time.
+	// Reseating: the deciders change. They join and leave, one at a time.
 	Reseating Phase = 2
 	// Swapping: what it changes is stopped.
 	Swapping Phase = 3
@@ -205,7 +205,9 @@ func (c *definitionChange) stopChanging() bool {
 			found = append(found, n)
 		}
 	}
-	c.incidents.during(c.incidents.ofDefine(c.state.Next.Asked), func() { c.recoveries.beginEach(found, Recovery{Cause: "the definition changed"}) })
+	c.incidents.during(c.incidents.ofDefine(c.state.Next.Asked), func() {
+		c.recoveries.beginEach(found, Recovery{Cause: "the definition changed"})
+	})
 	return len(found) > 0
 }
 

@@ -9,7 +9,7 @@ import (
 )
 
 // Condition is what a host's monitor says is wrong with the host. The zero
-// value is a sound host.
+// value means that nothing is.
 type Condition struct {
 	// Lacks says, for each process that cannot work on the host, what is missing.
 	Lacks map[apptree.Name]string `cbor:"1,keyasint,omitempty"`

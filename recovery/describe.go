@@ -20,8 +20,8 @@ type Description struct {
 	Blocked bool
 	// Degraded marks an application that is up without all of its members.
 	Degraded bool
-	// Proving says that it is up, and that only time is missing for it to be as
-	// wanted: it has crashed again and again.
+	// Proving says that it is up, but has crashed again and again. It is as wanted once
+	// it has stayed up for long enough.
 	Proving bool
 	// Obstacle is what it waits for.
 	Obstacle Obstacle

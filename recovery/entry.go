@@ -24,7 +24,7 @@ type Entry struct {
 	Commands  []Command     `cbor:"8,keyasint,omitempty"`
 	Ballot    *Ballot       `cbor:"9,keyasint,omitzero"`
 	Seat      *Seat         `cbor:"10,keyasint,omitzero"`
-	// Rules switches newer ones on, from this entry. Every decider must know them.
+	// Rules switches newer rules on, from this entry. Every decider must know them.
 	Rules Rules `cbor:"11,keyasint,omitempty"`
 	// Conditions replace those of the hosts that they name.
 	Conditions map[apptree.HostName]Condition `cbor:"12,keyasint,omitempty"`
@@ -52,7 +52,7 @@ type Observation struct {
 	// Unsure marks an end that a restarted monitor cannot tell from a stop that
 	// its predecessor began.
 	Unsure bool `cbor:"9,keyasint,omitempty"`
-	// Hopeless says where a process that crashed is known not to work.
+	// Hopeless says where a process that crashed is known not to work, so that no restart is tried there.
 	Hopeless Reach `cbor:"10,keyasint,omitempty"`
 	// Note is what a running process says of itself, or why it will not stop. It
 	// is for display, and never news.
@@ -66,7 +66,7 @@ type Observation struct {
 	Unobserved bool `cbor:"14,keyasint,omitempty"`
 }
 
-// Reach is how far a fault extends. Zero is no further than one start.
+// Reach is how far a fault extends. Zero means that the next start may well succeed.
 type Reach uint8
 
 // The reaches of a fault.
@@ -95,7 +95,7 @@ func (o Observation) stage() Stage {
 // says about its lease.
 type HostView struct {
 	Name apptree.HostName `cbor:"1,keyasint,omitempty"`
-	// State is Up, Crashed (suspected), or Unknown before the first word.
+	// State is Up, Crashed (suspected), or Unknown before its first report.
 	State aggregate.State `cbor:"2,keyasint,omitempty"`
 	Lease LeaseView       `cbor:"3,keyasint,omitempty"`
 	Run   MonitorRun      `cbor:"4,keyasint,omitempty"`
@@ -111,7 +111,7 @@ type MonitorRun struct {
 	ID   uint64 `cbor:"2,keyasint,omitempty"`
 }
 
-// LeaseView is a monitor's word on its lease. An epoch of zero is none.
+// LeaseView is what a monitor reports of its lease. An epoch of zero is none.
 type LeaseView struct {
 	// Holds is the epoch under which it may run movable processes now.
 	Holds uint64 `cbor:"1,keyasint,omitempty"`

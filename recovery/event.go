@@ -59,7 +59,7 @@ const (
 	DefinitionAborted EventCode = "aborted"
 )
 
-// Event is one line of the cluster's story. Seq orders events so that no
+// Event is one line of `coppice events`. Seq orders events so that no
 // effect comes before its cause.
 type Event struct {
 	Seq         uint64           `cbor:"1,keyasint,omitempty"`
@@ -73,7 +73,7 @@ type Event struct {
 	Incarnation uint64           `cbor:"9,keyasint,omitempty"`
 	PID         int              `cbor:"10,keyasint,omitempty"`
 	Reason      string           `cbor:"11,keyasint,omitempty"`
-	// Incident is the last that had befallen a process at the time.
+	// Incident is the ID of the process's newest Incident at the time.
 	Incident uint64 `cbor:"12,keyasint,omitempty"`
 	// UnheardBy names the deciders that suspect a host, on the event that first says so.
 	UnheardBy string `cbor:"13,keyasint,omitempty"`

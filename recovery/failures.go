@@ -36,7 +36,7 @@ type Spell struct {
 	LongestRun time.Duration `cbor:"6,keyasint,omitempty"`
 	// Left lists the hosts that it was taken away from.
 	Left []apptree.HostName `cbor:"7,keyasint,omitempty"`
-	// Chronic says that being up is no longer enough for it to count as healthy.
+	// Chronic says that it keeps crashing, and must stay up for a while to count as healthy.
 	Chronic bool `cbor:"8,keyasint,omitempty"`
 }
 

@@ -15,8 +15,8 @@ const stopSlack = time.Second
 
 // fencePolicy says when a host's fence agent may be called. A power cut also takes down
 // the host's pinned processes and its decider. So it is allowed only if something waits
-// for it, for one host at a time, and never at the cost of the quorum, unless an operator
-// orders it. It changes no record.
+// for it, for one host at a time, and at the cost of the quorum only on an operator's
+// order. It changes no record.
 type fencePolicy struct {
 	layout     *layout
 	records    *records
@@ -76,7 +76,7 @@ func (f *fencePolicy) isHeard(name apptree.HostName) bool {
 func (f *fencePolicy) quorumNeeds(name apptree.HostName) bool {
 	voters := slices.DeleteFunc(slices.Clone(f.records.members()), func(member apptree.HostName) bool {
 		state, host := f.records.decider(member).State, f.records.host(member)
-		// The log hears of a fence before it hears that the decider has fallen silent.
+		// A power cut reaches the log before the decider's silence does.
 		return state == aggregate.Crashed || state == aggregate.Untrusted || host != nil && host.Off
 	})
 	return slices.Contains(voters, name) && len(voters)-1 < aggregate.Quorum(len(f.records.members()))
@@ -113,7 +113,8 @@ func (f *fencePolicy) stopWaitsFor(component *component, host apptree.HostName) 
 		if recovery == nil || process.Paused || process.Live() && f.records.unreachable(process) {
 			return false
 		}
-		needed := process.Outcome == Failed || process.Live() && (recovery.Crashed == "" || f.records.keptStopped(process) || f.records.changing(n))
+		needed := process.Outcome == Failed ||
+			process.Live() && (recovery.Crashed == "" || f.records.keptStopped(process) || f.records.changing(n))
 		first := stops.leftAfter(n)
 		return needed && first.culprit != nil && f.records.runsLeased(first.culprit, host) && !f.records.process(first.culprit).Paused
 	})

@@ -121,7 +121,8 @@ func (i *installer) joinsPaused(n *apptree.Node) bool {
 	if app := i.joins(n); app != nil {
 		return i.records.allPaused(app)
 	}
-	return i.layout.definition() != nil && len(i.layout.definition().Roots) > 0 && !slices.ContainsFunc(i.layout.definition().Roots, func(root *apptree.Node) bool { return !i.records.allPaused(root) })
+	old := i.layout.definition()
+	return old != nil && len(old.Roots) > 0 && !slices.ContainsFunc(old.Roots, func(root *apptree.Node) bool { return !i.records.allPaused(root) })
 }
 
 // joins returns the nearest application above a new process that the definition in force has too.

@@ -12,6 +12,7 @@ import (
 // agent. A call is given up twice that long after the agent's own timeout.
 const FenceSlack = 2 * time.Second
 
+// A failed call of a fence agent is repeated after a delay that doubles between these.
 const (
 	firstFenceRetry = time.Second
 	lastFenceRetry  = 30 * time.Second
@@ -66,6 +67,8 @@ func (l *leases) seeHost(view HostView) {
 	l.hostChanged(view.Name)
 }
 
+// takes reports whether the step is one that the lease can take now. A late or repeated
+// one is not.
 func (l *leases) takes(event LeaseEvent) bool {
 	host := l.records.host(event.Host)
 	if host == nil || host.Epoch != event.Epoch {
@@ -162,8 +165,8 @@ func (l *leases) fenceFailed(name apptree.HostName, why string) {
 	l.trails.tell(name, HostFenceFailed, l.hostDescriber.reason(name))
 }
 
-// advance takes the steps that need no event: those of timers, and those
-// that follow from a monitor's own word.
+// advance takes the steps that need no event: those of timers, and those that follow from
+// what a monitor reports of its own lease.
 func (l *leases) advance() {
 	now := l.records.now()
 	for _, name := range l.unsettled.sorted() {
@@ -215,7 +218,7 @@ func (l *leases) fireTimer(name apptree.HostName) {
 	}
 }
 
-// hostChanged must follow every change of a host's record.
+// hostChanged must follow every change that leases makes to a host.
 func (l *leases) hostChanged(name apptree.HostName) {
 	l.unsettled.update(name, l.records.host(name))
 	l.agenda.touchHost(name)

@@ -53,7 +53,8 @@ func (d *describer) processObstacle(n *apptree.Node) Obstacle {
 	switch {
 	case process.Live() && d.records.host(process.Host).State != aggregate.Up:
 		return Obstacle{Kind: OutOfReach, Hosts: []apptree.HostName{process.Host}}
-	case process.Live() && d.recoveries.covering(n) != nil && !process.Stopping && !d.records.pauseForbidsStop(process) && d.stops.leftAfter(n).kind != allGone:
+	case process.Live() && d.recoveries.covering(n) != nil && !process.Stopping && !d.records.pauseForbidsStop(process) &&
+		d.stops.leftAfter(n).kind != allGone:
 		return Obstacle{Kind: NotStopped, Process: d.stops.leftAfter(n).culprit}
 	case process.Live(), process.Paused, d.records.keptStopped(process), process.Budget.NotBefore != 0, process.Outcome > Failed:
 	case d.recoveries.covering(n) != nil:

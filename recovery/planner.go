@@ -86,8 +86,7 @@ func (p *Planner) begin(index uint64, entry Entry) {
 
 // finish gives the orders that follow from what the entry has changed.
 func (p *Planner) finish() Result {
-	s := p.state
-	p.agenda.touchDue(s.Time)
+	p.agenda.touchDue(p.state.Time)
 	// This comes first, or a process that the next definition changes might be started only to be stopped.
 	p.change.stopChanging()
 	p.reconciler.reconcile()

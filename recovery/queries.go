@@ -17,7 +17,7 @@ func (p *Planner) Definition() *apptree.Definition { return p.layout.definition(
 // NextDefinition returns the definition that is being applied, or nil.
 func (p *Planner) NextDefinition() *apptree.Definition { return p.change.definition() }
 
-// Rules returns those in force.
+// Rules returns the rules in force.
 func (p *Planner) Rules() Rules { return p.records.rules() }
 
 // TimeAt estimates the cluster time at a wall time after the last entry. It is
@@ -51,7 +51,7 @@ func (p *Planner) Lookup(name apptree.Name) (*apptree.Node, error) { return p.la
 // Describe returns every node, in the order of Definition.Nodes.
 func (p *Planner) Describe() []Description { return p.describe(p.layout.components()) }
 
-// DescribeAround is Describe for n and all that bears on it. The other entries are zero.
+// DescribeAround is Describe for n and all that can affect it. The other items are zero.
 func (p *Planner) DescribeAround(n *apptree.Node) []Description {
 	return p.describe([]*component{p.layout.componentOf(n)})
 }

@@ -10,8 +10,9 @@ type Rules uint8
 const (
 	// FirstRules hold until an entry says otherwise.
 	FirstRules Rules = 1
-	// SickHostRules add Condition and Spell, the reprieve of a resource under a
-	// watchdog, and what holds a fence agent back.
+	// SickHostRules add hosts' conditions (Condition), repeated failures (Spell), the time
+	// that a watchdog allows for a slow stop (Goal.Reprieve), and the limits on calling a
+	// fence agent.
 	SickHostRules Rules = 2
 )
 

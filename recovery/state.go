@@ -33,8 +33,9 @@ type State struct {
 	// Halted holds from a Halt to the next Boot.
 	Halted bool `cbor:"8,keyasint,omitempty"`
 
-	// Members are the deciders in their order, since the index SeatedAt.
-	// FixedMembers says that they are not those of any definition, and stay.
+	// Members are the deciders in their order, and SeatedAt is the index at which they
+	// last changed. FixedMembers says that the cluster was founded by other deciders than
+	// its definition names, as `coppice up` does; no definition changes those.
 	Members      []apptree.HostName `cbor:"9,keyasint,omitempty"`
 	SeatedAt     uint64             `cbor:"10,keyasint,omitempty"`
 	FixedMembers bool               `cbor:"11,keyasint,omitempty"`
@@ -48,7 +49,7 @@ type State struct {
 	LastRecovery uint64 `cbor:"17,keyasint,omitempty"`
 	// RetiredIncarnation keeps incarnations growing when a name is removed and comes back.
 	RetiredIncarnation uint64 `cbor:"18,keyasint,omitempty"`
-	// LeastIncarnation does so after a rescue.
+	// LeastIncarnation is what every new incarnation exceeds after a rescue.
 	LeastIncarnation uint64 `cbor:"19,keyasint,omitempty"`
 
 	History *aggregate.History[apptree.Name] `cbor:"20,keyasint,omitzero"`
@@ -58,14 +59,15 @@ type State struct {
 	// Receipts are those of the newest commands.
 	Receipts []Receipt `cbor:"23,keyasint,omitempty"`
 
-	// Incidents and Trails outlast the events, and say how things came to be.
+	// Incidents say why processes last stopped or started. Trails holds, for each host,
+	// the events of its last trouble. Both are kept for longer than Events.
 	Incidents    map[uint64]*Incident         `cbor:"24,keyasint,omitempty"`
 	LastIncident uint64                       `cbor:"25,keyasint,omitempty"`
 	Trails       map[apptree.HostName][]Event `cbor:"26,keyasint,omitempty"`
 
 	// Rules are those that an entry has switched on.
 	Rules Rules `cbor:"27,keyasint,omitempty"`
-	// Conditions holds those of the hosts that are not sound.
+	// Conditions has an item for each host with which something is wrong.
 	Conditions map[apptree.HostName]Condition `cbor:"28,keyasint,omitempty"`
 }
 
@@ -100,7 +102,7 @@ const (
 	Finished Outcome = 2
 	// Abandoned: it crashed, and its restart policy is "never".
 	Abandoned Outcome = 3
-	// Distrusted: its restart budget is spent on every host.
+	// Distrusted: its restart budget is spent on every host. It shows as untrusted.
 	Distrusted Outcome = 4
 )
 
@@ -128,7 +130,7 @@ type Process struct {
 	Evidence string `cbor:"10,keyasint,omitempty"`
 	// Cause is why it was last, or is next, to be restarted.
 	Cause string `cbor:"11,keyasint,omitempty"`
-	// Held says that an operator stopped it.
+	// Held says that an operator stopped it, and has not started it again.
 	Held     bool   `cbor:"12,keyasint,omitempty"`
 	Restarts int    `cbor:"13,keyasint,omitempty"`
 	Budget   Budget `cbor:"14,keyasint,omitempty"`
@@ -138,14 +140,15 @@ type Process struct {
 	// Paused leaves it alone. Unrecovered says that it has crashed meanwhile.
 	Paused      bool `cbor:"17,keyasint,omitempty"`
 	Unrecovered bool `cbor:"18,keyasint,omitempty"`
-	// Incident is the last that befell it, in the shutdown of Via.
+	// Incident is the ID of what last stopped or started it. Via is the node whose
+	// shutdown or start drew it in.
 	Incident uint64       `cbor:"19,keyasint,omitempty"`
 	Via      apptree.Name `cbor:"20,keyasint,omitempty"`
 	// PausedAt is the wall time at which it was last paused.
 	PausedAt int64 `cbor:"21,keyasint,omitempty"`
 
 	// These stay zero under FirstRules. OrderedAt is when the incarnation was
-	// ordered, and Reprieve is that of its Goal.
+	// ordered, Reprieve is that of its Goal, and Spell records repeated failures.
 	OrderedAt time.Duration `cbor:"22,keyasint,omitempty"`
 	Reprieve  time.Duration `cbor:"23,keyasint,omitempty"`
 	Spell     Spell         `cbor:"24,keyasint,omitzero"`
@@ -154,12 +157,12 @@ type Process struct {
 // Live reports whether the newest incarnation may be running.
 func (p *Process) Live() bool { return p.Stage != Gone }
 
-// Budget is a process's record of failures.
+// Budget is what a process has used of its restart budget, and its back-off.
 type Budget struct {
-	// Streak counts crashes since the last healthy run, which began at StreakAt.
+	// Streak counts the crashes since the last healthy run. The first was at StreakAt.
 	Streak   int           `cbor:"1,keyasint,omitempty"`
 	StreakAt time.Duration `cbor:"2,keyasint,omitempty"`
-	// Chronic says that the streak has outlasted the restart window.
+	// Chronic says that those crashes have gone on for longer than the restart window.
 	Chronic bool `cbor:"3,keyasint,omitempty"`
 	// Crashes holds the times of those within the window, on the present host.
 	Crashes []time.Duration `cbor:"4,keyasint,omitempty"`
@@ -167,7 +170,7 @@ type Budget struct {
 	Spent []apptree.HostName `cbor:"5,keyasint,omitempty"`
 	// NotBefore ends a back-off or a time as untrusted; zero for neither.
 	NotBefore time.Duration `cbor:"6,keyasint,omitempty"`
-	// Hopeless is set if one crash has spent it.
+	// Hopeless is set if one crash spent the budget, because a restart could not help.
 	Hopeless Reach `cbor:"7,keyasint,omitempty"`
 }
 
@@ -178,7 +181,7 @@ type App struct {
 	Shown       Shown `cbor:"2,keyasint,omitempty"`
 }
 
-// LeaseState is where a host's epoch stands.
+// LeaseState is the state of a host's newest lease.
 type LeaseState uint8
 
 // An epoch goes through these in order, and may skip to a new epoch from any
@@ -210,7 +213,7 @@ type Host struct {
 	State aggregate.State `cbor:"1,keyasint,omitempty"`
 	View  LeaseView       `cbor:"2,keyasint,omitempty"`
 	Run   MonitorRun      `cbor:"3,keyasint,omitempty"`
-	// Epoch numbers its leases, and Lease is where the newest stands.
+	// Epoch numbers its leases, and Lease is the state of the newest.
 	Epoch uint64     `cbor:"4,keyasint,omitempty"`
 	Lease LeaseState `cbor:"5,keyasint,omitempty"`
 	// LeaseExpected is until when placement waits for a host that is up to get its lease.
@@ -224,17 +227,19 @@ type Host struct {
 	// FenceFailures counts the failed calls in a row, of which FenceError tells the last.
 	FenceFailures int    `cbor:"10,keyasint,omitempty"`
 	FenceError    string `cbor:"11,keyasint,omitempty"`
-	// Condemned says that an operator wants its power cut, whatever it runs.
+	// Condemned says that an operator has fenced it, and so wants its power cut whatever it runs.
 	Condemned bool `cbor:"12,keyasint,omitempty"`
 	// Drained says that it takes no movable process.
 	Drained bool `cbor:"13,keyasint,omitempty"`
-	// Nacked is the run of its monitor that must shut down.
+	// Nacked is the ID of the run of its monitor that missed the vote on a forced commit,
+	// and so must shut down.
 	Nacked uint64 `cbor:"14,keyasint,omitempty"`
-	// Troubled says that its trail tells of something that is not over.
+	// Troubled says that the trouble in its trail is not over.
 	Troubled bool `cbor:"15,keyasint,omitempty"`
 
-	// These stay zero under FirstRules. StopBy is until when its fence agent waits,
-	// if it is heard. Off says that its power was cut, and it has not been back since.
+	// These stay zero under FirstRules. StopBy is how long a host that is still heard
+	// may take to stop its movable processes before its fence agent is called. Off says
+	// that its power was cut, and it has not been back since.
 	StopBy time.Duration `cbor:"16,keyasint,omitempty"`
 	Off    bool          `cbor:"17,keyasint,omitempty"`
 }
@@ -253,7 +258,7 @@ type Decider struct {
 }
 
 // Recovery is a shutdown in progress. Nothing below its roots starts until it
-// is complete; starting is then no longer its business.
+// is complete. It then ends, and the processes start like any others that are down.
 type Recovery struct {
 	ID uint64 `cbor:"1,keyasint,omitempty"`
 	// Roots are shut down whole. None lies below a root of any recovery.
