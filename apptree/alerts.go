@@ -30,39 +30,39 @@ var (
 	alertSection = section{keys: []string{"command", "webhook", "on", "timeout"}}
 )
 
-func (r *reader) readAlerts(v value) {
+func (cr *clusterReader) readAlerts(v value) {
 	items, isArray := v.items()
 	if !isArray && v.present() {
 		items = []value{v}
 	}
-	if !r.atMost(items, maxAlerts, "alerts") {
+	if !cr.reader.atMost(items, maxAlerts, "alerts") {
 		return
 	}
 	for _, item := range items {
-		t := r.table(item, alertSection)
+		t := cr.reader.table(item, alertSection)
 		alert := Alert{On: slices.Clone(alertKinds), Timeout: 10 * time.Second}
 		if t.lacks("command", "webhook") {
-			r.refuse(item, `nothing says where the alert goes; add command = "..." or webhook = "https://..."`)
+			cr.faults.refuse(item, `nothing says where the alert goes; add command = "..." or webhook = "https://..."`)
 		}
-		r.oneOf(t, "command", "webhook")
-		optional(r, t, "command", &alert.Command, (*reader).command)
-		optional(r, t, "webhook", &alert.Webhook, (*reader).webhook)
-		optional(r, t, "on", &alert.On, (*reader).alertKinds)
-		optional(r, t, "timeout", &alert.Timeout, positiveDuration)
-		r.def.Alerts = append(r.def.Alerts, alert)
+		cr.reader.oneOf(t, "command", "webhook")
+		optional(cr.reader, t, "command", &alert.Command, (*reader).command)
+		optional(cr.reader, t, "webhook", &alert.Webhook, readWebhook)
+		optional(cr.reader, t, "on", &alert.On, readAlertKinds)
+		optional(cr.reader, t, "timeout", &alert.Timeout, positiveDuration)
+		cr.def.Alerts = append(cr.def.Alerts, alert)
 	}
 }
 
-func (r *reader) webhook(v value) string {
+func readWebhook(r *reader, v value) string {
 	text := r.singleLine(v)
 	if text != "" && !isHTTPURL(text) {
-		r.refuse(v, `this is not an http or https URL; write it like "https://chat.example.com/hooks/KEY"`)
+		r.faults.refuse(v, `this is not an http or https URL; write it like "https://chat.example.com/hooks/KEY"`)
 	}
 	return text
 }
 
-// alertKinds returns a fixed order, since that of the file has no meaning.
-func (r *reader) alertKinds(v value) []AlertKind {
+// readAlertKinds returns a fixed order, since that of the file has no meaning.
+func readAlertKinds(r *reader, v value) []AlertKind {
 	r.notEmpty(v, "name at least one of "+quoteAll(alertKinds))
 	named := readNames(r, v, wordOf(alertKinds...))
 	return slices.DeleteFunc(slices.Clone(alertKinds), func(kind AlertKind) bool { return !slices.Contains(named, kind) })

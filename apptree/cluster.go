@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 
 	"coppice/aggregate"
 )
@@ -13,8 +14,45 @@ var clusterSection = section{
 	keys: []string{"name", "deciders", "lease", "settle", "settle_max", "strategy", "max_suspicions", "combine", "commit"},
 }
 
-func (r *reader) readCluster(v value) {
-	t := r.table(v, clusterSection)
+// clusterReader reads what is not about processes: [host], [cluster] and [[alert]].
+// Afterwards the definition has at least one host, and every decider is one of them.
+type clusterReader struct {
+	def      *Definition
+	faults   *faults
+	declared *declarations
+	reader   *reader
+}
+
+func (cr *clusterReader) readHosts(hosts []value) {
+	if len(hosts) == 0 {
+		cr.declared.addHost(&Host{Name: LocalHost, Address: "127.0.0.1", Port: defaultPort}, table{})
+		return
+	}
+	spellings := map[string]string{}
+	for _, v := range hosts {
+		cr.checkHostName(v, spellings)
+		t := cr.reader.table(v, hostSection)
+		cr.declared.addHost(readHost(cr.reader, t), t)
+	}
+}
+
+// checkHostName ignores case, as names in certificates do.
+func (cr *clusterReader) checkHostName(v value, spellings map[string]string) {
+	folded := strings.ToLower(v.key)
+	switch {
+	case !cr.reader.checkName(v, v.key, maxHostNameBytes):
+	case strings.ContainsFunc(v.key, func(c rune) bool { return c > unicode.MaxASCII }):
+		cr.faults.refuse(v, "a host's name goes into its certificate and must be ASCII; rename the host")
+	case slices.Contains(reservedHostNames, folded):
+		cr.faults.refuse(v, "the name is reserved for other keys in the key folder; rename the host")
+	case spellings[folded] != "":
+		cr.faults.refuse(v, "the name differs from %s only in case; rename one of them", quote(spellings[folded]))
+	}
+	spellings[folded] = v.key
+}
+
+func (cr *clusterReader) readCluster(v value) {
+	t := cr.reader.table(v, clusterSection)
 	c := Cluster{
 		Name:          "coppice",
 		Lease:         2 * time.Second,
@@ -24,31 +62,33 @@ func (r *reader) readCluster(v value) {
 		Combine:       aggregate.Majority,
 		Commit:        CommitWeak,
 	}
-	optional(r, t, "name", &c.Name, (*reader).clusterName)
-	optional(r, t, "deciders", &c.Deciders, (*reader).deciders)
-	optional(r, t, "lease", &c.Lease, durationWithin(minLease, maxLease))
-	optional(r, t, "settle", &c.Settle, durationOrZero)
+	optional(cr.reader, t, "name", &c.Name, readClusterName)
+	if deciders := t.field("deciders"); deciders.present() {
+		c.Deciders = cr.deciders(deciders)
+	}
+	optional(cr.reader, t, "lease", &c.Lease, durationWithin(minLease, maxLease))
+	optional(cr.reader, t, "settle", &c.Settle, durationOrZero)
 	c.SettleMax = max(time.Second, c.Settle)
-	optional(r, t, "settle_max", &c.SettleMax, settleMaxFor(c.Settle))
-	optional(r, t, "strategy", &c.Strategy, wordOf(DST1, DST2, DST3))
-	optional(r, t, "max_suspicions", &c.MaxSuspicions, orNever(countFrom(0)))
-	optional(r, t, "combine", &c.Combine, operator)
-	optional(r, t, "commit", &c.Commit, wordOf(CommitWeak, CommitForced))
+	optional(cr.reader, t, "settle_max", &c.SettleMax, settleMaxFor(c.Settle))
+	optional(cr.reader, t, "strategy", &c.Strategy, wordOf(DST1, DST2, DST3))
+	optional(cr.reader, t, "max_suspicions", &c.MaxSuspicions, orNever(countFrom(0)))
+	optional(cr.reader, t, "combine", &c.Combine, operator)
+	optional(cr.reader, t, "commit", &c.Commit, wordOf(CommitWeak, CommitForced))
 
 	if t.lacks("deciders") {
-		if hosts := r.def.HostOrder; len(hosts) == 1 {
+		if hosts := cr.def.HostOrder; len(hosts) == 1 {
 			c.Deciders = slices.Clone(hosts)
 		} else {
-			r.missingDeciders(t)
+			cr.missingDeciders(t)
 		}
 	}
-	r.def.Cluster = c
-	r.def.decidersAt = Error{File: r.file, Line: t.field("deciders").line()}
+	cr.def.Cluster = c
+	cr.def.decidersAt = cr.faults.at(t.field("deciders").line(), "")
 }
 
-func (r *reader) missingDeciders(cluster table) {
-	hosts := r.def.HostOrder
-	line := r.hostTables[hosts[1]].line()
+func (cr *clusterReader) missingDeciders(cluster table) {
+	hosts := cr.def.HostOrder
+	line := cr.declared.hostTable(hosts[1]).line()
 	if cluster.present() {
 		line = cluster.line()
 	}
@@ -56,10 +96,10 @@ func (r *reader) missingDeciders(cluster table) {
 	if len(hosts) >= 3 {
 		example = hosts[:3]
 	}
-	r.fail(line, "there are several hosts but no deciders; name 1, 3, 5 or 7 in [cluster], such as deciders = [%s]", quoteAll(example))
+	cr.faults.fail(line, "there are several hosts but no deciders; name 1, 3, 5 or 7 in [cluster], such as deciders = [%s]", quoteAll(example))
 }
 
-func (r *reader) clusterName(v value) string {
+func readClusterName(r *reader, v value) string {
 	name := r.text(v)
 	if name != "" {
 		r.checkName(v, name, maxNameBytes)
@@ -69,30 +109,30 @@ func (r *reader) clusterName(v value) string {
 
 func settleMaxFor(settle time.Duration) func(*reader, value) time.Duration {
 	return func(r *reader, v value) time.Duration {
-		faults := len(r.errors)
+		before := r.faults.count()
 		longest := durationOrZero(r, v)
-		if len(r.errors) == faults && longest < settle {
-			r.refuse(v, "%s is less than settle, which is %s; raise it, or lower settle", brief(longest), brief(settle))
+		if r.faults.count() == before && longest < settle {
+			r.faults.refuse(v, "%s is less than settle, which is %s; raise it, or lower settle", brief(longest), brief(settle))
 		}
 		return longest
 	}
 }
 
-func (r *reader) deciders(v value) []HostName {
+func (cr *clusterReader) deciders(v value) []HostName {
 	items, _ := v.items()
 	switch n := len(items); {
 	case n > maxDeciders:
-		r.refuse(v, "%d deciders are too many; use 1, 3, 5 or 7 (other hosts need only a monitor)", n)
+		cr.faults.refuse(v, "%d deciders are too many; use 1, 3, 5 or 7 (other hosts need only a monitor)", n)
 	case n == 2:
-		r.refuse(v, "%s", evenDeciders(n))
+		cr.faults.refuse(v, "%s", evenDeciders(n))
 	}
-	deciders := r.hostNames(v)
+	deciders := cr.reader.hostNames(v)
 	listeners := map[string]HostName{}
 	for _, name := range deciders {
-		host, t := r.def.Hosts[name], r.hostTables[name]
+		host, t := cr.def.Hosts[name], cr.declared.hostTable(name)
 		endpoint := strings.ToLower(host.Endpoint())
 		if other, taken := listeners[endpoint]; taken && host.Address != "" {
-			r.refuse(t.field("address"), "decider %s listens on %s too; give each its own address or port", quote(other), endpoint)
+			cr.faults.refuse(t.field("address"), "decider %s listens on %s too; give each its own address or port", quote(other), endpoint)
 		}
 		listeners[endpoint] = name
 	}

@@ -1,13 +1,3 @@
-// Package apptree reads and checks a Coppice definition: the hosts, the
-// processes, and the tree of applications with its two relations, R-st
-// (members) and R-rec (critical).
-//
-// It does no I/O, so every decider gets the same Definition from the same text.
-// The text is what a cluster stores: what one release accepts, every later one
-// accepts with the same meaning and Digest.
-//
-// Later releases may add fields and constants, so write literals with keys, and
-// give a switch a default.
 package apptree
 
 import (
@@ -47,7 +37,7 @@ type Definition struct {
 
 	byName map[Name]*Node
 	digest string
-	// decidersAt is the place that CheckFounding blames.
+	// decidersAt has the file and line of a fault that CheckFounding finds.
 	decidersAt Error
 	// contradictions is the answer of CheckTimeouts.
 	contradictions Errors

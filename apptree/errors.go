@@ -1,7 +1,9 @@
 package apptree
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -50,4 +52,42 @@ func quoteAll[S ~string](words []S) string {
 		quoted = append(quoted, fmt.Sprintf("and %d more", len(words)-shown))
 	}
 	return strings.Join(quoted, ", ")
+}
+
+// faults collects what is wrong with one file. Each fault has a line.
+type faults struct {
+	file  string
+	found Errors
+}
+
+// at returns a fault without recording it.
+func (f *faults) at(line int, message string) Error {
+	return Error{File: f.file, Line: line, Message: message}
+}
+
+func (f *faults) fail(line int, format string, args ...any) {
+	f.found = append(f.found, f.at(line, fmt.Sprintf(format, args...)))
+}
+
+// refuse records a fault of a value, after the value's dotted key.
+func (f *faults) refuse(v value, format string, args ...any) {
+	message := fmt.Sprintf(format, args...)
+	if path := v.path(); path != "" {
+		message = path + ": " + message
+	}
+	f.fail(v.line(), "%s", message)
+}
+
+// wrongType never shows the value, which may be a secret in the wrong place.
+func (f *faults) wrongType(v value, wanted string) {
+	f.refuse(v, "%s is the wrong type; write %s", v.typeName(), wanted)
+}
+
+// count tells, by a comparison of before and after, whether a step found a fault.
+func (f *faults) count() int { return len(f.found) }
+
+// sorted returns the faults by line, and those of one line in the order of their finding.
+func (f *faults) sorted() Errors {
+	slices.SortStableFunc(f.found, func(a, b Error) int { return cmp.Compare(a.Line, b.Line) })
+	return f.found
 }

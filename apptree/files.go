@@ -39,25 +39,25 @@ const (
 
 var logSection = section{keys: []string{"file", "max_size", "keep"}}
 
-func (r *reader) log(v value) Log {
+func readLog(r *reader, v value) Log {
 	if _, isText := v.data.(string); isText {
-		return Log{File: r.logFile(v)}
+		return Log{File: readLogFile(r, v)}
 	}
 	if !v.isTable() {
-		r.wrongType(v, `a file name in quotes, or a table such as { max_size = "10MiB", keep = 3 }`)
+		r.faults.wrongType(v, `a file name in quotes, or a table such as { max_size = "10MiB", keep = 3 }`)
 		return Log{}
 	}
 	t := r.table(v, logSection)
 	var log Log
 	keep := DefaultLogFiles - 1
-	optional(r, t, "file", &log.File, (*reader).logFile)
+	optional(r, t, "file", &log.File, readLogFile)
 	optional(r, t, "max_size", &log.MaxSize, (*reader).size)
 	optional(r, t, "keep", &keep, countFrom(0))
 	if log.MaxSize > 0 && log.MaxSize < minLogSize {
-		r.refuse(t.field("max_size"), "the size is too small; use at least %dKiB", minLogSize>>10)
+		r.faults.refuse(t.field("max_size"), "the size is too small; use at least %dKiB", minLogSize>>10)
 	}
 	if keep > maxOldLogs {
-		r.refuse(t.field("keep"), "%d files are too many; keep at most %d, and raise max_size", keep, maxOldLogs)
+		r.faults.refuse(t.field("keep"), "%d files are too many; keep at most %d, and raise max_size", keep, maxOldLogs)
 	}
 	if log.MaxSize == DefaultLogSize {
 		log.MaxSize = 0
@@ -68,16 +68,16 @@ func (r *reader) log(v value) Log {
 	return log
 }
 
-// logFile refuses the links to a descriptor, since the monitor follows no link to a log.
-func (r *reader) logFile(v value) string {
+// readLogFile refuses the links to a descriptor, since the monitor follows no link to a log.
+func readLogFile(r *reader, v value) string {
 	file := r.singleLine(v)
 	if clean := path.Clean(file); clean == "/dev/stdout" || clean == "/dev/stderr" || slices.Contains([]string{"/dev/fd", "/proc/self/fd", "/proc/1/fd"}, path.Dir(clean)) {
-		r.refuse(v, "%s is not a file that can be written and rotated; remove it, since `coppice up` and `coppice logs` show the output", quote(file))
+		r.faults.refuse(v, "%s is not a file that can be written and rotated; remove it, since `coppice up` and `coppice logs` show the output", quote(file))
 	}
 	return file
 }
 
-func (r *reader) envFiles(v value) []EnvFile {
+func readEnvFiles(r *reader, v value) []EnvFile {
 	items, isArray := v.items()
 	if !isArray {
 		items = []value{v}
@@ -86,23 +86,23 @@ func (r *reader) envFiles(v value) []EnvFile {
 	for _, item := range items {
 		file, optional := strings.CutPrefix(r.singleLine(item), "-")
 		if optional && file == "" {
-			r.refuse(item, `"-" names no file; write the path after it`)
+			r.faults.refuse(item, `"-" names no file; write the path after it`)
 		}
 		files = append(files, EnvFile{Path: file, Optional: optional})
 	}
 	return files
 }
 
-// umask takes no number: 22 and 0o22 differ, and the reader cannot tell which was written.
-func (r *reader) umask(v value) *fs.FileMode {
+// readUmask takes no number: 22 and 0o22 differ, and the reader cannot tell which was written.
+func readUmask(r *reader, v value) *fs.FileMode {
 	text, isText := v.data.(string)
 	if !isText {
-		r.wrongType(v, `octal digits in quotes, such as "027"`)
+		r.faults.wrongType(v, `octal digits in quotes, such as "027"`)
 		return nil
 	}
 	bits, err := strconv.ParseUint(text, 8, 32)
 	if err != nil || bits > highestMask {
-		r.refuse(v, `%s is not a umask; write octal digits from "000" to "777"`, quote(text))
+		r.faults.refuse(v, `%s is not a umask; write octal digits from "000" to "777"`, quote(text))
 		return nil
 	}
 	mask := fs.FileMode(bits)

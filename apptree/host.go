@@ -1,13 +1,12 @@
 package apptree
 
 import (
+	"fmt"
 	"net"
 	"net/netip"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
 )
 
 // defaultPort is where a decider listens if its host's address names no port.
@@ -17,63 +16,31 @@ var (
 	hostSection  = section{keys: []string{"address", "watchdog", "watchdog_timeout", "fence"}, named: true}
 	fenceSection = section{keys: []string{"agent", "params", "action", "timeout"}}
 
-	// The keys of two roles and of the CA are kept beside the folders of the hosts.
+	// The key folder has a folder for each host, and these names beside them.
 	reservedHostNames = []string{"operator", "viewer", "ca.pem", "ca.key"}
 )
 
 // Endpoint returns host:port of the host's decider.
 func (h *Host) Endpoint() string { return net.JoinHostPort(h.Address, strconv.Itoa(int(h.Port))) }
 
-func (r *reader) readHosts(hosts []value) {
-	r.hostTables = map[HostName]table{}
-	if len(hosts) == 0 {
-		r.def.Hosts[LocalHost] = &Host{Name: LocalHost, Address: "127.0.0.1", Port: defaultPort}
-		r.def.HostOrder = []HostName{LocalHost}
-		return
-	}
-	spellings := map[string]string{}
-	for _, v := range hosts {
-		r.checkHostName(v, spellings)
-		name, t := HostName(v.key), r.table(v, hostSection)
-		r.def.Hosts[name] = r.host(t)
-		r.def.HostOrder = append(r.def.HostOrder, name)
-		r.hostTables[name] = t
-	}
-}
-
-// checkHostName ignores case, as names in certificates do.
-func (r *reader) checkHostName(v value, spellings map[string]string) {
-	folded := strings.ToLower(v.key)
-	switch {
-	case !r.checkName(v, v.key, maxHostNameBytes):
-	case strings.ContainsFunc(v.key, func(c rune) bool { return c > unicode.MaxASCII }):
-		r.refuse(v, "a host's name goes into its certificate and must be ASCII; rename the host")
-	case slices.Contains(reservedHostNames, folded):
-		r.refuse(v, "the name is reserved for other keys in the key folder; rename the host")
-	case spellings[folded] != "":
-		r.refuse(v, "the name differs from %s only in case; rename one of them", quote(spellings[folded]))
-	}
-	spellings[folded] = v.key
-}
-
-func (r *reader) host(t table) *Host {
+func readHost(r *reader, t table) *Host {
 	h := &Host{Name: HostName(t.key), Port: defaultPort}
 	if v := t.field("address"); v.present() {
-		h.Address, h.Port = r.hostAddress(v)
+		h.Address, h.Port = readHostAddress(r, v)
 	}
-	optional(r, t, "fence", &h.Fence, (*reader).fence)
-	optional(r, t, "watchdog", &h.Watchdog, (*reader).watchdog)
+	optional(r, t, "fence", &h.Fence, readFence)
+	optional(r, t, "watchdog", &h.Watchdog, readWatchdog)
 	if h.Watchdog != "" {
 		h.WatchdogTimeout = 10 * time.Second
 	}
-	optional(r, t, "watchdog_timeout", &h.WatchdogTimeout, (*reader).watchdogTimeout)
+	optional(r, t, "watchdog_timeout", &h.WatchdogTimeout, readWatchdogTimeout)
 	if v := t.field("watchdog_timeout"); v.present() && t.lacks("watchdog") {
-		r.refuse(v, `the host has no watchdog; add watchdog = "/dev/watchdog", or remove this key`)
+		r.faults.refuse(v, `the host has no watchdog; add watchdog = "/dev/watchdog", or remove this key`)
 	}
 	return h
 }
 
-func (r *reader) hostAddress(v value) (address string, port uint16) {
+func readHostAddress(r *reader, v value) (address string, port uint16) {
 	text := r.text(v)
 	if text == "" {
 		return "", 0
@@ -89,13 +56,13 @@ func (r *reader) hostAddress(v value) (address string, port uint16) {
 	port, validPort := parsePort(portText)
 	switch {
 	case err != nil && !isDNSName(address), strings.ContainsFunc(ip.Zone(), notInterfaceCharacter):
-		r.refuse(v, `%s is not a host name or IP address; write it like "db1.example.com", "192.0.2.1:7420" or "[2001:db8::1]:7420"`, quote(text))
+		r.faults.refuse(v, `%s is not a host name or IP address; write it like "db1.example.com", "192.0.2.1:7420" or "[2001:db8::1]:7420"`, quote(text))
 	case !validPort:
-		r.refuse(v, "%s is not a port; use 1 to 65535", quote(portText))
+		r.faults.refuse(v, "%s is not a port; use 1 to 65535", quote(portText))
 	case err != nil:
 		return address, port
 	case ip.IsUnspecified() || ip.IsMulticast():
-		r.refuse(v, "other hosts cannot connect to %s; give an address of this host", ip)
+		r.faults.refuse(v, "other hosts cannot connect to %s; give an address of this host", ip)
 	default:
 		return ip.Unmap().String(), port
 	}
@@ -120,38 +87,38 @@ func isDNSName(name string) bool {
 
 func notInterfaceCharacter(c rune) bool { return notBare(c) && c != '.' && c != '@' }
 
-func (r *reader) watchdog(v value) string {
+func readWatchdog(r *reader, v value) string {
 	path := r.singleLine(v)
 	if path != "" && path[0] != '/' {
-		r.refuse(v, `%s is not an absolute path; write it like "/dev/watchdog"`, quote(path))
+		r.faults.refuse(v, `%s is not an absolute path; write it like "/dev/watchdog"`, quote(path))
 	}
 	return path
 }
 
-func (r *reader) watchdogTimeout(v value) time.Duration {
+func readWatchdogTimeout(r *reader, v value) time.Duration {
 	timeout := durationWithin(time.Second, maxDuration)(r, v)
 	if timeout%time.Second != 0 {
-		r.refuse(v, "a watchdog counts whole seconds; write %q", brief(timeout.Truncate(time.Second)+time.Second))
+		r.faults.refuse(v, "a watchdog counts whole seconds; write %q", brief(timeout.Truncate(time.Second)+time.Second))
 	}
 	return timeout
 }
 
-func (r *reader) fence(v value) *Fence {
+func readFence(r *reader, v value) *Fence {
 	t := r.table(v, fenceSection)
 	f := &Fence{Action: FenceOff, Timeout: time.Minute}
 	optional(r, t, "agent", &f.Agent, (*reader).singleLine)
-	optional(r, t, "params", &f.Params, (*reader).fenceParams)
+	optional(r, t, "params", &f.Params, readFenceParams)
 	optional(r, t, "action", &f.Action, wordOf(FenceOff, FenceReboot))
 	optional(r, t, "timeout", &f.Timeout, positiveDuration)
 	if t.lacks("agent") {
-		r.refuse(v, `no agent is named; add one, such as agent = "fence_ipmilan"`)
+		r.faults.refuse(v, `no agent is named; add one, such as agent = "fence_ipmilan"`)
 	}
 	return f
 }
 
-// fenceParams guards the key=value lines that an agent reads: a stray line could
-// turn a power-off into a status query that succeeds.
-func (r *reader) fenceParams(v value) map[string]string {
+// readFenceParams checks what becomes the key=value lines that an agent reads. A stray
+// line could turn a power-off into a status query that succeeds.
+func readFenceParams(r *reader, v value) map[string]string {
 	var params map[string]string
 	for _, entry := range r.entries(v) {
 		// Errors show the table only, and so nothing of a parameter.
@@ -160,13 +127,13 @@ func (r *reader) fenceParams(v value) map[string]string {
 		text := r.scalar(param)
 		switch {
 		case entry.key == "" || strings.ContainsFunc(entry.key, notBare):
-			r.refuse(param, "a parameter's name is not valid; use ASCII letters, digits, _ and -")
+			r.faults.refuse(param, "a parameter's name is not valid; use ASCII letters, digits, _ and -")
 		case strings.EqualFold(entry.key, "action"):
-			r.refuse(param, `action cannot be a parameter; set action = "off" or "reboot" beside agent`)
+			r.faults.refuse(param, `action cannot be a parameter; set action = "off" or "reboot" beside agent`)
 		case strings.EqualFold(entry.key, "help"), strings.EqualFold(entry.key, "version"):
-			r.refuse(param, "with help or version an agent only prints text, and reports success; remove that parameter")
+			r.faults.refuse(param, "with help or version an agent only prints text, and reports success; remove that parameter")
 		case strings.ContainsAny(text, "\r\n"):
-			r.refuse(param, "a value holds a line break, and the agent reads one parameter a line; remove it")
+			r.faults.refuse(param, "a value holds a line break, and the agent reads one parameter a line; remove it")
 		}
 		if params == nil {
 			params = map[string]string{}
@@ -174,4 +141,33 @@ func (r *reader) fenceParams(v value) map[string]string {
 		params[entry.key] = text
 	}
 	return params
+}
+
+// checkAddresses refuses a host without an address that deciders or probes would need.
+func checkAddresses(c *crossCheck) {
+	users := map[HostName]*Process{}
+	for _, node := range c.def.Nodes {
+		if p := node.Process; p != nil && p.usesHostAddress() {
+			for _, host := range p.Hosts {
+				if users[host] == nil {
+					users[host] = p
+				}
+			}
+		}
+	}
+	for _, name := range c.def.Cluster.Deciders {
+		requireAddress(c, name, "it is a decider")
+		delete(users, name)
+	}
+	for _, name := range c.def.HostOrder {
+		if p := users[name]; p != nil {
+			requireAddress(c, name, fmt.Sprintf("process %s uses %s", quote(p.Name), addressPlaceholder))
+		}
+	}
+}
+
+func requireAddress(c *crossCheck, name HostName, because string) {
+	if t := c.declared.hostTable(name); t.present() && t.lacks("address") {
+		c.faults.refuse(t.value, `the host needs an address, because %s; add address = "name or IP"`, because)
+	}
 }

@@ -51,7 +51,8 @@ func TestEveryKindReachesItsFields(t *testing.T) {
 	equal(t, daemon.Limits, map[Resource]Limit{"nofile": {10, Unlimited}, "core": {}, "stack": {8 << 20, 8 << 20}})
 	equal(t, daemon.Log, Log{File: "out", MaxSize: 1e6, Files: 1})
 
-	unit := newProcess("db", unitService)
+	unit := Process{Name: "db"}
+	setBuiltInDefaults(&unit, shape{kind: unitKind})
 	unit.Unit, unit.Hosts = "postgresql@15-main.service", []HostName{LocalHost}
 	equal(t, *db, unit)
 	equal(t, []Kind{db.Kind, ip.Kind}, []Kind{KindUnit, KindOCF})

@@ -36,3 +36,20 @@ const (
 	minLease    = 100 * time.Millisecond
 	maxLease    = 10 * time.Minute
 )
+
+// expansion counts the memory that [defaults] and apart take once they are spelled out
+// for each process, and keeps it below maxExpandedBytes.
+type expansion struct {
+	faults *faults
+	bytes  int
+}
+
+// add counts what v adds beyond its own text, and reports whether the definition is
+// still within the limit. If not, the caller must give up.
+func (e *expansion) add(v value, bytes int) bool {
+	if e.bytes += bytes; e.bytes > maxExpandedBytes {
+		e.faults.refuse(v, "spelled out for each process, [defaults] and apart take more than %d MiB; apply them to fewer processes",
+			maxExpandedBytes>>20)
+	}
+	return e.bytes <= maxExpandedBytes
+}

@@ -41,20 +41,16 @@ func (d *Definition) hashMeaning() string {
 // way to stop it, its bounds on CPU and memory, and an interface that it only follows.
 func (p *Process) RunsLike(q *Process) bool { return bytes.Equal(p.launch(), q.launch()) }
 
-// launch clears what may change under a running copy. A field that is not
-// named here therefore causes a restart, which is the safe side.
+// launch encodes a process without what may change while it runs. A field that is not
+// cleared here therefore causes a restart, which is the safe side.
 func (p *Process) launch() []byte {
 	c := *p
 	c.Hosts, c.Needs, c.After, c.Apart, c.Checks = nil, nil, nil, nil, nil
 	c.Restart, c.MaxRestarts, c.RestartWindow, c.Retry, c.StableAfter = "", 0, 0, 0, 0
-	c.StartTimeout, c.StopTimeout, c.StopSignal = 0, 0, ""
-	c.StopCommand, c.MaxCPU, c.MaxMemory = nil, CPUBound{}, 0
-	c.Agent.MonitorEvery, c.Agent.MonitorTimeout = 0, 0
-	if c.Kind != KindAddress {
-		c.Interface = ""
-	}
+	c.StartTimeout, c.StopTimeout, c.MaxCPU, c.MaxMemory = 0, 0, CPUBound{}, 0
+	clearAdjustableOfKinds(&c)
 	var meaning bytes.Buffer
-	writeMeaning(&meaning, reflect.ValueOf(c))
+	writeMeaning(&meaning, reflect.ValueOf(&c))
 	return meaning.Bytes()
 }
 

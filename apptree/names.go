@@ -9,15 +9,15 @@ import (
 func (r *reader) checkName(v value, name string, limit int) bool {
 	switch {
 	case name == "":
-		r.refuse(v, "the name is empty; give one")
+		r.faults.refuse(v, "the name is empty; give one")
 	case len(name) > limit:
-		r.refuse(v, "the name is %d bytes long; use at most %d", len(name), limit)
+		r.faults.refuse(v, "the name is %d bytes long; use at most %d", len(name), limit)
 	case name[0] == '-' || name[0] == '.':
-		r.refuse(v, "the name starts with %s; start it with a letter or digit", quote(name[:1]))
+		r.faults.refuse(v, "the name starts with %s; start it with a letter or digit", quote(name[:1]))
 	default:
 		for at, c := range name {
 			if !isNameCharacter(c, at == 0) {
-				r.refuse(v, "the name holds %q; use letters, digits and _ - . @", c)
+				r.faults.refuse(v, "the name holds %q; use letters, digits and _ - . @", c)
 				return false
 			}
 		}
@@ -33,26 +33,26 @@ func isNameCharacter(c rune, first bool) bool {
 
 func (r *reader) hostName(v value) HostName {
 	name := HostName(r.text(v))
-	if name == "" || r.def.Hosts[name] != nil {
+	if name == "" || r.declared.hasHost(name) {
 		return name
 	}
-	if meant, found := nearest(string(name), r.def.HostOrder, &r.spellingLeft); found {
-		r.refuse(v, "there is no host %s; did you mean %s?", quote(name), quote(meant))
+	if meant, found := nearest(string(name), r.declared.hosts(), &r.spellingLeft); found {
+		r.faults.refuse(v, "there is no host %s; did you mean %s?", quote(name), quote(meant))
 	} else {
-		r.refuse(v, "there is no host %s; add a [host] table for it, or use one of %s", quote(name), quoteAll(r.def.HostOrder))
+		r.faults.refuse(v, "there is no host %s; add a [host] table for it, or use one of %s", quote(name), quoteAll(r.declared.hosts()))
 	}
 	return ""
 }
 
 func (r *reader) nodeName(v value) Name {
 	name := Name(r.text(v))
-	if name == "" || r.def.byName[name] != nil {
+	if name == "" || r.declared.hasNode(name) {
 		return name
 	}
-	if meant, found := nearest(string(name), r.names, &r.spellingLeft); found {
-		r.refuse(v, "there is no process or application %s; did you mean %s?", quote(name), quote(meant))
+	if meant, found := nearest(string(name), r.declared.names(), &r.spellingLeft); found {
+		r.faults.refuse(v, "there is no process or application %s; did you mean %s?", quote(name), quote(meant))
 	} else {
-		r.refuse(v, "there is no process or application %s; define it, or remove the name", quote(name))
+		r.faults.refuse(v, "there is no process or application %s; define it, or remove the name", quote(name))
 	}
 	return ""
 }
@@ -63,8 +63,8 @@ func (r *reader) nodeNames(v value) []Name { return readNames(r, v, (*reader).no
 // what remains would only cause further errors.
 func (r *reader) hostNames(v value) []HostName {
 	r.notEmpty(v, "name at least one host")
-	faults := len(r.errors)
-	if names := readNames(r, v, (*reader).hostName); len(r.errors) == faults {
+	before := r.faults.count()
+	if names := readNames(r, v, (*reader).hostName); r.faults.count() == before {
 		return names
 	}
 	return nil
@@ -72,7 +72,7 @@ func (r *reader) hostNames(v value) []HostName {
 
 func (r *reader) notEmpty(v value, remedy string) {
 	if items, ok := v.items(); ok && len(items) == 0 {
-		r.refuse(v, "the array is empty; %s", remedy)
+		r.faults.refuse(v, "the array is empty; %s", remedy)
 	}
 }
 
@@ -84,7 +84,7 @@ func readNames[N ~string](r *reader, v value, read func(*reader, value) N) []N {
 		if !isText {
 			example = "name"
 		}
-		r.wrongType(v, "an array, such as ["+quote(example)+"]")
+		r.faults.wrongType(v, "an array, such as ["+quote(example)+"]")
 	}
 	var names []N
 	seen := map[N]bool{}
@@ -92,7 +92,7 @@ func readNames[N ~string](r *reader, v value, read func(*reader, value) N) []N {
 		switch name := read(r, item); {
 		case name == "":
 		case seen[name]:
-			r.refuse(item, "%s is listed twice; remove one", quote(name))
+			r.faults.refuse(item, "%s is listed twice; remove one", quote(name))
 		default:
 			seen[name] = true
 			names = append(names, name)

@@ -77,7 +77,7 @@ type orderWalk struct {
 	order   []Name
 	onCycle func([]wait)
 	// reported counts the leading waits of path that a further cycle must avoid.
-	// Cycles that share no wait keep the messages few and the work linear.
+	// Reporting only cycles that share no wait keeps the messages few and the work linear.
 	reported int
 }
 
@@ -113,11 +113,11 @@ func (w *orderWalk) visit(m moment) {
 	}
 }
 
-func (r *reader) checkOrder() { walkOrder(r.def, r.failOrder) }
+func (b *treeBuilder) checkOrder() { walkOrder(b.def, b.failOrder) }
 
-// failOrder tells a cycle from its first needs or after. It has one, since the
-// tree alone cannot form a cycle.
-func (r *reader) failOrder(cycle []wait) {
+// failOrder spells out a cycle, beginning at its first needs or after. It has one, since
+// the tree alone cannot form a cycle.
+func (b *treeBuilder) failOrder(cycle []wait) {
 	first := 0
 	for cycle[first].reason != forNeeds && cycle[first].reason != forAfter {
 		first++
@@ -132,7 +132,7 @@ func (r *reader) failOrder(cycle []wait) {
 	if culprit.reason == forAfter {
 		key = "after"
 	}
-	r.fail(r.lineOf(r.origin(culprit.from, key), culprit.to.node.Name),
+	b.faults.fail(b.declared.lineOf(b.declared.origin(culprit.from, key), culprit.to.node.Name),
 		"order cycle: %s; remove one of these links, or reorder the members", strings.Join(abridge(steps), ", "))
 }
 

@@ -7,13 +7,13 @@ import (
 	"github.com/BurntSushi/toml"
 )
 
-// place says where a key or an array item stands in the file. The TOML library
+// location says where a key or an array item stands in the file. The TOML library
 // gives values but no positions, so a scanner builds this outline beside it.
-type place struct {
+type location struct {
 	line, offset     int
 	depth, pathBytes int
-	keys             map[string]*place
-	items            []*place
+	keys             map[string]*location
+	items            []*location
 	// assigned marks a key that got its whole value with "=".
 	assigned bool
 }
@@ -28,9 +28,9 @@ type scanner struct {
 	repeats []Error
 }
 
-func (s *scanner) outline() *place {
+func (s *scanner) outline() *location {
 	s.line = 1
-	root := &place{line: 1}
+	root := &location{line: 1}
 	table := root
 	for s.skipBlank(); !s.done(); s.skipBlank() {
 		if s.take("[") {
@@ -42,7 +42,7 @@ func (s *scanner) outline() *place {
 	return root
 }
 
-func (s *scanner) header(root *place) *place {
+func (s *scanner) header(root *location) *location {
 	array := s.take("[")
 	table, _, _ := s.path(root)
 	s.take("]")
@@ -53,7 +53,7 @@ func (s *scanner) header(root *place) *place {
 	return table
 }
 
-func (s *scanner) assignment(table *place) {
+func (s *scanner) assignment(table *location) {
 	start := s.at
 	target, key, existed := s.path(table)
 	if existed {
@@ -67,14 +67,14 @@ func (s *scanner) assignment(table *place) {
 	}
 }
 
-// path reads a dotted key, and returns the place and the last part that it names.
-func (s *scanner) path(table *place) (target *place, key string, existed bool) {
+// path reads a dotted key, and returns the location and the last part that it names.
+func (s *scanner) path(table *location) (target *location, key string, existed bool) {
 	for {
 		key = s.key()
 		if target, existed = table.keys[key]; !existed {
 			target = s.below(table, len(key))
 			if table.keys == nil {
-				table.keys = map[string]*place{}
+				table.keys = map[string]*location{}
 			}
 			table.keys[key] = target
 		}
@@ -90,7 +90,7 @@ func (s *scanner) path(table *place) (target *place, key string, existed bool) {
 	}
 }
 
-func (s *scanner) repeated(key string, first *place) {
+func (s *scanner) repeated(key string, first *location) {
 	s.repeats = append(s.repeats, Error{Line: s.line, Message: fmt.Sprintf(
 		"key %s is already defined on line %d; define it in one place", quote(key), first.line)})
 }
@@ -114,7 +114,7 @@ func (s *scanner) key() string {
 	return unescaped.Key
 }
 
-func (s *scanner) value(target *place) {
+func (s *scanner) value(target *location) {
 	s.skipSpaces()
 	start := s.at
 	switch {
@@ -137,14 +137,14 @@ func (s *scanner) list(end string, element func()) {
 	}
 }
 
-func (s *scanner) item(array *place) *place {
+func (s *scanner) item(array *location) *location {
 	item := s.below(array, 0)
 	array.items = append(array.items, item)
 	return item
 }
 
-func (s *scanner) below(parent *place, keyBytes int) *place {
-	p := &place{line: s.line, offset: s.at, depth: parent.depth + 1, pathBytes: parent.pathBytes + keyBytes}
+func (s *scanner) below(parent *location, keyBytes int) *location {
+	p := &location{line: s.line, offset: s.at, depth: parent.depth + 1, pathBytes: parent.pathBytes + keyBytes}
 	if s.tooComplex == 0 && (p.depth > maxNesting || p.pathBytes > maxPathBytes) {
 		s.tooComplex = s.line
 		s.at = len(s.text)

@@ -1,10 +1,6 @@
 package apptree
 
-import (
-	"cmp"
-	"fmt"
-	"slices"
-)
+import "slices"
 
 // Parse reads and checks a definition. The filename is only for messages. An
 // error is of type Errors and holds all faults; only a fault of encoding or
@@ -13,144 +9,105 @@ import (
 // Parse looks up no file, user or address, so the result is the same on every
 // host, and parsing its Source gives it again.
 func Parse(filename string, data []byte) (*Definition, error) {
-	r := &reader{
-		file:         filename,
-		spellingLeft: spellingEffort,
-		tables:       map[Name]value{},
-		misplaced:    map[*Node]bool{},
-		itemLines:    map[*place]map[Name]int{},
-		def: &Definition{
-			Hosts:     map[HostName]*Host{},
-			Apps:      map[Name]*App{},
-			Processes: map[Name]*Process{},
-			byName:    map[Name]*Node{},
-		},
+	p := newParser(filename)
+	if p.read(data) {
+		p.check()
 	}
-	r.read(data)
-	if len(r.errors) > 0 {
-		return nil, r.sortedErrors()
+	if p.faults.count() > 0 {
+		return nil, p.faults.sorted()
 	}
-	r.def.digest, r.def.contradictions = r.def.hashMeaning(), r.contradictions()
-	return r.def, nil
+	timeouts := timeoutCheck{def: p.def, faults: p.faults, declared: p.declared}
+	p.def.digest, p.def.contradictions = p.def.hashMeaning(), timeouts.contradictions()
+	return p.def, nil
 }
 
-// reader holds a definition under construction, and the faults found so far.
-type reader struct {
-	file   string
-	def    *Definition
-	errors Errors
+// parser runs the steps of Parse in their order, and holds what they share.
+type parser struct {
+	def       *Definition
+	faults    *faults
+	declared  *declarations
+	reader    *reader
+	expansion *expansion
+}
 
-	// names lists applications and processes in the order of the file.
-	names  []Name
-	tables map[Name]value
-	// hostTables and defaults are kept, like tables, to give later faults a line.
-	hostTables map[HostName]table
-	defaults   table
-
-	// itemLines spares a long array being searched for each of many faults.
-	itemLines map[*place]map[Name]int
-	// misplaced holds the processes whose apart was refused.
-	misplaced map[*Node]bool
-
-	spellingLeft  int
-	expandedBytes int
+func newParser(filename string) *parser {
+	def := &Definition{
+		Hosts: map[HostName]*Host{}, Apps: map[Name]*App{}, Processes: map[Name]*Process{}, byName: map[Name]*Node{},
+	}
+	faults, declared := &faults{file: filename}, newDeclarations(def)
+	return &parser{
+		def: def, faults: faults, declared: declared, expansion: &expansion{faults: faults},
+		reader: &reader{faults: faults, declared: declared, spellingLeft: spellingEffort},
+	}
 }
 
 var topSection = section{keys: []string{"cluster", "host", "defaults", "app", "process", "alert"}}
 
-func (r *reader) read(data []byte) {
-	text, ok := r.cleanText(data)
+// read fills in the definition, and reports whether it got as far as a tree.
+func (p *parser) read(data []byte) bool {
+	decoder := decoder{faults: p.faults}
+	text, ok := decoder.cleanText(data)
 	if !ok {
-		return
+		return false
 	}
-	r.def.Source = text
-	document, ok := r.document(text)
+	p.def.Source = text
+	document, ok := decoder.document(text)
 	if !ok {
-		return
+		return false
 	}
+	r := p.reader
 	top := r.table(document, topSection)
 	hosts := r.entries(top.field("host"))
 	apps := r.entries(top.field("app"))
 	processes := r.entries(top.field("process"))
 	if !r.atMost(hosts, maxHosts, "hosts") || !r.atMost(apps, maxApps, "applications") || !r.atMost(processes, maxProcesses, "processes") {
-		return
+		return false
 	}
 	if top.lacks("process") || top.field("process").isTable() && len(processes) == 0 {
-		r.fail(1, `the file defines no process; add one, such as [process.web] with command = "..."`)
+		p.faults.fail(1, `the file defines no process; add one, such as [process.web] with command = "..."`)
 	}
-	r.readHosts(hosts)
-	r.readCluster(top.field("cluster"))
-	r.readAlerts(top.field("alert"))
-	r.declare(apps, processes)
-	r.readApps()
-	if !r.readProcesses(top.field("defaults")) {
-		return
-	}
-	r.buildTree()
-	r.checkOrder()
-	r.checkAddresses()
-	r.checkUnits()
-	r.checkAgents()
-	if r.expandApart() {
-		r.checkPlacement()
-	}
-}
 
-func (r *reader) fail(line int, format string, args ...any) {
-	r.errors = append(r.errors, Error{File: r.file, Line: line, Message: fmt.Sprintf(format, args...)})
-}
+	cluster := clusterReader{def: p.def, faults: p.faults, declared: p.declared, reader: p.reader}
+	cluster.readHosts(hosts)
+	cluster.readCluster(top.field("cluster"))
+	cluster.readAlerts(top.field("alert"))
 
-func (r *reader) sortedErrors() Errors {
-	slices.SortStableFunc(r.errors, func(a, b Error) int { return cmp.Compare(a.Line, b.Line) })
-	return r.errors
-}
-
-func (r *reader) atMost(entries []value, limit int, what string) bool {
-	if len(entries) > limit {
-		r.refuse(entries[limit], "the file has %d %s and the limit is %d; split the cluster", len(entries), what, limit)
+	p.declare(slices.Concat(apps, processes))
+	tree := treeBuilder{def: p.def, faults: p.faults, declared: p.declared, reader: p.reader}
+	tree.readApps()
+	settings := processReader{def: p.def, faults: p.faults, declared: p.declared, reader: p.reader, expansion: p.expansion}
+	if !settings.read(top.field("defaults")) {
+		return false
 	}
-	return len(entries) <= limit
-}
-
-// expand accounts for what v adds beyond its own text, and reports whether the
-// definition is still within its limit.
-func (r *reader) expand(v value, bytes int) bool {
-	if r.expandedBytes += bytes; r.expandedBytes > maxExpandedBytes {
-		r.refuse(v, "spelled out for each process, [defaults] and apart take more than %d MiB; apply them to fewer processes",
-			maxExpandedBytes>>20)
-	}
-	return r.expandedBytes <= maxExpandedBytes
+	tree.build()
+	tree.checkOrder()
+	return true
 }
 
 // declare makes all names known before anything refers to them.
-func (r *reader) declare(apps, processes []value) {
-	all := slices.Concat(apps, processes)
-	slices.SortFunc(all, inFileOrder)
-	for _, v := range all {
-		name := Name(v.key)
-		if first, taken := r.tables[name]; taken {
-			r.refuse(v, "the name is taken by %s on line %d; rename one of them", first.path(), first.line())
+func (p *parser) declare(tables []value) {
+	slices.SortFunc(tables, inFileOrder)
+	for _, v := range tables {
+		if first := p.declared.table(Name(v.key)); first.present() {
+			p.faults.refuse(v, "the name is taken by %s on line %d; rename one of them", first.path(), first.line())
 			continue
 		}
-		r.checkName(v, v.key, maxNameBytes)
-		node := &Node{Name: name}
-		if v.table == "app" {
-			node.App = &App{Name: name}
-			r.def.Apps[name] = node.App
-		} else {
-			node.Process = &Process{Name: name}
-			r.def.Processes[name] = node.Process
-		}
-		r.def.byName[name] = node
-		r.tables[name] = v
-		r.names = append(r.names, name)
+		p.reader.checkName(v, v.key, maxNameBytes)
+		p.declared.addNode(v)
 	}
 }
 
-// origin returns the value that gave a node's key, its own or the default.
-func (r *reader) origin(node *Node, key string) value {
-	if own := r.tables[node.Name].field(key); own.present() || node.Process == nil {
-		return own
+// check looks for the faults that no single table shows.
+func (p *parser) check() {
+	whole := &crossCheck{def: p.def, declared: p.declared, faults: p.faults}
+	checkAddresses(whole)
+	for _, kind := range kinds {
+		if kind.check != nil {
+			kind.check(whole)
+		}
 	}
-	return r.defaults.field(key)
+	placement := placementCheck{def: p.def, faults: p.faults, declared: p.declared, expansion: p.expansion, misplaced: map[*Node]bool{}}
+	if placement.expandApart() {
+		placement.check()
+	}
 }

@@ -19,12 +19,12 @@ var (
 	checkSection = section{keys: slices.Concat(probeKeys, []string{"every", "timeout", "misses", "observers", "combine"})}
 )
 
-func (r *reader) ready(v value) Ready {
+func readReady(r *reader, v value) Ready {
 	if _, ok := v.data.(string); ok {
 		return Ready{Kind: wordOf(ReadyNotify, ReadyExec)(r, v)}
 	}
 	if !v.isTable() {
-		r.wrongType(v, `"notify", or a table such as { tcp = "127.0.0.1:8080" }`)
+		r.faults.wrongType(v, `"notify", or a table such as { tcp = "127.0.0.1:8080" }`)
 		return Ready{}
 	}
 	switch sign := r.exactlyOne(r.table(v, readySection), readySection.keys); sign.key {
@@ -33,18 +33,18 @@ func (r *reader) ready(v value) Ready {
 	case "delay":
 		return Ready{Kind: ReadyDelay, Delay: durationOrZero(r, sign)}
 	default:
-		return Ready{Kind: ReadyProbe, Probe: r.probe(sign)}
+		return Ready{Kind: ReadyProbe, Probe: readProbe(r, sign)}
 	}
 }
 
 func (r *reader) exactlyOne(t table, keys []string) value {
 	if t.lacks(keys...) {
-		r.refuse(t.value, "nothing says what to look for; add one of %s", strings.Join(keys, ", "))
+		r.faults.refuse(t.value, "nothing says what to look for; add one of %s", strings.Join(keys, ", "))
 	}
 	return r.oneOf(t, keys...)
 }
 
-func (r *reader) checks(v value) []Check {
+func readChecks(r *reader, v value) []Check {
 	items, isArray := v.items()
 	if !isArray {
 		items = []value{v}
@@ -53,7 +53,7 @@ func (r *reader) checks(v value) []Check {
 	for _, item := range items {
 		t := r.table(item, checkSection)
 		c := Check{Every: time.Second, Timeout: time.Second, Misses: 3, Combine: aggregate.Majority}
-		c.Probe = r.probe(r.exactlyOne(t, probeKeys))
+		c.Probe = readProbe(r, r.exactlyOne(t, probeKeys))
 		optional(r, t, "every", &c.Every, positiveDuration)
 		optional(r, t, "timeout", &c.Timeout, positiveDuration)
 		optional(r, t, "misses", &c.Misses, countFrom(1))
@@ -64,23 +64,23 @@ func (r *reader) checks(v value) []Check {
 	return checks
 }
 
-func (r *reader) probe(v value) Probe {
+func readProbe(r *reader, v value) Probe {
 	switch v.key {
 	case "http":
-		return Probe{HTTP: r.httpTarget(v)}
+		return Probe{HTTP: readHTTPTarget(r, v)}
 	case "tcp":
-		return Probe{TCP: r.tcpTarget(v)}
+		return Probe{TCP: readTCPTarget(r, v)}
 	case "command":
 		return Probe{Command: r.command(v)}
 	}
 	return Probe{}
 }
 
-// httpTarget does not show a wrong URL, since it may hold a password.
-func (r *reader) httpTarget(v value) string {
+// readHTTPTarget does not show a wrong URL, since it may hold a password.
+func readHTTPTarget(r *reader, v value) string {
 	text := r.singleLine(v)
 	if text != "" && !isHTTPURL(withSampleAddress(text)) {
-		r.refuse(v, `this is not an http or https URL; write it like "http://{address}:8080/health"`)
+		r.faults.refuse(v, `this is not an http or https URL; write it like "http://{address}:8080/health"`)
 	}
 	return text
 }
@@ -94,10 +94,10 @@ func isHTTPURL(text string) bool {
 	return validPort || u.Port() == ""
 }
 
-func (r *reader) tcpTarget(v value) string {
+func readTCPTarget(r *reader, v value) string {
 	text := r.singleLine(v)
 	if text != "" && !isHostAndPort(withSampleAddress(text)) {
-		r.refuse(v, `%s is not a host and a port; write it like "127.0.0.1:5432" or "{address}:5432"`, quote(text))
+		r.faults.refuse(v, `%s is not a host and a port; write it like "127.0.0.1:5432" or "{address}:5432"`, quote(text))
 	}
 	return text
 }

@@ -8,17 +8,6 @@ import (
 	"coppice/aggregate"
 )
 
-// Kind is the way in which a process is run.
-type Kind string
-
-// The kinds of process.
-const (
-	KindCommand Kind = "command"
-	KindAddress Kind = "address"
-	KindUnit    Kind = "unit"
-	KindOCF     Kind = "ocf"
-)
-
 // Restart says which ends of a process lead to a restart.
 type Restart string
 

@@ -38,12 +38,12 @@ var (
 	cpuSection    = section{keys: []string{"percent", "for"}}
 )
 
-// limits adds to those of [defaults], as env does.
-func (r *reader) limits(v value) func(*Process) {
+// readLimits, like readEnv, returns a function that adds to what [defaults] has set.
+func readLimits(r *reader, v value) func(*Process) {
 	limits := map[Resource]Limit{}
 	for _, entry := range r.table(v, limitsSection).entries() {
 		if slices.Contains(limitsSection.keys, entry.key) {
-			limits[Resource(entry.key)] = r.limit(entry)
+			limits[Resource(entry.key)] = readLimit(r, entry)
 		}
 	}
 	return func(p *Process) {
@@ -54,28 +54,28 @@ func (r *reader) limits(v value) func(*Process) {
 	}
 }
 
-func (r *reader) limit(v value) Limit {
+func readLimit(r *reader, v value) Limit {
 	sized := slices.Contains(sizedResources, v.key)
 	if !v.isTable() {
-		both := r.amount(v, sized)
+		both := readAmount(r, v, sized)
 		return Limit{Soft: both, Hard: both}
 	}
-	t, faults := r.table(v, limitSection), len(r.errors)
+	t, before := r.table(v, limitSection), r.faults.count()
 	if t.lacks("soft") || t.lacks("hard") {
-		r.refuse(v, "the table needs both soft and hard; add the other, or write one value for both")
+		r.faults.refuse(v, "the table needs both soft and hard; add the other, or write one value for both")
 	}
 	var limit Limit
-	read := func(r *reader, v value) uint64 { return r.amount(v, sized) }
+	read := func(r *reader, v value) uint64 { return readAmount(r, v, sized) }
 	limit.Hard = Unlimited
 	optional(r, t, "soft", &limit.Soft, read)
 	optional(r, t, "hard", &limit.Hard, read)
-	if len(r.errors) == faults && limit.Soft > limit.Hard {
-		r.refuse(v, "soft is above hard; lower it, or raise hard")
+	if r.faults.count() == before && limit.Soft > limit.Hard {
+		r.faults.refuse(v, "soft is above hard; lower it, or raise hard")
 	}
 	return limit
 }
 
-func (r *reader) amount(v value, sized bool) uint64 {
+func readAmount(r *reader, v value, sized bool) uint64 {
 	count, isNumber := v.data.(int64)
 	switch {
 	case v.data == "unlimited" || v.data == "infinity":
@@ -85,9 +85,9 @@ func (r *reader) amount(v value, sized bool) uint64 {
 	case sized:
 		return uint64(r.size(v))
 	case !isNumber:
-		r.wrongType(v, `a whole number without quotes, or "unlimited"`)
+		r.faults.wrongType(v, `a whole number without quotes, or "unlimited"`)
 	case count < 0:
-		r.refuse(v, `%d is negative; use 0 or more, or "unlimited"`, count)
+		r.faults.refuse(v, `%d is negative; use 0 or more, or "unlimited"`, count)
 	default:
 		return uint64(count)
 	}
@@ -110,7 +110,7 @@ func (r *reader) size(v value) int64 {
 	if count, isNumber := v.data.(int64); isNumber {
 		text = strconv.FormatInt(count, 10)
 	} else if !isText {
-		r.wrongType(v, `a size in quotes, such as "512MiB"`)
+		r.faults.wrongType(v, `a size in quotes, such as "512MiB"`)
 		return 0
 	}
 	unit := strings.TrimLeft(text, "0123456789.")
@@ -118,20 +118,20 @@ func (r *reader) size(v value) int64 {
 	factor, known := sizeUnits[strings.ToLower(strings.TrimSpace(unit))]
 	switch bytes := number * factor; {
 	case err == nil && unit == "":
-		r.refuse(v, "a size needs a unit; write %s for bytes or %s for mebibytes", quote(text+"B"), quote(text+"MiB"))
+		r.faults.refuse(v, "a size needs a unit; write %s for bytes or %s for mebibytes", quote(text+"B"), quote(text+"MiB"))
 	case err != nil || !known:
-		r.refuse(v, `%s is not a size; write a number and B, KiB, MiB, GiB or TiB, such as "512MiB"`, quote(text))
+		r.faults.refuse(v, `%s is not a size; write a number and B, KiB, MiB, GiB or TiB, such as "512MiB"`, quote(text))
 	case bytes < 1 || bytes > largest:
-		r.refuse(v, "%s is out of range; use 1B to 1048576TiB", quote(text))
+		r.faults.refuse(v, "%s is out of range; use 1B to 1048576TiB", quote(text))
 	default:
 		return int64(bytes)
 	}
 	return 0
 }
 
-func (r *reader) cpuBound(v value) CPUBound {
+func readCPUBound(r *reader, v value) CPUBound {
 	if !v.isTable() {
-		r.wrongType(v, `a table such as { percent = 95, for = "2m" }`)
+		r.faults.wrongType(v, `a table such as { percent = 95, for = "2m" }`)
 		return CPUBound{}
 	}
 	t := r.table(v, cpuSection)
@@ -139,7 +139,7 @@ func (r *reader) cpuBound(v value) CPUBound {
 	optional(r, t, "percent", &bound.Percent, countFrom(1))
 	optional(r, t, "for", &bound.For, durationWithin(100*time.Millisecond, maxDuration))
 	if t.lacks("percent") {
-		r.refuse(v, "nothing says how much is too much; add percent, where 100 is one core")
+		r.faults.refuse(v, "nothing says how much is too much; add percent, where 100 is one core")
 	}
 	return bound
 }

@@ -5,43 +5,68 @@ import (
 	"time"
 )
 
-// setting is a process key that was read and can be applied.
+// setting is a process key whose value was read, and can be applied.
 type setting struct {
 	value
-	shapes shape
-	set    func(*Process)
-	bytes  int
+	spec *processKey
+	set  func(*Process)
+	// bytes is what a default adds to each process that takes it.
+	bytes int
 }
 
-// readProcesses reports false if it gave up at the limit of expansion.
-func (r *reader) readProcesses(defaults value) bool {
-	inherited := r.readDefaults(defaults)
-	for _, name := range r.names {
-		p := r.def.Processes[name]
+// suits reports whether a process of that shape can take the setting.
+func (s setting) suits(form shape) bool {
+	if s.key == "ready" && s.data == string(ReadyNotify) {
+		return form.takes(&processKey{needs: s.spec.needs | notifying})
+	}
+	return form.takes(s.spec)
+}
+
+// processReader fills in each process from the built-in defaults, [defaults] and its own
+// table, in that order. A process gets only the keys that its shape takes: it skips any
+// other default, and any other key of its own is a fault.
+type processReader struct {
+	def       *Definition
+	faults    *faults
+	declared  *declarations
+	reader    *reader
+	expansion *expansion
+}
+
+// read reports false if it gave up at the limit of expansion.
+func (pr *processReader) read(defaults value) bool {
+	inherited := pr.readDefaults(defaults)
+	for _, name := range pr.declared.names() {
+		p := pr.def.Processes[name]
 		if p == nil {
 			continue
 		}
-		t := r.table(r.tables[name], processSection)
-		form := r.shapeOf(t)
-		*p = newProcess(name, form)
-		if !r.inherit(p, t, form, inherited) {
+		t := pr.reader.table(pr.declared.table(name), processSection)
+		form := pr.shapeOf(t)
+		setBuiltInDefaults(p, form)
+		if !pr.inherit(p, t, form, inherited) {
 			return false
 		}
-		for _, own := range r.settings(t) {
-			r.applyOwn(p, own, form)
+		for _, own := range pr.settings(t) {
+			if own.suits(form) {
+				own.set(p)
+			} else {
+				pr.faults.refuse(own.value, "%s", form.whyNot(own.spec))
+			}
 		}
-		r.defaultHost(p, t)
-		// With the usual timeout, such a delay could only ever end in a crash.
-		if p.Ready.Delay >= p.StartTimeout && t.lacks("start_timeout") && r.defaults.lacks("start_timeout") {
+		pr.defaultHost(p, t)
+		// A ready delay beyond the built-in start_timeout would make every start a crash.
+		if p.Ready.Delay >= p.StartTimeout && t.lacks("start_timeout") && pr.declared.defaults().lacks("start_timeout") {
 			p.StartTimeout += p.Ready.Delay
 		}
 	}
 	return true
 }
 
-func newProcess(name Name, form shape) Process {
-	p := Process{
-		Name:          name,
+// setBuiltInDefaults gives a process what it has if the file says nothing.
+func setBuiltInDefaults(p *Process, form shape) {
+	*p = Process{
+		Name:          p.Name,
 		Kind:          KindCommand,
 		Ready:         Ready{Kind: ReadyExec},
 		Restart:       RestartAlways,
@@ -53,35 +78,25 @@ func newProcess(name Name, form shape) Process {
 		Retry:         5 * time.Minute,
 		StableAfter:   10 * time.Second,
 	}
-	switch form {
-	case virtualIP:
-		p.Kind = KindAddress
-	case unitService, unitOneshot:
-		p.Kind = KindUnit
-	case agent:
-		p.Kind = KindOCF
-		p.Agent = Agent{Root: defaultOCFRoot, MonitorEvery: 10 * time.Second, MonitorTimeout: 20 * time.Second}
-	default:
+	if form.kind != nil {
+		p.Kind = form.kind.name
+		if form.kind.setDefaults != nil {
+			form.kind.setDefaults(p)
+		}
 	}
-	return p
 }
 
-// unshared are the keys that [defaults] cannot have.
-var unshared = map[string]string{
-	"address": "an address", "unit": "a unit", "pidfile": "a pidfile", "ocf": "a resource", "params": "an agent's parameters",
-}
-
-func (r *reader) readDefaults(v value) []setting {
-	r.defaults = r.table(v, section{keys: processSection.keys})
+func (pr *processReader) readDefaults(v value) []setting {
+	pr.declared.setDefaults(pr.reader.table(v, section{keys: processSection.keys}))
 	var settings []setting
-	for _, s := range r.settings(r.defaults) {
-		if what, own := unshared[s.key]; own {
-			r.refuse(s.value, "processes cannot share %s; move it to one [process] table", what)
+	for _, s := range pr.settings(pr.declared.defaults()) {
+		if s.spec.unshared != "" {
+			pr.faults.refuse(s.value, "processes cannot share %s; move it to one [process] table", s.spec.unshared)
 			continue
 		}
 		if s.key == "interface" {
-			// Stored files rely on this default skipping all but addresses.
-			s.shapes = virtualIP
+			// The first release gave this default to addresses only, and stored files rely on that.
+			s.spec = &processKey{needs: onInterface}
 		}
 		s.bytes = s.size()
 		settings = append(settings, s)
@@ -89,70 +104,51 @@ func (r *reader) readDefaults(v value) []setting {
 	return settings
 }
 
-func (r *reader) settings(t table) []setting {
-	r.oneOf(t, "host", "hosts")
+func (pr *processReader) settings(t table) []setting {
+	pr.reader.oneOf(t, "host", "hosts")
 	var settings []setting
 	for _, v := range t.entries() {
 		if key, known := processKeys[v.key]; known {
-			settings = append(settings, setting{value: v, shapes: key.shapes, set: key.read(r, v)})
+			settings = append(settings, setting{value: v, spec: key, set: key.read(pr.reader, v)})
 		}
 	}
 	return settings
 }
 
-var kindKeys = []string{"command", "unit", "ocf", "address"}
-
-// shapeOf returns anyShape for a table that is refused for its kind, so that no
-// further errors follow from a guess.
-func (r *reader) shapeOf(t table) shape {
-	faults := len(r.errors)
-	kind := r.oneOf(t, kindKeys...)
+// shapeOf finds a process's kind by the key that chooses it. Only command can come from [defaults].
+func (pr *processReader) shapeOf(t table) shape {
+	before, defaults := pr.faults.count(), pr.declared.defaults()
+	chosen, kind := pr.reader.oneOf(t, kindKeys...), commandKind
+	switch {
+	case pr.faults.count() > before:
+		return shape{}
+	case chosen.present():
+		kind = processKeys[chosen.key].owner
+	case !defaults.field(kind.chosenBy).present():
+		if t.lacks(kindKeys...) && defaults.lacks(kind.chosenBy) {
+			pr.faults.refuse(t.value, nothingToRun)
+		}
+		return shape{}
+	}
 	once := t.field("oneshot")
 	if !once.present() {
-		once = r.defaults.field("oneshot")
+		once = defaults.field("oneshot")
 	}
-	switch {
-	case len(r.errors) > faults:
-		return anyShape
-	case kind.key == "address":
-		return virtualIP
-	case kind.key == "ocf":
-		return agent
-	case kind.key == "unit" && once.data == true:
-		return unitOneshot
-	case kind.key == "unit":
-		return unitService
-	case !kind.present() && !r.defaults.field("command").present():
-		if t.lacks(kindKeys...) && r.defaults.lacks("command") {
-			r.refuse(t.value, `there is nothing to run; add command = "...", unit for a systemd service, ocf for a resource agent, or address for a virtual IP`)
-		}
-		return anyShape
-	case once.data == true:
-		return oneshot
-	}
-	return service
-}
-
-// suits reports whether a process of that shape can take the setting.
-func (s setting) suits(form shape) bool {
-	if s.key == "ready" && s.data == string(ReadyNotify) {
-		return form&service != 0
-	}
-	return s.shapes&form != 0
+	return shape{kind: kind, oneshot: kind.traits.has(oneshotable) && once.data == true}
 }
 
 // inherit applies the defaults that suit the process and that it does not replace.
-func (r *reader) inherit(p *Process, t table, form shape, defaults []setting) bool {
+func (pr *processReader) inherit(p *Process, t table, form shape, defaults []setting) bool {
 	for _, s := range defaults {
-		if !s.suits(form) || s.key != "env" && s.key != "limits" && t.field(s.key).present() {
+		if !s.suits(form) || !s.spec.merges && t.field(s.key).present() {
 			continue
 		}
-		if !r.expand(s.value, s.bytes) {
+		if !pr.expansion.add(s.value, s.bytes) {
 			return false
 		}
 		s.set(p)
 	}
-	// What all processes wait for does not wait for itself.
+	// A process that [defaults] names in needs, after or apart is exempt from that default.
 	p.Needs, p.After, p.Apart = without(p.Needs, p.Name), without(p.After, p.Name), without(p.Apart, p.Name)
 	return true
 }
@@ -168,31 +164,14 @@ func without(names []Name, name Name) []Name {
 	return slices.Concat(names[:at], names[at+1:])
 }
 
-func (r *reader) applyOwn(p *Process, s setting, form shape) {
-	switch {
-	case s.suits(form):
-		s.set(p)
-	case s.shapes == agent:
-		r.refuse(s.value, "only an ocf process has this key; remove it")
-	case form == virtualIP:
-		r.refuse(s.value, "an address process runs no command, so this key has no meaning; remove it")
-	case form == agent:
-		r.refuse(s.value, "an OCF agent starts, watches and stops its service in its own way; remove this key")
-	case form == oneshot, form == unitOneshot && s.shapes&unitService != 0:
-		r.refuse(s.value, "a oneshot is judged by its exit code alone; remove this key, or set oneshot = false")
-	default:
-		r.refuse(s.value, "for a unit this is up to systemd; remove the key, and set it with systemctl edit")
-	}
-}
-
-func (r *reader) defaultHost(p *Process, t table) {
-	if !t.lacks("host", "hosts") || !r.defaults.lacks("host", "hosts") {
+func (pr *processReader) defaultHost(p *Process, t table) {
+	if !t.lacks("host", "hosts") || !pr.declared.defaults().lacks("host", "hosts") {
 		return
 	}
-	if hosts := r.def.HostOrder; len(hosts) == 1 {
+	if hosts := pr.def.HostOrder; len(hosts) == 1 {
 		p.Hosts = []HostName{hosts[0]}
 	} else {
-		r.refuse(t.value, "there are several hosts and none is chosen; add host = %s to pin it, or hosts = [%s] to let it move",
+		pr.faults.refuse(t.value, "there are several hosts and none is chosen; add host = %s to pin it, or hosts = [%s] to let it move",
 			quote(hosts[0]), quoteAll(hosts[:2]))
 	}
 }

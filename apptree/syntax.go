@@ -7,42 +7,42 @@ import (
 	"github.com/BurntSushi/toml"
 )
 
-// document decodes the text as TOML, and pairs its values with their places.
-func (r *reader) document(text string) (value, bool) {
+// document decodes the text as TOML, and pairs its values with their locations.
+func (d *decoder) document(text string) (value, bool) {
 	s := scanner{text: text}
 	root := s.outline()
 	if s.tooComplex != 0 {
-		r.fail(s.tooComplex, "a key is longer than %d bytes or nested more than %d deep; shorten it, or close the brackets before it",
+		d.faults.fail(s.tooComplex, "a key is longer than %d bytes or nested more than %d deep; shorten it, or close the brackets before it",
 			maxPathBytes, maxNesting)
 		return value{}, false
 	}
 	var data map[string]any
 	if _, err := toml.Decode(text, &data); err != nil {
-		r.failSyntax(text, err, s.repeats)
+		d.failSyntax(text, err, s.repeats)
 		return value{}, false
 	}
 	for _, repeat := range s.repeats {
-		r.fail(repeat.Line, "%s", repeat.Message)
+		d.faults.fail(repeat.Line, "%s", repeat.Message)
 	}
-	return value{data: data, place: root}, len(s.repeats) == 0
+	return value{data: data, location: root}, len(s.repeats) == 0
 }
 
-func (r *reader) failSyntax(text string, err error, repeats []Error) {
+func (d *decoder) failSyntax(text string, err error, repeats []Error) {
 	var syntax toml.ParseError
 	if !errors.As(err, &syntax) {
-		r.fail(1, "the file is not valid TOML; check its quotes and brackets")
+		d.faults.fail(1, "the file is not valid TOML; check its quotes and brackets")
 		return
 	}
 	line := lineAt(text, min(syntax.Position.Start, len(strings.TrimRight(text, "\n"))))
 	if !strings.HasPrefix(syntax.Message, "Key '") {
-		r.fail(line, "not valid TOML: %s", explain(syntax.Message, strings.Split(text, "\n")[line-1]))
+		d.faults.fail(line, "not valid TOML: %s", explain(syntax.Message, strings.Split(text, "\n")[line-1]))
 		return
 	}
 	if len(repeats) > 0 && repeats[0].Line <= line {
-		r.fail(repeats[0].Line, "%s", repeats[0].Message)
+		d.faults.fail(repeats[0].Line, "%s", repeats[0].Message)
 		return
 	}
-	r.fail(line, "this table or key is already defined; define it in one place")
+	d.faults.fail(line, "this table or key is already defined; define it in one place")
 }
 
 const quoteText = `put text and durations in quotes, as in "5s"`

@@ -45,21 +45,21 @@ func (r *reader) table(v value, s section) table {
 		if s.named && entry.isTable() {
 			remedy += " (if the dot is part of a name, put the name in quotes)"
 		}
-		r.refuse(v.at(entry), "unknown key %s; %s", quote(entry.key), remedy)
+		r.faults.refuse(v.at(entry), "unknown key %s; %s", quote(entry.key), remedy)
 	}
 	return t
 }
 
 // at returns v with the line of another value.
 func (v value) at(other value) value {
-	v.place = other.place
+	v.location = other.location
 	return v
 }
 
 // entries returns the values of a table whose keys the user chooses.
 func (r *reader) entries(v value) []value {
 	if v.present() && !v.isTable() {
-		r.wrongType(v, "a table, such as ["+v.path()+"] or { key = value }")
+		r.faults.wrongType(v, "a table, such as ["+v.path()+"] or { key = value }")
 	}
 	return v.entries()
 }
@@ -71,7 +71,7 @@ func (r *reader) oneOf(t table, keys ...string) value {
 		switch {
 		case !slices.Contains(keys, entry.key):
 		case chosen.present():
-			r.refuse(t.at(entry), "%s and %s exclude each other; keep one", chosen.key, entry.key)
+			r.faults.refuse(t.at(entry), "%s and %s exclude each other; keep one", chosen.key, entry.key)
 		default:
 			chosen = entry
 		}

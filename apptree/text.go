@@ -21,42 +21,49 @@ var refusedEncodings = []struct{ mark, name string }{
 
 var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 
+// decoder turns the bytes of a file into TOML values that know their lines. Its faults end
+// the reading, since nothing after them could be trusted, and never quote the file, which
+// may hold secrets.
+type decoder struct {
+	faults *faults
+}
+
 // cleanText returns the file as UTF-8 with LF line ends and no byte-order mark.
-func (r *reader) cleanText(data []byte) (string, bool) {
-	if !r.fits(len(data)) {
+func (d *decoder) cleanText(data []byte) (string, bool) {
+	if !d.fits(len(data)) {
 		return "", false
 	}
 	if name := refusedEncoding(data); name != "" {
-		r.fail(1, "the file is encoded as %s; %s", name, saveAsUTF8)
+		d.faults.fail(1, "the file is encoded as %s; %s", name, saveAsUTF8)
 		return "", false
 	}
 	text := string(data)
 	if order := utf16Order(data); order != nil {
 		var whole bool
 		if text, whole = fromUTF16(data, order); !whole {
-			r.fail(lineAt(text, len(text)), "the file is UTF-16, but damaged here; %s", saveAsUTF8)
+			d.faults.fail(lineAt(text, len(text)), "the file is UTF-16, but damaged here; %s", saveAsUTF8)
 			return "", false
 		}
 	}
 	text = lineEnds.Replace(strings.TrimLeft(text, "\ufeff"))
-	return text, r.fits(len(text)) && r.isText(text)
+	return text, d.fits(len(text)) && d.isText(text)
 }
 
-func (r *reader) fits(size int) bool {
+func (d *decoder) fits(size int) bool {
 	if size > MaxFileBytes {
-		r.fail(1, "the file is larger than %d MiB; shorten it, for instance with [defaults]", MaxFileBytes>>20)
+		d.faults.fail(1, "the file is larger than %d MiB; shorten it, for instance with [defaults]", MaxFileBytes>>20)
 	}
 	return size <= MaxFileBytes
 }
 
-func (r *reader) isText(text string) bool {
+func (d *decoder) isText(text string) bool {
 	for at, c := range text {
 		switch {
 		case c == 0:
-			r.fail(lineAt(text, at), "the file holds a NUL byte, so it is damaged or not text; %s", saveAsUTF8)
+			d.faults.fail(lineAt(text, at), "the file holds a NUL byte, so it is damaged or not text; %s", saveAsUTF8)
 			return false
 		case c == utf8.RuneError && !strings.HasPrefix(text[at:], "\ufffd"):
-			r.fail(lineAt(text, at), "this line is not UTF-8, but probably Latin-1, Windows-1252 or another code page; %s", saveAsUTF8)
+			d.faults.fail(lineAt(text, at), "this line is not UTF-8, but probably Latin-1, Windows-1252 or another code page; %s", saveAsUTF8)
 			return false
 		}
 	}

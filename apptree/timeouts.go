@@ -16,38 +16,45 @@ func (d *Definition) CheckTimeouts() error {
 	return slices.Clone(d.contradictions)
 }
 
+// timeoutCheck finds the timeouts that contradict each other, for CheckTimeouts.
+type timeoutCheck struct {
+	def      *Definition
+	faults   *faults
+	declared *declarations
+}
+
 // contradictions is for a definition that has no other fault.
-func (r *reader) contradictions() Errors {
-	for _, name := range r.def.HostOrder {
-		if fence := r.def.Hosts[name].Fence; fence != nil {
-			r.checkFenceTimeout(fence, r.hostTables[name].field("fence"))
+func (c *timeoutCheck) contradictions() Errors {
+	for _, name := range c.def.HostOrder {
+		if fence := c.def.Hosts[name].Fence; fence != nil {
+			c.checkFenceTimeout(fence, c.declared.hostTable(name).field("fence"))
 		}
 	}
-	for _, node := range r.def.Nodes {
+	for _, node := range c.def.Nodes {
 		if node.Process != nil {
-			r.checkReadyDelay(node)
+			c.checkReadyDelay(node)
 		}
 	}
 	// A fault of [defaults] is found once for each process.
-	return slices.Compact(r.sortedErrors())
+	return slices.Compact(c.faults.sorted())
 }
 
-func (r *reader) checkReadyDelay(node *Node) {
+func (c *timeoutCheck) checkReadyDelay(node *Node) {
 	p := node.Process
 	if p.Ready.Delay < p.StartTimeout {
 		return
 	}
-	blamed := r.origin(node, "start_timeout")
-	if own := r.tables[node.Name]; !own.field("start_timeout").present() && own.field("ready").present() {
+	blamed := c.declared.origin(node, "start_timeout")
+	if own := c.declared.table(node.Name); !own.field("start_timeout").present() && own.field("ready").present() {
 		blamed = own.field("ready")
 	}
-	r.refuse(blamed, "a start_timeout of %s ends no later than the ready delay of %s, so every start would count as a crash; "+
+	c.faults.refuse(blamed, "a start_timeout of %s ends no later than the ready delay of %s, so every start would count as a crash; "+
 		"raise start_timeout, or shorten the delay", brief(p.StartTimeout), brief(p.Ready.Delay))
 }
 
 // checkFenceTimeout knows the parameters, all in seconds, that the standard fence
 // agents share. Its error shows no figure of them, as no error shows a parameter.
-func (r *reader) checkFenceTimeout(fence *Fence, table value) {
+func (c *timeoutCheck) checkFenceTimeout(fence *Fence, table value) {
 	params := agentView(fence.Params)
 	var counted []string
 	seconds := func(name string) float64 {
@@ -77,7 +84,7 @@ func (r *reader) checkFenceTimeout(fence *Fence, table value) {
 	if !blamed.present() {
 		blamed = table
 	}
-	r.refuse(blamed, "the agent is killed after a timeout of %s, which is too soon for its %s, so the host might never count as fenced; "+
+	c.faults.refuse(blamed, "the agent is killed after a timeout of %s, which is too soon for its %s, so the host might never count as fenced; "+
 		"set fence.timeout well above those seconds taken together, or lower them", brief(fence.Timeout), strings.Join(counted, " and "))
 }
 

@@ -2,15 +2,14 @@ package apptree
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"strings"
 )
 
 // value is a TOML value that knows where it stands. The zero value is an absent one.
 type value struct {
-	data  any
-	place *place
+	data     any
+	location *location
 	// key is the value's own key, and table the dotted path that leads to it.
 	// An array's items carry those of the array.
 	table, key string
@@ -19,10 +18,10 @@ type value struct {
 func (v value) present() bool { return v.data != nil }
 
 func (v value) line() int {
-	if v.place == nil {
+	if v.location == nil {
 		return 1
 	}
-	return v.place.line
+	return v.location.line
 }
 
 // path returns the dotted key, as it could be written in the file.
@@ -57,7 +56,7 @@ func (v value) field(key string) value {
 	if table[key] == nil {
 		return value{}
 	}
-	return value{data: table[key], place: cmp.Or(v.place.keys[key], v.place), table: v.path(), key: key}
+	return value{data: table[key], location: cmp.Or(v.location.keys[key], v.location), table: v.path(), key: key}
 }
 
 // entries returns a table's values in the order of the file.
@@ -72,7 +71,7 @@ func (v value) entries() []value {
 }
 
 func inFileOrder(a, b value) int {
-	return cmp.Or(cmp.Compare(a.place.offset, b.place.offset), cmp.Compare(a.key, b.key))
+	return cmp.Or(cmp.Compare(a.location.offset, b.location.offset), cmp.Compare(a.key, b.key))
 }
 
 // items returns an array's values, and whether v is an array.
@@ -81,8 +80,8 @@ func (v value) items() ([]value, bool) {
 	add := func(data any) {
 		item := v
 		item.data = data
-		if len(items) < len(v.place.items) {
-			item.place = v.place.items[len(items)]
+		if len(items) < len(v.location.items) {
+			item.location = v.location.items[len(items)]
 		}
 		items = append(items, item)
 	}
@@ -99,20 +98,6 @@ func (v value) items() ([]value, bool) {
 		return nil, false
 	}
 	return items, true
-}
-
-// lineOf returns the line on which an array lists a name.
-func (r *reader) lineOf(array value, name Name) int {
-	if r.itemLines[array.place] == nil {
-		lines := map[Name]int{}
-		items, _ := array.items()
-		for _, item := range slices.Backward(items) {
-			text, _ := item.data.(string)
-			lines[Name(text)] = item.line()
-		}
-		r.itemLines[array.place] = lines
-	}
-	return r.itemLines[array.place][name]
 }
 
 // size estimates the memory that a copy of the value takes.
@@ -146,18 +131,4 @@ func (v value) typeName() string {
 	default:
 		return "a date or time"
 	}
-}
-
-// refuse records a fault of a value.
-func (r *reader) refuse(v value, format string, args ...any) {
-	message := fmt.Sprintf(format, args...)
-	if path := v.path(); path != "" {
-		message = path + ": " + message
-	}
-	r.fail(v.line(), "%s", message)
-}
-
-// wrongType never shows the value, which may be a secret in the wrong place.
-func (r *reader) wrongType(v value, wanted string) {
-	r.refuse(v, "%s is the wrong type; write %s", v.typeName(), wanted)
 }

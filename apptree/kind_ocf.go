@@ -6,6 +6,29 @@ import (
 	"time"
 )
 
+// KindOCF is a resource that an OCF agent starts, watches and stops.
+const KindOCF Kind = "ocf"
+
+var ocfKind = &kind{
+	name:         KindOCF,
+	chosenBy:     "ocf",
+	traits:       forked | awaited,
+	whyNoSuchKey: "an OCF agent starts, watches and stops its service in its own way; remove this key",
+	whyOnlyHere:  "only an ocf process has this key; remove it",
+	setDefaults: func(p *Process) {
+		p.Agent = Agent{Root: defaultOCFRoot, MonitorEvery: 10 * time.Second, MonitorTimeout: 20 * time.Second}
+	},
+	clearAdjustable: func(p *Process) { p.Agent.MonitorEvery, p.Agent.MonitorTimeout = 0, 0 },
+	check:           checkAgents,
+	keys: map[string]processKey{
+		"ocf":             keyFor(always, readAgentName, func(p *Process) *AgentName { return &p.Agent.AgentName }).notShared("a resource"),
+		"params":          keyFor(always, readAgentParams, func(p *Process) *map[string]string { return &p.Agent.Params }).notShared("an agent's parameters"),
+		"ocf_root":        keyFor(always, readAgentRoot, func(p *Process) *string { return &p.Agent.Root }),
+		"monitor_every":   keyFor(always, positiveDuration, func(p *Process) *time.Duration { return &p.Agent.MonitorEvery }),
+		"monitor_timeout": keyFor(always, positiveDuration, func(p *Process) *time.Duration { return &p.Agent.MonitorTimeout }),
+	},
+}
+
 // defaultOCFRoot is where distributions install resource agents.
 const defaultOCFRoot = "/usr/lib/ocf"
 
@@ -31,7 +54,7 @@ type Agent struct {
 // Path returns the agent's program.
 func (a Agent) Path() string { return path.Join(a.Root, "resource.d", a.Provider, a.Type) }
 
-func (r *reader) agentName(v value) AgentName {
+func readAgentName(r *reader, v value) AgentName {
 	text := r.singleLine(v)
 	if text == "" {
 		return AgentName{}
@@ -42,7 +65,7 @@ func (r *reader) agentName(v value) AgentName {
 		parts = parts[1:]
 	}
 	if len(parts) != 2 || !isAgentPart(parts[0]) || !isAgentPart(parts[1]) {
-		r.refuse(v, `%s does not name an agent; write provider:type, like "heartbeat:IPaddr2"`, quote(text))
+		r.faults.refuse(v, `%s does not name an agent; write provider:type, like "heartbeat:IPaddr2"`, quote(text))
 		return AgentName{}
 	}
 	return AgentName{Provider: parts[0], Type: parts[1]}
@@ -53,20 +76,20 @@ func isAgentPart(part string) bool {
 		!strings.ContainsFunc(part, func(c rune) bool { return notBare(c) && c != '.' })
 }
 
-func (r *reader) agentRoot(v value) string {
+func readAgentRoot(r *reader, v value) string {
 	root := r.singleLine(v)
 	if root != "" && root[0] != '/' {
-		r.refuse(v, "%s is not an absolute path; write it like %q", quote(root), defaultOCFRoot)
+		r.faults.refuse(v, "%s is not an absolute path; write it like %q", quote(root), defaultOCFRoot)
 	}
 	return path.Clean(root)
 }
 
-func (r *reader) agentParams(v value) map[string]string {
+func readAgentParams(r *reader, v value) map[string]string {
 	var params map[string]string
 	for _, entry := range r.entries(v) {
 		if entry.key == "" || strings.ContainsFunc(entry.key, notBare) {
 			// What follows an "=" is a value, so the name is not shown.
-			r.refuse(v.at(entry), "a parameter's name is not valid; use ASCII letters, digits, _ and -")
+			r.faults.refuse(v.at(entry), "a parameter's name is not valid; use ASCII letters, digits, _ and -")
 			continue
 		}
 		if params == nil {
@@ -77,22 +100,22 @@ func (r *reader) agentParams(v value) map[string]string {
 	return params
 }
 
-// checkAgents keeps the promise of a single copy. Only its agent can stop a
-// resource, and if that fails, nothing short of the host's end does.
-func (r *reader) checkAgents() {
-	for _, node := range r.def.Nodes {
+// checkAgents refuses a movable resource that could end up running twice. Only its agent
+// can stop it, and if that fails, only a reset or power cut of its host does.
+func checkAgents(c *crossCheck) {
+	for _, node := range c.def.Nodes {
 		p := node.Process
 		if p == nil || p.Kind != KindOCF || !p.Movable() {
 			continue
 		}
 		var bare []HostName
 		for _, name := range p.Hosts {
-			if t := r.hostTables[name]; t.lacks("watchdog", "fence") {
+			if t := c.declared.hostTable(name); t.lacks("watchdog", "fence") {
 				bare = append(bare, name)
 			}
 		}
 		if len(bare) > 0 {
-			r.refuse(r.tables[p.Name].field("ocf"), "no signal can stop an agent's resource, so it may move only between hosts that can be reset; "+
+			c.faults.refuse(c.declared.table(p.Name).field("ocf"), "no signal can stop an agent's resource, so it may move only between hosts that can be reset; "+
 				"give %s a watchdog or a fence, or pin the process with host", quoteAll(bare))
 		}
 	}

@@ -11,17 +11,32 @@ import (
 	"coppice/aggregate"
 )
 
-// A reader of a value records each fault and returns the zero value for it, so
-// that reading goes on and all faults are found at once.
+// reader reads single values and tables. For a wrong value it records a fault and returns
+// the zero value, so that reading goes on and all faults are found at once. A function
+// func(*reader, value) T, such as readFence, builds on it and keeps the same rule.
+type reader struct {
+	faults *faults
+	// declared is only read, to check the names that a value refers to.
+	declared *declarations
+	// spellingLeft is the effort that may still go into "did you mean".
+	spellingLeft int
+}
+
+func (r *reader) atMost(entries []value, limit int, what string) bool {
+	if len(entries) > limit {
+		r.faults.refuse(entries[limit], "the file has %d %s and the limit is %d; split the cluster", len(entries), what, limit)
+	}
+	return len(entries) <= limit
+}
 
 // text reads a string that is not blank and can be passed to the kernel.
 func (r *reader) text(v value) string {
 	text, ok := v.data.(string)
 	switch {
 	case !ok:
-		r.wrongType(v, "a string in quotes")
+		r.faults.wrongType(v, "a string in quotes")
 	case strings.TrimSpace(text) == "":
-		r.refuse(v, "the string is empty; give a value, or remove it")
+		r.faults.refuse(v, "the string is empty; give a value, or remove it")
 	case r.withoutNUL(v, text):
 		return text
 	}
@@ -30,7 +45,7 @@ func (r *reader) text(v value) string {
 
 func (r *reader) withoutNUL(v value, text string) bool {
 	if strings.Contains(text, "\x00") {
-		r.refuse(v, "the string holds a NUL character, which no program can be given; remove it")
+		r.faults.refuse(v, "the string holds a NUL character, which no program can be given; remove it")
 		return false
 	}
 	return true
@@ -40,7 +55,7 @@ func (r *reader) withoutNUL(v value, text string) bool {
 func (r *reader) singleLine(v value) string {
 	text := r.text(v)
 	if strings.ContainsFunc(text, unicode.IsControl) {
-		r.refuse(v, "the string holds a line break or another control character; remove it")
+		r.faults.refuse(v, "the string holds a line break or another control character; remove it")
 		return ""
 	}
 	return text
@@ -57,14 +72,14 @@ func (r *reader) scalar(v value) string {
 	case bool:
 		return strconv.FormatBool(data)
 	}
-	r.wrongType(v, "a string in quotes")
+	r.faults.wrongType(v, "a string in quotes")
 	return ""
 }
 
 func (r *reader) boolean(v value) bool {
 	truth, ok := v.data.(bool)
 	if !ok {
-		r.wrongType(v, "true or false, without quotes")
+		r.faults.wrongType(v, "true or false, without quotes")
 	}
 	return truth
 }
@@ -74,9 +89,9 @@ func countFrom(least int64) func(*reader, value) int {
 		count, ok := v.data.(int64)
 		switch {
 		case !ok:
-			r.wrongType(v, "a whole number without quotes")
+			r.faults.wrongType(v, "a whole number without quotes")
 		case count < least || count > maxCount:
-			r.refuse(v, "%d is out of range; use %d to %d", count, least, maxCount)
+			r.faults.refuse(v, "%d is out of range; use %d to %d", count, least, maxCount)
 		default:
 			return int(count)
 		}
@@ -93,7 +108,7 @@ func durationWithin(least, most time.Duration) func(*reader, value) time.Duratio
 	return func(r *reader, v value) time.Duration {
 		duration, ok := r.duration(v)
 		if ok && (duration < least || duration > most) {
-			r.refuse(v, "%s is out of range; use %s to %s", brief(duration), brief(least), brief(most))
+			r.faults.refuse(v, "%s is out of range; use %s to %s", brief(duration), brief(least), brief(most))
 			return 0
 		}
 		return duration
@@ -113,13 +128,13 @@ func (r *reader) duration(v value) (time.Duration, bool) {
 		}
 		text = data
 	default:
-		r.wrongType(v, `a duration in quotes, such as "5s"`)
+		r.faults.wrongType(v, `a duration in quotes, such as "5s"`)
 		return 0, false
 	}
 	if number, err := strconv.ParseFloat(text, 64); err == nil && number >= 0 && !math.IsInf(number, 0) {
-		r.refuse(v, "a duration needs a unit; write %s for seconds or %s for milliseconds", quote(text+"s"), quote(text+"ms"))
+		r.faults.refuse(v, "a duration needs a unit; write %s for seconds or %s for milliseconds", quote(text+"s"), quote(text+"ms"))
 	} else {
-		r.refuse(v, `%s is not a duration; write a number and ms, s, m or h without a space, such as "500ms" or "1m30s"`, quote(text))
+		r.faults.refuse(v, `%s is not a duration; write a number and ms, s, m or h without a space, such as "500ms" or "1m30s"`, quote(text))
 	}
 	return 0, false
 }
@@ -144,7 +159,7 @@ func orNever[T ~int | ~int64](read func(*reader, value) T) func(*reader, value) 
 			return Never
 		}
 		if _, near := nearest(text, []string{"never"}, &r.spellingLeft); near {
-			r.refuse(v, `unknown word %s; did you mean "never"?`, quote(text))
+			r.faults.refuse(v, `unknown word %s; did you mean "never"?`, quote(text))
 			return 0
 		}
 		return read(r, v)
@@ -157,16 +172,16 @@ func wordOf[W ~string](words ...W) func(*reader, value) W {
 	return func(r *reader, v value) W {
 		text, ok := v.data.(string)
 		if !ok {
-			r.wrongType(v, "one of "+quoteAll(words))
+			r.faults.wrongType(v, "one of "+quoteAll(words))
 			return ""
 		}
 		if slices.Contains(words, W(text)) {
 			return W(text)
 		}
 		if meant, found := nearest(text, words, &r.spellingLeft); found {
-			r.refuse(v, "unknown word %s; did you mean %s? The choices are %s", quote(text), quote(meant), quoteAll(words))
+			r.faults.refuse(v, "unknown word %s; did you mean %s? The choices are %s", quote(text), quote(meant), quoteAll(words))
 		} else {
-			r.refuse(v, "unknown word %s; use one of %s", quote(text), quoteAll(words))
+			r.faults.refuse(v, "unknown word %s; use one of %s", quote(text), quoteAll(words))
 		}
 		return ""
 	}
@@ -178,18 +193,18 @@ func (r *reader) command(v value) []string {
 	}
 	items, ok := v.items()
 	if !ok {
-		r.wrongType(v, "a string for /bin/sh, or an array of a program and its arguments")
+		r.faults.wrongType(v, "a string for /bin/sh, or an array of a program and its arguments")
 		return nil
 	}
 	if len(items) == 0 {
-		r.refuse(v, "the array is empty; name a program")
+		r.faults.refuse(v, "the array is empty; name a program")
 		return nil
 	}
 	command := []string{r.text(items[0])}
 	for _, item := range items[1:] {
 		argument, ok := item.data.(string)
 		if !ok {
-			r.wrongType(item, "each argument as a string in quotes")
+			r.faults.wrongType(item, "each argument as a string in quotes")
 		}
 		r.withoutNUL(item, argument)
 		command = append(command, argument)

@@ -1,0 +1,40 @@
+package apptree
+
+import (
+	"strings"
+	"time"
+)
+
+// KindCommand is a program that the monitor starts itself.
+const KindCommand Kind = "command"
+
+var commandKind = &kind{
+	name:            KindCommand,
+	chosenBy:        "command",
+	traits:          forked | awaited | notifying | oneshotable,
+	clearAdjustable: func(p *Process) { p.StopSignal, p.StopCommand = "", nil },
+	keys: map[string]processKey{
+		"command":      keyFor(always, (*reader).command, func(p *Process) *[]string { return &p.Command }),
+		"heartbeat":    keyFor(lasting, readHeartbeat, func(p *Process) *time.Duration { return &p.Heartbeat }),
+		"pidfile":      keyFor(lasting, (*reader).singleLine, func(p *Process) *string { return &p.Pidfile }).notShared("a pidfile"),
+		"stop_signal":  keyFor(always, readSignal, func(p *Process) *string { return &p.StopSignal }),
+		"stop_command": keyFor(always, (*reader).command, func(p *Process) *[]string { return &p.StopCommand }),
+	},
+}
+
+func readHeartbeat(r *reader, v value) time.Duration {
+	period := durationOrZero(r, v)
+	if period > 0 && period < minDuration {
+		r.faults.refuse(v, `%s is too short; use at least %s, or "0s" for none`, period, minDuration)
+	}
+	return period
+}
+
+var stopSignal = wordOf("TERM", "INT", "QUIT", "HUP", "KILL", "USR1", "USR2", "WINCH", "ABRT", "ALRM", "PWR")
+
+func readSignal(r *reader, v value) string {
+	if text, ok := v.data.(string); ok {
+		v.data = strings.TrimPrefix(strings.ToUpper(text), "SIG")
+	}
+	return stopSignal(r, v)
+}
