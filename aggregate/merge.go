@@ -25,6 +25,7 @@ func Merge(views []View) View {
 	return merged
 }
 
+// star is the dissertation's operator ⋆ on two states.
 func star(a, b State) State {
 	either := func(s State) bool { return a == s || b == s }
 	switch {

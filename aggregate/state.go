@@ -1,8 +1,14 @@
 // Package aggregate combines what several observers say about a process or a
 // host into one state, and keeps the recent history of the agreed states.
 //
-// It follows chapters 2, 6 and 8 of Martin Zinner's dissertation. It does no
-// I/O and reads no clock.
+// The same views in the same order give the same state everywhere: it does no I/O
+// and reads no clock. It follows chapters 2, 6 and 8 of Martin Zinner's dissertation.
+//
+// Coppice's deciders combine the monitors' reports with it, and the planner keeps its
+// history in it.
+//
+// Start from [State], and from [Operator.Combine], which makes one state of several
+// observers' states. [History] is the record of what was agreed.
 //
 // Later releases may add fields to its structs, so write literals with keys.
 package aggregate

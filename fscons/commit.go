@@ -132,6 +132,6 @@ func (c *Commit) outcome() *Outcome {
 func (c *Commit) Nacked() { c.shutDown = c.form == Forced }
 
 // ShutDown reports whether the node must shut itself down. Only a received nack
-// does that, in the forced form. Missing word from others never does, or one
+// does that, in the forced form. The silence of others never does, or one
 // crash would take every participant with it (mend 9).
 func (c *Commit) ShutDown() bool { return c.shutDown }

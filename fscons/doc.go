@@ -1,6 +1,18 @@
 // Package fscons is a replicated log built on FS-Cons, the consensus with
 // forced shutdown of Martin Zinner's dissertation (Lübeck, 2005, chapter 7).
 //
+// Members never disagree on an entry, however messages are lost, repeated or
+// reordered and whoever is suspected, as long as stores keep what they called durable.
+//
+// Coppice's deciders agree on their log with it, and vote with it on a new definition.
+//
+// # Where to start
+//
+// Make a [Log] with [NewLog] from a [Config] and what was [Saved]. Call [Log.Propose]
+// and [Log.Receive], and carry out each [Output]. The first example does all that.
+//
+// # The algorithm
+//
 // Each entry is decided by one instance of consensus. An instance runs in
 // rounds, whose coordinator rotates:
 //
@@ -28,10 +40,9 @@
 // on a monotonic clock, then carry out its [Output], and call [Log.Tick] at its
 // [Log.Deadline].
 //
-// Members never disagree, however messages are lost, repeated or reordered and
-// whoever is suspected, as long as stores keep what they called durable.
-// Progress needs more: a majority that runs, suspicions that are right in the
-// end, and links that deliver in order between calls of [Log.Reconnected].
+// Agreement holds whatever the network does. Progress needs a majority that runs,
+// suspicions that are right in the end, and links that deliver in order between
+// calls of [Log.Reconnected].
 //
 // # Encoding
 //

@@ -37,7 +37,7 @@ type Log struct {
 	askedAt   time.Duration // the last fetch
 }
 
-// moment is a time that may not have come about.
+// moment is the time of something that may not have happened yet.
 type moment struct {
 	at  time.Duration
 	set bool

@@ -11,7 +11,7 @@ type Kind uint8
 // These kinds keep the nodes in step.
 const (
 	KindHello    Kind = 1 // messages from the sender may have been lost
-	KindStatus   Kind = 2 // only the sender's index and standing
+	KindStatus   Kind = 2 // only the sender's Index and Untrusted
 	KindFetch    Kind = 3 // asks for what follows the sender's index
 	KindDecision Kind = 4 // decided Entries
 	KindSnapshot Kind = 5 // a Snapshot, in place of entries that are gone

@@ -12,14 +12,14 @@ const maxStrangers = 64
 type peer struct {
 	index     uint64
 	untrusted bool
-	// latest is its furthest message of a round. That makes all earlier ones
-	// needless, so it is all that is buffered, for future instances too.
+	// latest is its message of the highest instance, round and phase. That supersedes
+	// all earlier ones, so nothing else is buffered, not even for future instances.
 	latest Message
 	// asked says that it was sent a fetch at our present index.
 	asked bool
 }
 
-// hear notes the index and standing that every message carries.
+// hear notes the Index and Untrusted that every message carries.
 func (l *Log) hear(from Member, m Message) *peer {
 	p := l.peers[from]
 	if p == nil {

@@ -49,7 +49,7 @@ func (l *Log) enterRound(round uint64) {
 // idle node into the instance. Lower rounds get no answer: the highest round
 // reaches everybody that it needs.
 func (l *Log) joinHigherRound() bool {
-	// A suspect cannot call a coordinator away from a lost round. Otherwise members
+	// A coordinator whose round is lost does not follow a suspect. Otherwise members
 	// that suspect each other would rotate unpaced, and never count a failure.
 	lost := l.roundLost()
 	round := l.vote.Round
@@ -101,7 +101,7 @@ func (l *Log) phase3() bool {
 	if !l.absent(coordinator) {
 		return false
 	}
-	// One on probation is passed over, not accused.
+	// A coordinator on probation is skipped, and gets no nack.
 	if !l.adopted() && !l.untrusted(coordinator) {
 		l.send(coordinator, Message{Kind: KindNack, Round: l.vote.Round})
 	}
@@ -165,7 +165,7 @@ func (l *Log) tell(to Member) {
 	}
 }
 
-// tally is how the members stand on what the coordinator waits for.
+// tally counts the members by the answer that the coordinator waits for.
 type tally struct {
 	yes       int // gave it; the coordinator is one of them
 	awaited   int // may yet give it
@@ -188,8 +188,8 @@ func (l *Log) count(wanted Kind) tally {
 	return t
 }
 
-// standing counts the answers in the coordinator's present phase.
-func (l *Log) standing() tally {
+// countAnswers counts the answers in the coordinator's present phase.
+func (l *Log) countAnswers() tally {
 	if l.adopted() {
 		return l.count(KindAck)
 	}
@@ -202,6 +202,6 @@ func (l *Log) roundLost() bool {
 	if !l.Busy() || !l.coordinating() {
 		return false
 	}
-	t := l.standing()
+	t := l.countAnswers()
 	return t.awaited == 0 && t.yes < l.majority()
 }

@@ -10,10 +10,10 @@ func (l *Log) failIfLost() bool {
 	}
 	l.failedAt = moment{at: l.now, set: true}
 
-	// A round that lacked only members on probation is not held against the node.
+	// A round that lacked only members on probation does not count as a failure.
 	// Otherwise the first to rejoin after a general shutdown would be shut down
 	// again before the second, and so on for ever.
-	if t := l.standing(); t.yes+t.returning < l.majority() {
+	if t := l.countAnswers(); t.yes+t.returning < l.majority() {
 		l.failures++
 		if l.cfg.MaxSuspicions >= 0 && l.failures > l.cfg.MaxSuspicions {
 			l.vote.Untrusted, l.shutDown, l.out.ShutDown = true, true, true
@@ -57,8 +57,8 @@ func (l *Log) serveProbation() {
 }
 
 // hearsMajority counts others on probation too, or a cluster that was shut down
-// whole would never come back. Not being suspected is too little: nobody is, at
-// first.
+// whole would never come back. A member must have been heard, and not only be
+// unsuspected, since at first nobody is suspected.
 func (l *Log) hearsMajority() bool {
 	heard := 0
 	for _, m := range l.members {

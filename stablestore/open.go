@@ -32,7 +32,7 @@ func Open(path string) (*Store, error) {
 
 func openFile(path string, file *os.File) (*Store, error) {
 	s := &Store{path: path}
-	if err := guarded(func() error { return s.adopt(file) }); err != nil {
+	if err := catchingFaults(func() error { return s.takeFile(file) }); err != nil {
 		if s.db != nil {
 			s.db.Close()
 		}
@@ -44,8 +44,8 @@ func openFile(path string, file *os.File) (*Store, error) {
 	return s, nil
 }
 
-// adopt checks the file and hands it to bbolt, all under one lock.
-func (s *Store) adopt(file *os.File) error {
+// takeFile checks the file and hands it to bbolt, all under one lock.
+func (s *Store) takeFile(file *os.File) error {
 	err := unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return fmt.Errorf("%w: stop that one first", ErrLocked)
@@ -122,7 +122,8 @@ func (s *Store) Recreate(values map[string][]byte) (*Store, error) {
 	return fresh, nil
 }
 
-// draft writes a complete store beside path, and returns its name.
+// draft writes a complete store beside path, and returns its name. The callers rename it
+// themselves, since renameio can neither refuse to replace a file nor lock it first.
 func draft(path string, id []byte, values map[string][]byte) (name string, err error) {
 	temp, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".new-*")
 	if err != nil {

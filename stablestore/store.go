@@ -1,8 +1,14 @@
 // Package stablestore keeps a small set of keys and values durably in one bbolt
-// file. It gives back exactly what was last written or refuses the file,
-// because a voter that forgets a vote is worse than one that does not start.
+// file.
 //
-// It cannot tell a whole file that was restored from a backup from the original.
+// It gives back exactly what was last written or refuses the file, because a voter
+// that forgets a vote is worse than one that does not start. It cannot, however, tell
+// a whole file that was restored from a backup from the original.
+//
+// Coppice's deciders and monitors each keep their state in one store.
+//
+// Start from [Open], read everything once with [Store.Load], and record each change
+// with [Store.Write].
 package stablestore
 
 import (
@@ -39,7 +45,7 @@ func (s *Store) ID() string { return s.id }
 // Load returns a copy of all keys and values.
 func (s *Store) Load() (map[string][]byte, error) {
 	values := map[string][]byte{}
-	err := guarded(func() error {
+	err := catchingFaults(func() error {
 		return s.db.View(func(tx *bolt.Tx) error {
 			return scan(tx, func(key, value []byte) { values[string(key)] = bytes.Clone(value) })
 		})
@@ -57,7 +63,7 @@ func (s *Store) Write(changes map[string][]byte) error {
 	if len(changes) == 0 {
 		return nil
 	}
-	err := guarded(func() error {
+	err := catchingFaults(func() error {
 		return s.db.Update(func(tx *bolt.Tx) error { return apply(tx, changes) })
 	})
 	return named(s.path, err)
@@ -105,8 +111,8 @@ func insert(tx *bolt.Tx, key, value []byte, total *digest) (err error) {
 // Close releases the file.
 func (s *Store) Close() error { return named(s.path, s.db.Close()) }
 
-// guarded turns the panics and memory faults with which bbolt meets a bad page into errors.
-func guarded(use func() error) (err error) {
+// catchingFaults turns the panics and memory faults that a bad page causes in bbolt into errors.
+func catchingFaults(use func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
