@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"coppice/internal/testing/await"
 	"coppice/internal/testing/nshost"
@@ -197,4 +198,21 @@ func TestBootBeforeTheNetwork(t *testing.T) {
 	n.listen(n.a)
 	n.a.LinkUp()
 	n.expectDropped()
+}
+
+func TestAwaitStoppedWaitsForTheSignal(t *testing.T) {
+	t.Parallel()
+	log := filepath.Join(t.TempDir(), "log")
+	h := New(t).Add("a")
+	pid := h.Start(log, self, "receive")
+	await.Until(t, "it listens", func() bool { return len(lines(log)) > 0 })
+	stopped := make(chan error, 1)
+	go func() { stopped <- h.Raw.AwaitStopped(pid) }()
+	select {
+	case err := <-stopped:
+		t.Fatalf("a running process counts as stopped (%v)", err)
+	case <-time.After(200 * time.Millisecond):
+	}
+	h.Signal(pid, syscall.SIGSTOP)
+	must(t, <-stopped)
 }
