@@ -1,5 +1,9 @@
-// Package job is the vocabulary between a monitor's core and whatever runs
-// processes for it: the real runner, or a simulated one.
+// Package job is the vocabulary between a monitor's core and whatever runs processes
+// for it: the real runner with its drivers, or a simulated one. A job is one start of a process.
+//
+// The core gives Actions and hears Events, which are the same for every kind of process.
+// Every job ends with one Exited and then one Empty. The monitor's core, the runner, the
+// drivers and the guard all use this package; it does no I/O.
 package job
 
 import (
@@ -23,8 +27,9 @@ func (id ID) String() string { return fmt.Sprintf("%s#%d", id.Name, id.Incarnati
 // It is stored, and sent to a guard that may be of another release, so a key is
 // never reused. A reader skips keys that it does not know: a field without which
 // it could not end the job needs a new version of the store and of the guard's protocol.
+// Only drivers tell from the fields which kind of process a handle is for.
 type Handle struct {
-	// Main has no PID once an OCF agent's start has ended.
+	// Main is the main process. It has only a Boot, and no PID, while the job has none.
 	Main detector.Identity `cbor:"1,keyasint,omitempty"`
 	// Since is the StartTicks of the job's first process, once another is Main.
 	Since uint64 `cbor:"2,keyasint,omitempty"`
@@ -47,7 +52,7 @@ type Agent struct {
 	StopTimeout time.Duration `cbor:"2,keyasint,omitempty"`
 }
 
-// Sealed is text that may hold secrets, and that only the runner reads.
+// Sealed is text that may hold secrets, and that only a driver reads.
 type Sealed string
 
 func (Sealed) String() string { return "(sealed)" }
@@ -58,11 +63,11 @@ type Verb uint8
 // A job is either prepared and then released, or adopted. Every job ends with
 // exactly one Empty event. A verb for a job that is unknown or empty does nothing.
 const (
-	// Prepare forks the job and holds it before its exec. It answers with
-	// Prepared, or with Exited and Empty. A held job dies with the monitor. If a
-	// Release is Thwarted, the job is Prepared anew and needs another.
+	// Prepare makes the job known without letting any of it run. It answers with
+	// Prepared, or with Exited and Empty. An unreleased job ends with its monitor. If a
+	// shortage foils the Release, the job is Prepared anew and needs another.
 	Prepare Verb = iota + 1
-	// Release lets a prepared job exec.
+	// Release lets a prepared job run.
 	Release
 	// Adopt takes over the job of an earlier monitor.
 	Adopt
@@ -119,12 +124,13 @@ const (
 	Probed
 	// Moved carries a new Handle, when another process has become the main one.
 	Moved
-	// Said is sd_notify's STATUS, or an agent's "degraded", in Detail. An empty
-	// one withdraws the last.
+	// Said carries in Detail what the job says of itself, such as sd_notify's STATUS or
+	// an agent's "degraded". An empty one withdraws the last.
 	Said
-	// Extended asks that the present wait last at least Period from now.
+	// Extended asks that the timeout for the job's start, next heartbeat or stop end
+	// no sooner than Period from now.
 	Extended
-	// Repaced makes Period the job's heartbeat; 0 is none.
+	// Repaced changes the interval of the job's heartbeat to Period; 0 is none.
 	Repaced
 	// StopFailed says that the job has outlasted a Kill or its agent's stop,
 	// and Detail why. The runner keeps at it.
@@ -150,7 +156,7 @@ const (
 	Nowhere
 )
 
-// Event is news from the runner.
+// Event is what the runner reports of a job.
 type Event struct {
 	What   Happening
 	ID     ID

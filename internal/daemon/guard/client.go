@@ -48,7 +48,8 @@ type News struct {
 	Attached  *Greeting
 	Lost      bool
 	Protected *job.ID
-	// Fault is the guard's standing complaint, or why there is no guard.
+	// Fault says why the guard can protect nothing, or why there is no guard. It lasts until
+	// news of a reply has another.
 	Fault string
 }
 
@@ -112,7 +113,7 @@ func (c *Client) News() <-chan News { return c.news }
 // Order passes an order on, and never blocks.
 func (c *Client) Order(o monitor.GuardOrder) { c.enqueue(order{GuardOrder: o}) }
 
-// Keep has a job's notify socket held, and takes the file over.
+// Keep has a job's notify socket kept open by the guard, and takes the file over.
 func (c *Client) Keep(id job.ID, socket *os.File) {
 	c.mu.Lock()
 	c.kept.put(id, socket)
@@ -207,7 +208,7 @@ func (c *Client) reconnect(ctx context.Context) *session {
 	return nil
 }
 
-// complain tells why there is no guard. It leaves room in the news, so that
+// complain tells why there is no guard. It leaves half of the news channel free, so that
 // the next guard gets its orders even if the monitor's loop hangs.
 func (c *Client) complain(cause error) {
 	fault := "its guard cannot be started: " + cause.Error()

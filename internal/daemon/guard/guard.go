@@ -16,6 +16,8 @@ import (
 // linger is how long sockets are kept for a monitor that may come back.
 const linger = 10 * time.Second
 
+// guard is the loop that serves the monitor. It wires together the guarded jobs, the
+// watchdog and the revival of the monitor, and decides only when to exit.
 type guard struct {
 	log      *zap.Logger
 	jobs     *guardedJobs

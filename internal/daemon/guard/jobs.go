@@ -30,7 +30,7 @@ type guardedJobs struct {
 	timer  *clock.Timer
 	spare  reserve.Descriptors
 	killer *killer
-	// changed is nudged when the last of a doomed job is gone.
+	// changed is nudged when nothing is left of a doomed job.
 	changed    chan struct{}
 	ctx        context.Context
 	stop       context.CancelFunc
@@ -50,7 +50,7 @@ type guardedJob struct {
 	// ctx ends when it is forgotten: an agent's late stop would hit the next incarnation.
 	ctx    context.Context
 	forget context.CancelFunc
-	// doomed says that the killer has it. It does not change from then on.
+	// doomed says that its lease is over and the killer has it. No field changes from then on.
 	doomed bool
 }
 

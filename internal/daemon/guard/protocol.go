@@ -37,7 +37,8 @@ const (
 	packetLimit = 16 << 10
 	// patience is how long one of the two waits for the other.
 	patience = 2 * time.Second
-	// lastLook follows patience, since the one who waited may be the one who stood still.
+	// lastLook is a second wait after patience has run out. The waiting side may itself have
+	// been suspended, and the answer be there already.
 	lastLook = 250 * time.Millisecond
 )
 
@@ -73,7 +74,7 @@ type order struct {
 	monitor.GuardOrder
 	// Version is the newest that both speak, or zero.
 	Version int
-	// Keep comes with a job's notify socket, which is held until Drop.
+	// Keep comes with a job's notify socket, which is kept open until Drop.
 	Keep, Drop *job.ID
 	// Revive is how to restart the monitor. Goodbye says not to: it comes first
 	// from a monitor that a service manager restarts, and last from any.

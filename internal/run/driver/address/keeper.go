@@ -99,7 +99,7 @@ func (k *keeper) patienceLeft(view *hostnet.View) time.Duration {
 	return moveWait - time.Since(k.failingSince)
 }
 
-// failure says why holding on is of no use. A lost carrier alone is no such
+// failure says why the holder should give up. A lost carrier alone is no such
 // reason: the address works again as soon as that returns.
 func (k *keeper) failure(view *hostnet.View) error {
 	present := slices.ContainsFunc(view.Addresses, func(a hostnet.Address) bool {

@@ -37,7 +37,7 @@ type address struct {
 // reserved is the socket of all requests once reserveSocket has opened it. Until then each opens its own.
 var reserved atomic.Pointer[nl.SocketHandle]
 
-// reserveSocket sees to it that remove needs no descriptor from now on.
+// reserveSocket opens the socket in advance, so that remove needs no descriptor from now on.
 func reserveSocket() error {
 	if reserved.Load() != nil {
 		return nil
