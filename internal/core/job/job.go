@@ -135,9 +135,9 @@ const (
 	// StopFailed says that the job has outlasted a Kill or its agent's stop,
 	// and Detail why. The runner keeps at it.
 	StopFailed
-	// Thwarted says that the host lacks something, named in Detail, that the
+	// StartBlocked says that the host lacks something, named in Detail, that the
 	// start needs. The runner keeps trying. An empty Detail withdraws it.
-	Thwarted
+	StartBlocked
 	// Unobserved says that the runner cannot look at the job, and Detail why.
 	// The runner keeps trying. An empty Detail withdraws it.
 	Unobserved

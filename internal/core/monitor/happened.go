@@ -43,7 +43,7 @@ func (l *lifecycle) happenedBeforeEnd(c *localCopy, event job.Event, hasGoals bo
 		l.report.setProcess(c)
 	case event.What == job.Ready:
 		l.ready(c)
-	case event.What == job.Thwarted:
+	case event.What == job.StartBlocked:
 		l.fitness.setStartLack(c.ID.Name, event.Detail)
 		l.setHindrance(c, event.Detail, c.unobserved)
 	case event.What == job.Unobserved:

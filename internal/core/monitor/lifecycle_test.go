@@ -128,7 +128,7 @@ func TestAStartThatLackedSomethingIsRecordedAndReleasedAnew(t *testing.T) {
 	h := newWebHost(t, map[string][]byte{})
 	h.order(recovery.Goal{})
 	h.prepare(7)
-	h.hear(job.Event{What: job.Thwarted, Detail: "no tasks"})
+	h.hear(job.Event{What: job.StartBlocked, Detail: "no tasks"})
 	h.pass(time.Minute)
 	if h.shows(aggregate.Starting, "no tasks"); h.fitness.sum[webID.Name] == "" {
 		t.Error("the host counts as fit")
@@ -137,7 +137,7 @@ func TestAStartThatLackedSomethingIsRecordedAndReleasedAnew(t *testing.T) {
 	if pid := newWebHost(t, h.stored).copies.get(webID.Name).Handle.Main.PID; pid != 8 || h.releases != 2 {
 		t.Errorf("pid %d is on record, after %d releases", pid, h.releases)
 	}
-	h.hear(job.Event{What: job.Thwarted})
+	h.hear(job.Event{What: job.StartBlocked})
 	h.pass(9 * time.Second)
 	if h.shows(aggregate.Starting, ""); len(h.fitness.sum) > 0 {
 		t.Error("the host still counts as unfit")

@@ -59,11 +59,11 @@ func TestAStartWaitsForASilentNameService(t *testing.T) {
 	spec := Shell("id -u")
 	spec.User = "remote"
 	id := r.Begin(spec)
-	MustContain(t, r.Expect(id, job.Thwarted).Detail, "name service for users")
+	MustContain(t, r.Expect(id, job.StartBlocked).Detail, "name service for users")
 	r.Touch("back")
 	r.Expect(id, job.Prepared)
 	r.Order(job.Release, id)
-	if said := r.Expect(id, job.Thwarted).Detail; said != "" {
+	if said := r.Expect(id, job.StartBlocked).Detail; said != "" {
 		t.Errorf("it still says %q", said)
 	}
 	r.Expect(id, job.Ready)

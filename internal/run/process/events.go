@@ -71,6 +71,6 @@ func (e *Events) told() <-chan job.Event { return e.news }
 func (e *Events) StartLacks(lack shortage.Lack) {
 	if lack != e.lack {
 		e.lack = lack
-		e.Emit(job.Event{What: job.Thwarted, Detail: string(lack)})
+		e.Emit(job.Event{What: job.StartBlocked, Detail: string(lack)})
 	}
 }

@@ -110,7 +110,7 @@ func (c *trial) expect(what job.Happening) job.Event {
 		switch event.What {
 		case what:
 			return event
-		case job.Started, job.Moved, job.Said, job.Thwarted, job.Unobserved:
+		case job.Started, job.Moved, job.Said, job.StartBlocked, job.Unobserved:
 		default:
 			c.Fatalf("got %+v; want happening %d", event, what)
 		}

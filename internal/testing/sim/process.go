@@ -111,7 +111,7 @@ func (p *process) isStartBlocked() bool {
 	if !p.startBlocked {
 		p.startBlocked = true
 		w.paths.count(StartBlocked)
-		p.owner.tell(job.Event{What: job.Thwarted, ID: p.id, Detail: "the host has no process ids left"})
+		p.owner.tell(job.Event{What: job.StartBlocked, ID: p.id, Detail: "the host has no process ids left"})
 	}
 	p.m.after(time.Second/4, p.fork)
 	return true
@@ -180,7 +180,7 @@ func (p *process) exec() {
 	}
 	w := p.m.w
 	if p.released = true; p.startBlocked {
-		p.owner.tell(job.Event{What: job.Thwarted, ID: p.id})
+		p.owner.tell(job.Event{What: job.StartBlocked, ID: p.id})
 	}
 	if how, looping := p.m.looping[p.id.Name]; looping {
 		p.m.after(how.after, p.failIfLooping)

@@ -12,10 +12,10 @@ import (
 )
 
 // These say how long systemd may be silent before that is reported. A start that is
-// reported as Thwarted may be moved to another host, so it allows for a daemon-reload.
+// reported as StartBlocked may be moved to another host, so it allows for a daemon-reload.
 const (
 	silenceBeforeUnobserved = 500 * time.Millisecond
-	silenceBeforeThwarted   = 5 * time.Second
+	silenceBeforeBlocked    = 5 * time.Second
 )
 
 var errUnitTaken = errors.New("another process of this host still has the unit")
@@ -52,7 +52,7 @@ func (d *delay) change(f func()) {
 	f()
 	cause := string(shortage.Behind(d.last))
 	switch {
-	case d.what == job.Thwarted && d.wanted.Err() != nil:
+	case d.what == job.StartBlocked && d.wanted.Err() != nil:
 		return
 	case d.ended, errors.Is(d.last, errUnitTaken):
 		cause = ""

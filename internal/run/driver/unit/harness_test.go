@@ -148,7 +148,7 @@ func (f *fixture) expect(what job.Happening) job.Event {
 			switch event.What {
 			case what:
 				return event
-			case job.Moved, job.Said, job.Started, job.Unobserved, job.Thwarted:
+			case job.Moved, job.Said, job.Started, job.Unobserved, job.StartBlocked:
 			default:
 				f.Fatalf("got %+v, want happening %d", event, what)
 			}

@@ -113,7 +113,7 @@ func (u *unitJob) persist(ctx context.Context, step func() error) error {
 	w := &delay{emit: u.emit, wanted: u.wanted, what: job.Unobserved, prefix: "systemd cannot be asked about it: "}
 	patience := silenceBeforeUnobserved
 	if u.starting {
-		w.what, w.prefix, patience = job.Thwarted, "", silenceBeforeThwarted
+		w.what, w.prefix, patience = job.StartBlocked, "", silenceBeforeBlocked
 	}
 	defer w.end()
 	defer time.AfterFunc(patience, w.overdue).Stop()
