@@ -11,7 +11,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
@@ -23,6 +22,7 @@ import (
 	"coppice/internal/net/keys"
 	"coppice/internal/net/rpc"
 	"coppice/internal/sys/statedir"
+	"coppice/internal/testing/await"
 	"coppice/recovery"
 	"coppice/stablestore"
 )
@@ -65,15 +65,11 @@ func ask(ctx context.Context, files statedir.Files, request api.Request) (api.Re
 
 func awaitState(t *testing.T, files statedir.Files, want aggregate.State) {
 	t.Helper()
-	for began := time.Now(); ; time.Sleep(5 * time.Millisecond) {
+	await.NoError(t, fmt.Sprint("the process is ", want), func() error {
 		response, err := ask(t.Context(), files, api.Request{Op: api.OpStatus})
-		if s := response.Status; s != nil && s.AsWanted && s.Processes[0].State == want {
-			return
-		}
-		if time.Since(began) > 30*time.Second {
-			t.Fatalf("the process is not %s: %+v, %v", want, response.Status, err)
-		}
-	}
+		s := response.Status
+		return await.Check(s != nil && s.AsWanted && s.Processes[0].State == want, "%+v, %v", s, err)
+	})
 }
 
 func TestDaemonsLeaveNothingBehind(t *testing.T) {
@@ -116,10 +112,7 @@ func TestDaemonsLeaveNothingBehind(t *testing.T) {
 		t.Errorf("the process did not run in --dir: %v", err)
 	}
 	// One goroutine waits for the guard, which takes its time to exit.
-	for began := time.Now(); goleak.Find(before) != nil && time.Since(began) < 30*time.Second; {
-		time.Sleep(5 * time.Millisecond)
-	}
-	goleak.VerifyNone(t, before)
+	await.NoError(t, "no goroutine is left", func() error { return goleak.Find(before) })
 }
 
 func report(t *testing.T, err error) {

@@ -12,7 +12,6 @@ import (
 
 	"go.uber.org/zap"
 
-	"coppice/internal/core/api"
 	"coppice/internal/core/decider"
 	"coppice/internal/daemon/fence"
 	"coppice/internal/daemon/revive"
@@ -27,22 +26,20 @@ import (
 
 var errMoved = errors.New("the definition in force gives this decider another port; it ends so as to be started there")
 
+// deciderShell runs a decider's core, and serves its clients.
 type deciderShell struct {
 	*shell
 	core   *decider.Decider
 	alerts *alert.Sender
-	// nextLook is when the alerts are next told of the quorum.
-	nextLook time.Duration
-	// moved says that the definition in force has it listen elsewhere.
+	// nextQuorumSample is when the alerts are next told of the quorum.
+	nextQuorumSample time.Duration
+	// listening is the address that was in force at the start. moved says that another is now.
 	listening string
 	moved     bool
-	// waiting holds the clients of each submitted command.
-	waiting map[recovery.CommandID][]chan api.Response
-	// news is closed and replaced whenever the index grows.
-	news  chan struct{}
-	index uint64
-	relay relay
-	plans planQueue
+	commands  commandWaiters
+	index     indexWatch
+	relay     relay
+	plans     planQueue
 }
 
 // RunDecider runs a decider until ctx ends, or it must shut itself down.
@@ -57,33 +54,33 @@ func RunDecider(ctx context.Context, o Options, log *zap.Logger) error {
 	if len(o.Local) > 0 {
 		founders = o.localNames()
 	}
-	d := &deciderShell{shell: s, waiting: map[recovery.CommandID][]chan api.Response{}, news: make(chan struct{})}
+	d := &deciderShell{shell: s, commands: commandWaiters{}, relay: newRelay(s.boot)}
 	d.core, err = decider.New(decider.Config{
 		Self: o.Host, File: o.File, Founders: founders, Store: recovery.StoreID(s.store.id), Boot: s.boot,
 		Trial: len(o.Local) > 0, PID: os.Getpid(), Release: version.This().Version,
 	}, stored, clock.Now())
 	if err != nil {
-		return s.unreadable(statedir.Decider, err)
+		return s.unreadable(err)
 	}
 	if err := o.checkListed(statedir.Decider, slices.Concat(d.core.Members(), founders)); err != nil {
 		return err
 	}
-	d.watchKeys(d.core.KeysExpire)
+	d.keys.watch(d.coreLoop, d.core.KeysExpire)
 	_ = d.mendAlerts() // the upkeep says what is still wrong
 	d.alerts = d.newAlerts()
 	defer d.alerts.Close()
 	if err := d.listen(); err != nil {
 		return err
 	}
-	mendSocket, err := d.serveLocal(d.handle)
+	socket, err := d.serveLocal(d.handle)
 	if err != nil {
 		return err
 	}
 	if o.HTTP != "" {
 		d.helpers.Go(d.servePage)
 	}
-	d.keepUp(mendSocket, d.mendAlerts, d.askForRevival())
-	log.Info("started", zap.String("version", version.This().Version), zap.Stringer("listen", s.mesh.Addr()), zap.Uint64("index", d.core.Index()))
+	d.beginUpkeep(socket.mend, d.mendAlerts, askForRevival(d.files, o.Supervised))
+	log.Info("started", zap.String("version", version.This().Version), zap.Stringer("listen", s.peers.mesh.Addr()), zap.Uint64("index", d.core.Index()))
 	return d.loop(ctx)
 }
 
@@ -98,39 +95,6 @@ func (d *deciderShell) listen() error {
 		err = d.openMesh(cfg)
 	}
 	return err
-}
-
-// mendAlerts leaves a missing file to the next alert.
-func (d *deciderShell) mendAlerts() error {
-	return errors.Join(statedir.MendFile(d.files.Alerts(), 0), statedir.MendFile(d.files.Alerts()+".new", 0))
-}
-
-// askForRevival has the monitor restart this decider if it dies, unless a service
-// manager does. It returns the chore that keeps the request standing.
-func (d *deciderShell) askForRevival() (mend func() error) {
-	if d.options.Supervised {
-		revive.Withdraw(d.files)
-		return func() error { return nil }
-	}
-	path := d.files.Revival()
-	var written statedir.Stamp
-	mend = func() error {
-		err := statedir.MendFile(path, 0)
-		if stamp := statedir.StampOf(path); err == nil && (stamp != written || stamp == statedir.Stamp{}) {
-			if stamp.SameFile(written) {
-				_ = os.Remove(path) // it was overwritten, and Request looks only for a missing one
-			}
-			if err = errors.Join(statedir.MendFile(path+".new", 0), revive.Request(d.files)); err == nil {
-				written = statedir.StampOf(path)
-			}
-		}
-		if err != nil {
-			return fmt.Errorf("the monitor will not restart this decider: %w", err)
-		}
-		return nil
-	}
-	_ = mend() // the upkeep says what is still wrong
-	return mend
 }
 
 // listenAddress is every interface, since the host's own address may not be up
@@ -160,8 +124,8 @@ func (d *deciderShell) loop(ctx context.Context) error {
 		timer.Set(d.core.Deadline())
 		select {
 		case <-timer.C:
-		case event := <-d.mesh.Events():
-			d.deliver(d.core, event)
+		case event := <-d.peers.mesh.Events():
+			d.peers.deliver(d.core, event)
 		case err := <-d.stored:
 			d.written(d.core, err)
 		case f := <-d.calls:
@@ -185,20 +149,17 @@ func (d *deciderShell) step() error {
 	d.carryOut(out.Packets, out.Write, out.Notes, out.Warnings)
 	if out.Redefined {
 		endpoints := d.options.localized(d.core.Endpoints())
-		d.follow(endpoints, d.core.Timing())
+		d.peers.follow(endpoints, d.core.Timing())
 		d.moved = listenAddress(endpoints[d.options.Host]) != d.listening
 	}
 	for _, refusal := range out.Refusals {
-		d.mesh.Drop(identityOf(refusal.Peer), refusal.Why)
+		d.peers.drop(refusal.Peer, refusal.Why)
 	}
 	for _, order := range out.Fences {
 		d.helpers.Go(func() { d.fence(order) })
 	}
 	for _, answer := range out.Answers {
-		for _, client := range d.waiting[answer.ID] {
-			client <- answer.Response
-		}
-		delete(d.waiting, answer.ID)
+		d.commands.answer(answer.ID, answer.Response)
 	}
 	for _, reply := range out.Replies {
 		d.relay.deliver(reply)
@@ -207,10 +168,7 @@ func (d *deciderShell) step() error {
 		d.logEvent(event)
 	}
 	d.raiseAlerts(out)
-	if index := d.core.Index(); index != d.index {
-		close(d.news)
-		d.news, d.index = make(chan struct{}), index
-	}
+	d.index.set(d.core.Index())
 	return out.Exit
 }
 

@@ -13,6 +13,9 @@ import (
 	"coppice/recovery"
 )
 
+// pollWait is how long an answer may wait for news.
+const pollWait = 250 * time.Millisecond
+
 // serveRemote serves a daemon's certificate only while the cluster has that daemon.
 func (d *deciderShell) serveRemote(conn net.Conn, who keys.Identity) {
 	d.serveClient(conn, who, func(request api.Request) api.Response {
@@ -64,10 +67,10 @@ func (d *deciderShell) handle(request api.Request) api.Response {
 
 // poll answers from the loop, after a short wait for news if there is none.
 func (d *deciderShell) poll(wait bool, isNew func() bool, answer func() api.Response) (response api.Response) {
-	var news chan struct{}
+	var news <-chan struct{}
 	d.call(func() {
 		if wait && !isNew() {
-			news = d.news
+			news = d.index.changed()
 		} else {
 			response = answer()
 		}
@@ -84,9 +87,9 @@ func (d *deciderShell) poll(wait bool, isNew func() bool, answer func() api.Resp
 }
 
 func (d *deciderShell) submit(command recovery.Command) (response api.Response) {
-	answer := make(chan api.Response, 1)
+	var answer <-chan api.Response
 	d.call(func() {
-		d.waiting[command.ID] = append(d.waiting[command.ID], answer)
+		answer = d.commands.add(command.ID)
 		d.core.Submit(clock.Now(), command)
 	})
 	select {

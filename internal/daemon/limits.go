@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"net"
 	"syscall"
@@ -17,7 +18,7 @@ const (
 	spareClients = 4
 	// spareDials lets a monitor ask every decider for one of them.
 	spareDials = 7
-	// ticksPerFork spaces out the trial forks while they succeed.
+	// ticksPerFork is how many looks pass between two test forks, while those succeed.
 	ticksPerFork = 5
 )
 
@@ -35,11 +36,12 @@ func (s *spares) release() {
 	s.dials.Release()
 }
 
+// accept gives up the spare descriptors if that is the only way to take a connection.
 func (s *spares) accept(listener *net.UnixListener) (*net.UnixConn, error) {
 	conn, err := listener.AcceptUnix()
 	if (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)) && hasCaller(listener) {
 		s.clients.Release()
-		defer s.fill() // before something else takes the rest for good
+		defer s.fill() // before something else takes those that are left
 		return listener.AcceptUnix()
 	}
 	return conn, err
@@ -56,21 +58,23 @@ func hasCaller(listener *net.UnixListener) (waiting bool) {
 	return waiting
 }
 
+// beforeDialling frees descriptors for the dials, if the daemon has no others.
 func (s *spares) beforeDialling() {
 	if shortage.WhyNoDescriptors() != "" {
 		s.dials.Release()
 	}
 }
 
-// watchLimits names the lack that lies behind all kinds of other failures.
-func (s *shell) watchLimits() {
-	for tick, tasks := 0, ""; wait.Sleep(s.ctx, upkeepEvery); tick++ {
-		s.spares.fill()
+// watchLimits shows a shortage of descriptors or tasks as a trouble, since that lies
+// behind all kinds of other failures. It also takes back the spares that were used.
+func watchLimits(ctx context.Context, spares *spares, troubles *troubles) {
+	for tick, tasks := 0, ""; wait.Sleep(ctx, upkeepEvery); tick++ {
+		spares.fill()
 		descriptors := shortage.WhyNoDescriptors()
-		s.troubles.set(aboutDescriptors, descriptors)
+		troubles.set(aboutDescriptors, descriptors)
 		if descriptors == "" && (tasks != "" || tick%ticksPerFork == 0) {
 			tasks = shortage.WhyNoTasks()
-			s.troubles.set(aboutTasks, tasks)
+			troubles.set(aboutTasks, tasks)
 		}
 	}
 }

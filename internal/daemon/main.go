@@ -1,5 +1,3 @@
-// Package daemon is the shell around the cores of decider and monitor. It owns
-// their sockets, store, processes and clock, and decides nothing.
 package daemon
 
 import (

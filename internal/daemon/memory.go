@@ -8,17 +8,17 @@ import (
 )
 
 const (
-	// calm is how long a daemon must have written nothing to count as idle.
-	calm = time.Second
-	// idleLook is the time between looks from then on.
-	idleLook = 10 * time.Second
+	// idleAfter is how long a daemon must have written nothing to count as idle.
+	idleAfter = time.Second
+	// trimEvery is the time between looks at the heap from then on.
+	trimEvery = 10 * time.Second
 	// leastGarbage is the least that is worth a collection.
 	leastGarbage = 2 << 20
 )
 
-// tidier gives memory back when a daemon is idle. Go would keep the peak of a
+// memoryTrimmer gives memory back when a daemon is idle. Go would keep the peak of a
 // burst for minutes, and let even heartbeats double the heap.
-type tidier struct {
+type memoryTrimmer struct {
 	nextLook time.Duration
 	// allocated is the runtime's count of bytes at the last collection.
 	allocated uint64
@@ -26,16 +26,16 @@ type tidier struct {
 }
 
 // stepped follows each step, so it needs no timer of its own.
-func (t *tidier) stepped(now time.Duration, wrote bool) {
+func (t *memoryTrimmer) stepped(now time.Duration, wrote bool) {
 	if wrote {
-		t.nextLook = now + calm
+		t.nextLook = now + idleAfter
 	} else if now >= t.nextLook && !t.working.Swap(true) {
-		t.nextLook = now + idleLook
-		go t.tidy()
+		t.nextLook = now + trimEvery
+		go t.trim()
 	}
 }
 
-func (t *tidier) tidy() {
+func (t *memoryTrimmer) trim() {
 	defer t.working.Store(false)
 	// Package runtime/metrics would tell this too, but its init slows every gate.
 	var stats runtime.MemStats

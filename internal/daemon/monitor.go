@@ -20,24 +20,25 @@ import (
 	"coppice/internal/run/jobdir"
 	"coppice/internal/run/runner"
 	"coppice/internal/sys/clock"
+	"coppice/internal/sys/hostnet"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/sys/version"
 )
 
-const (
-	// gather is how long news of processes may wait while many are starting.
-	gather = 50 * time.Millisecond
-)
+// gather is how long news of processes may wait while many are starting.
+const gather = 50 * time.Millisecond
 
-var errNacked = errors.New("forced shutdown: this host missed the vote on a forced commit")
+var errMissedVote = errors.New("forced shutdown: this host missed the vote on a forced commit")
 
+// monitorShell runs a monitor's core, with its runner and its guard.
 type monitorShell struct {
 	*shell
-	core     *monitor.Monitor
-	folder   jobdir.Mender
-	runner   *runner.Runner
-	guard    *guard.Client
-	network  network
+	core   *monitor.Monitor
+	folder jobdir.Mender
+	runner *runner.Runner
+	guard  *guard.Client
+	// network is nil until some process has needed it watched.
+	network  *hostnet.Watcher
 	shutDown bool
 	// idle holds those who wait for every process to be gone.
 	idle []chan struct{}
@@ -100,29 +101,29 @@ func (m *monitorShell) start(stored map[string][]byte, greeting guard.Greeting) 
 		ReadyAtExec: registry.Kinds.ReadyAtExec,
 	}, stored, clock.Now())
 	if err != nil {
-		return m.unreadable(statedir.Monitor, err)
+		return m.unreadable(err)
 	}
 	if o.File.Hosts[o.Host] == nil {
 		if err := o.checkListed(statedir.Monitor, m.core.Definition().HostOrder); err != nil {
 			return err
 		}
 	}
-	m.watchKeys(m.core.KeysExpire)
+	m.keys.watch(m.coreLoop, m.core.KeysExpire)
 	m.core.GuardConnected(clock.Now(), greeting.PID, greeting.Jobs)
 	if err := m.openMesh(transport.Config{Silence: m.core.Timing().Silence()}); err != nil {
 		return err
 	}
-	mendSocket, err := m.serveLocal(m.handle)
+	socket, err := m.serveLocal(m.handle)
 	if err != nil {
 		return err
 	}
 	m.accountForLeftovers(greeting.Jobs)
-	m.keepUp(mendSocket, m.folderChore())
+	m.beginUpkeep(socket.mend, m.folderRepair())
 	return nil
 }
 
-// folderChore keeps the folder of FIFOs, logs and notes fit for new starts.
-func (m *monitorShell) folderChore() func() error {
+// folderRepair keeps the folder of FIFOs, logs and notes fit for new starts.
+func (m *monitorShell) folderRepair() func() error {
 	notesDue := true
 	return func() error {
 		notesLost, err := m.folder.Mend()
@@ -148,13 +149,13 @@ func (m *monitorShell) loop(ctx context.Context) error {
 	defer timer.Close()
 	var gathered <-chan time.Time
 	for {
-		// No timeout may fall due while the sign of life that averts it waits.
+		// Take the waiting news before a timeout fires: it may hold the heartbeat that averts it.
 		if gathered != nil && clock.Now() >= m.core.Deadline() {
 			gathered = m.hearRunner()
 		}
 		if m.step(); m.shutDown {
 			m.flush(m.core, m.step)
-			return errNacked
+			return errMissedVote
 		}
 		timer.Set(m.core.Deadline())
 		events := m.runner.Events()
@@ -165,8 +166,8 @@ func (m *monitorShell) loop(ctx context.Context) error {
 		case <-timer.C:
 		case <-gathered:
 			gathered = m.hearRunner()
-		case event := <-m.mesh.Events():
-			m.deliver(m.core, event)
+		case event := <-m.peers.mesh.Events():
+			m.peers.deliver(m.core, event)
 		case event := <-events:
 			m.happened(event)
 			gathered = m.hearRunner()
@@ -188,7 +189,7 @@ func (m *monitorShell) loop(ctx context.Context) error {
 	}
 }
 
-// hearRunner takes the events that wait. In a crowd of starts it returns when to
+// hearRunner takes the events that wait. While many are starting it returns when to
 // take the next, so that many share one write, one report and one log entry.
 func (m *monitorShell) hearRunner() (gathered <-chan time.Time) {
 	events := m.runner.Events()
@@ -238,12 +239,12 @@ func (m *monitorShell) step() {
 	}
 	m.carryOut(out.Packets, out.Write, out.Notes, out.Warnings)
 	for peer, why := range out.Refused {
-		m.mesh.Drop(identityOf(peer), why)
+		m.peers.drop(peer, why)
 	}
 	if out.Redefined {
 		m.runner.Follow(m.core.Definition())
 		m.followNetwork()
-		m.follow(m.options.localized(m.core.Endpoints()), m.core.Timing())
+		m.peers.follow(m.options.localized(m.core.Endpoints()), m.core.Timing())
 	}
 	if out.Inspect != nil {
 		m.helpers.Go(func() { m.inspect(*out.Inspect) })

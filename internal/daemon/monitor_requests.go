@@ -51,7 +51,8 @@ func (m *monitorShell) handle(request api.Request) (response api.Response) {
 	return response
 }
 
-// addTrouble is for a monitor whose trouble keeps its reports from the deciders.
+// addTrouble adds this monitor's trouble to a decider's status that lacks it. The
+// trouble itself may be what keeps the monitor's reports from the deciders.
 func (m *monitorShell) addTrouble(status *api.Status) {
 	own := fmt.Sprintf("%s: ", wire.MonitorOn(m.options.Host))
 	if trouble := m.troubles.String(); status != nil && trouble != "" &&
@@ -78,11 +79,11 @@ func (m *monitorShell) forward(request api.Request) (best api.Response, ok bool)
 func (m *monitorShell) askDeciders(ctx context.Context, request api.Request) iter.Seq[api.Response] {
 	return func(yield func(api.Response) bool) {
 		var endpoints map[apptree.HostName]string
-		m.call(func() { endpoints = maps.Clone(m.dialled) })
+		m.call(func() { endpoints = maps.Clone(m.peers.dialled) })
 		answers := make(chan *api.Response, len(endpoints))
 		for name, endpoint := range endpoints {
 			go func() {
-				if response, err := m.askDecider(ctx, name, endpoint, request); err == nil {
+				if response, err := m.peers.askDecider(ctx, name, endpoint, request); err == nil {
 					answers <- &response
 				} else {
 					answers <- nil

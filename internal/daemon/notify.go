@@ -12,32 +12,32 @@ import (
 )
 
 // notifyServiceManager tells a service manager when the loop has begun, and then
-// that it still turns. It takes the manager's variables out of the environment,
+// that it still runs. It takes the manager's variables out of the environment,
 // so call it before any child is started.
-func (s *shell) notifyServiceManager() {
+func notifyServiceManager(loop *coreLoop, log *zap.Logger) {
 	socket := os.Getenv("NOTIFY_SOCKET")
 	_ = os.Unsetenv("NOTIFY_SOCKET") // cannot fail
 	period, err := systemd.SdWatchdogEnabled(true)
 	if err != nil {
-		s.log.Warn("the service manager's watchdog will not be fed", zap.Error(err))
+		log.Warn("the service manager's watchdog will not be fed", zap.Error(err))
 	}
 	if socket == "" {
 		return
 	}
-	s.helpers.Go(func() {
-		// Only the loop answers a call, and the send is kept out of its way.
-		for message := systemd.SdNotifyReady; s.call(func() {}); {
+	loop.helpers.Go(func() {
+		// An empty call proves that the loop runs. The send may block, so it is made here.
+		for message := systemd.SdNotifyReady; loop.call(func() {}); {
 			pause := period / 4
 			switch err := notify(socket, message); {
 			case err != nil:
-				s.log.Warn("cannot notify the service manager", zap.Error(err))
+				log.Warn("cannot notify the service manager", zap.Error(err))
 				pause = time.Second
 			case period == 0:
 				return
 			default:
 				message = systemd.SdNotifyWatchdog
 			}
-			wait.Sleep(s.ctx, pause)
+			wait.Sleep(loop.ctx, pause)
 		}
 	})
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,7 +20,7 @@ import (
 type Options struct {
 	Host apptree.HostName
 	// Config is the path of the definition, and File its content. If that cannot
-	// be used, fileErr says why, and the definition in the store stands in for it.
+	// be used, fileErr says why, and the definition in the store is used instead.
 	Config  string
 	File    *apptree.Definition
 	fileErr error
@@ -55,28 +54,6 @@ type Endpoint struct {
 
 // String returns the value of the flag --local.
 func (e Endpoint) String() string { return string(e.Name) + "=" + e.Address }
-
-// ReadDefinition reads and checks a definition file.
-func ReadDefinition(path string) (*apptree.Definition, error) {
-	data, err := readSource(path)
-	if err != nil {
-		return nil, err
-	}
-	return apptree.Parse(path, data)
-}
-
-func readSource(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the definition: %w", err)
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, apptree.MaxFileBytes+1))
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the definition: %w", err)
-	}
-	return data, nil
-}
 
 // errVersion is to --version what pflag.ErrHelp is to --help.
 var errVersion = errors.New("the version was asked for")
@@ -131,7 +108,7 @@ func parseFlags(kind statedir.Daemon, args []string) (o Options, err error) {
 	return o, o.identify(kind)
 }
 
-// absolute frees a path from the working folder, which may be removed or be gone already.
+// absolute makes a path independent of the working folder, which may be removed or be gone already.
 func absolute(path string) string {
 	if path == "" || filepath.IsAbs(path) {
 		return path

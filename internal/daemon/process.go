@@ -38,36 +38,37 @@ func Reexec() {
 // fewProcessors is one for the loop, and one for all else.
 const fewProcessors = 2
 
-// provisions are what a process takes at its start, to outlive the host's trouble.
-type provisions struct {
+// reserves are what a process takes at its start, to survive a shortage on its host.
+type reserves struct {
 	// spareThreads is for the system calls that block at one time.
 	spareThreads int
 	oomScore     int
 }
 
-// provisionsOf has the OOM killer take a daemon only if that has most of the
+// reservesOf has the OOM killer take a daemon only if that has most of the
 // memory itself, and never the guard.
-func provisionsOf(name string) provisions {
+func reservesOf(name string) reserves {
 	switch {
 	case strings.HasPrefix(name, string(statedir.Guard)):
-		return provisions{spareThreads: 8, oomScore: -1000}
+		return reserves{spareThreads: 8, oomScore: -1000}
 	case strings.HasPrefix(name, string(statedir.Decider)):
-		return provisions{spareThreads: 6, oomScore: -900}
+		return reserves{spareThreads: 6, oomScore: -900}
 	}
-	return provisions{spareThreads: 11, oomScore: -900}
+	return reserves{spareThreads: 11, oomScore: -900}
 }
 
-// useProcessors overrides Go's default of one for each core. A fork holds one,
-// so a small machine would stall the heartbeats; on a large one they cost memory.
+// useProcessors overrides Go's default of one for each core. A fork blocks one
+// processor, so with too few the heartbeats would stall; too many cost memory.
 func useProcessors(count int) {
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(count)
 	}
 }
 
-// run takes a name that begins with the kind of daemon.
+// run sets up the process, serves, and returns the exit code. The name must begin
+// with the kind of daemon.
 func run(name string, format logging.Format, serve func(context.Context, *zap.Logger) error) int {
-	needs := provisionsOf(name)
+	needs := reservesOf(name)
 	spawn.AvoidOOMKiller(needs.oomScore, revive.Managed())
 	// Handled, not ignored: an ignored signal would be passed on to children.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE, syscall.SIGHUP)
@@ -83,7 +84,7 @@ func run(name string, format logging.Format, serve func(context.Context, *zap.Lo
 	}
 	log.Error(err.Error())
 	switch {
-	case errors.Is(err, decider.ErrForcedShutdown), errors.Is(err, errNacked), errors.Is(err, errMoved):
+	case errors.Is(err, decider.ErrForcedShutdown), errors.Is(err, errMissedVote), errors.Is(err, errMoved):
 		return ExitForcedShutdown
 	case errors.As(err, &usageError{}):
 		return exitUsage

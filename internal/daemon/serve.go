@@ -1,14 +1,10 @@
 package daemon
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
-	"os"
 	"syscall"
-	"time"
 
 	"go.uber.org/zap"
 
@@ -18,69 +14,25 @@ import (
 	"coppice/internal/net/keys"
 	"coppice/internal/net/rpc"
 	"coppice/internal/net/transport"
-	"coppice/internal/sys/statedir"
-	"coppice/internal/sys/wait"
+	"coppice/recovery"
 )
 
-const (
-	maxLocalClients = 256
-	// pollWait is how long an answer may wait for news.
-	pollWait = 250 * time.Millisecond
-)
-
+// handler answers a request. It runs beside the loop.
 type handler func(api.Request) api.Response
 
-// serveLocal serves the daemon's Unix socket, and returns the chore that makes it
-// anew if it is lost. A daemon goes on without one, unless another listens there.
-func (s *shell) serveLocal(handle handler) (mend func() error, err error) {
-	var made statedir.Stamp
-	places, hangUp := make(chan struct{}, maxLocalClients), func() {}
-	mend = func() error {
-		if statedir.StampOf(s.files.Socket()).SameFile(made) {
-			return statedir.MendFile(s.files.Socket(), fs.ModeSocket)
-		}
-		listener, err := statedir.Listen("unix", s.files.Socket())
-		if err != nil {
-			return err
-		}
-		hangUp()
-		var ctx context.Context
-		ctx, hangUp = context.WithCancel(s.ctx)
-		context.AfterFunc(ctx, func() { listener.Close() })
-		made = statedir.StampOf(s.files.Socket())
-		s.helpers.Go(func() { s.acceptLocal(ctx, listener, places, handle) })
-		return nil
-	}
-	if err := mend(); errors.Is(err, syscall.EADDRINUSE) {
+// serveLocal begins to serve the daemon's Unix socket. A daemon goes on without
+// one, unless another daemon listens there.
+func (s *shell) serveLocal(handle handler) (*localSocket, error) {
+	socket := newLocalSocket(s.files.Socket(), s.coreLoop, &s.spares, func(conn net.Conn) {
+		s.serveClient(conn, keys.Identity{Role: keys.Operator}, handle)
+	})
+	if err := socket.mend(); errors.Is(err, syscall.EADDRINUSE) {
 		return nil, err
 	}
-	return mend, nil
+	return socket, nil
 }
 
-// acceptLocal counts root and the daemon's own user as operators: they could read
-// its keys and store anyway.
-func (s *shell) acceptLocal(ctx context.Context, listener *net.UnixListener, places chan struct{}, handle handler) {
-	for ctx.Err() == nil {
-		conn, err := s.spares.accept(listener)
-		if err != nil {
-			wait.Sleep(ctx, 10*time.Millisecond)
-			continue
-		}
-		if uid, _ := statedir.PeerUID(conn); uid != 0 && uid != os.Geteuid() || len(places) == cap(places) {
-			conn.Close()
-			continue
-		}
-		places <- struct{}{}
-		s.helpers.Go(func() {
-			defer func() { <-places }()
-			defer s.spares.fill()
-			defer conn.Close()
-			defer context.AfterFunc(s.ctx, func() { conn.Close() })()
-			s.serveClient(conn, keys.Identity{Role: keys.Operator}, handle)
-		})
-	}
-}
-
+// serveClient answers one connection, and refuses what its role does not allow.
 func (s *shell) serveClient(conn net.Conn, who keys.Identity, handle handler) {
 	limit := wire.ViewerLimit
 	if who.Role == keys.Operator {
@@ -125,12 +77,16 @@ func unknownOp(request api.Request) api.Response {
 	return failure(api.Refused, "this daemon does not serve %q; if it is older than the command, upgrade it", request.Op)
 }
 
-// askDecider makes one request of a decider, with this daemon's certificate.
-func (s *shell) askDecider(ctx context.Context, name apptree.HostName, endpoint string, request api.Request) (api.Response, error) {
-	conn, err := s.mesh.DialClient(ctx, name, endpoint)
-	if err != nil {
-		return api.Response{}, err
+// places answers api.OpPlaces. A definition never changes, so any goroutine may read it.
+func places(def *apptree.Definition, name apptree.Name) api.Response {
+	top := def.Node(name)
+	if top == nil {
+		_, err := recovery.New(def, nil).Lookup(name)
+		return failure(api.NoSuchName, "%v", err)
 	}
-	defer conn.Close()
-	return rpc.Call(ctx, conn, request)
+	found := api.Places{}
+	for n := range top.Processes() {
+		found[n.Name] = n.Process.Hosts
+	}
+	return api.Response{Places: found}
 }

@@ -1,19 +1,18 @@
 package daemon
 
 import (
-	"context"
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
-	"sync"
 	"time"
 
 	"go.uber.org/zap"
 
 	"coppice/apptree"
-	"coppice/internal/core/lease"
+	"coppice/internal/core/decider"
 	"coppice/internal/core/link"
+	"coppice/internal/core/monitor"
 	"coppice/internal/core/wire"
 	"coppice/internal/core/writebatch"
 	"coppice/internal/net/keys"
@@ -21,6 +20,7 @@ import (
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/plain"
 	"coppice/internal/sys/priority"
+	"coppice/internal/sys/shortage"
 	"coppice/internal/sys/statedir"
 	"coppice/stablestore"
 )
@@ -42,35 +42,29 @@ type core interface {
 	Deadline() time.Duration
 }
 
-// shell is what both daemons have: a state folder, a store, keys and a mesh.
+// shell puts together the parts that both daemons have.
 type shell struct {
+	*coreLoop
+	kind    statedir.Daemon
 	options Options
 	log     *zap.Logger
 	files   statedir.Files
 	boot    link.Boot
-	creds   *keys.Credentials
-	lock    *statedir.Held
-	store   *keptStore
-	mesh    *transport.Mesh
-	dialled map[apptree.HostName]string
-	timing  lease.Timing
-	memory  tidier
-	// addresses are those of DNS names that the store holds.
-	addresses transport.Addresses
+
+	lock      *statedir.Held
+	store     *healingStore
+	keys      *keyFiles
+	file      definitionFile
+	peers     peers
+	addresses *addressCache
 	troubles  *troubles
 	upkeep    upkeep
 	spares    spares
+	memory    memoryTrimmer
 
-	// stored brings the result of the write under way, and calls brings work
-	// that other goroutines want done in the loop.
+	// stored brings the loop the result of the write under way.
 	stored  chan error
 	writing bool
-	calls   chan func()
-
-	// ctx ends, and helpers are awaited, after the loop.
-	ctx     context.Context
-	cancel  context.CancelFunc
-	helpers sync.WaitGroup
 }
 
 // remedies says what to do about a damaged store.
@@ -79,13 +73,16 @@ var remedies = map[statedir.Daemon]string{
 	statedir.Monitor: "move it away and start the monitor; it then restarts the processes of %s",
 }
 
+// openShell takes the lock, the store and the keys. It returns what the store holds for the core.
 func openShell(kind statedir.Daemon, o Options, log *zap.Logger) (_ *shell, stored map[string][]byte, err error) {
-	s := &shell{options: o, log: log, boot: link.Boot(rand.Uint64() | 1), stored: make(chan error, 1), calls: make(chan func())}
+	s := &shell{kind: kind, options: o, log: log, boot: link.Boot(rand.Uint64() | 1), stored: make(chan error, 1)}
 	s.troubles, s.upkeep = newTroubles(log), newUpkeep()
+	s.keys = &keyFiles{dir: o.Keys, id: keys.Identity{Role: keys.Role(kind), Host: o.Host}, troubles: s.troubles, log: log}
+	s.file = definitionFile{path: o.Config, host: o.Host, mayOmitHost: len(o.Local) > 0, troubles: s.troubles}
 	var keysErr error
 	if hasStore(o.State, kind, o.Host) {
-		keysErr = s.loadKeys(kind, startPatience)
-	} else if err := s.loadKeys(kind, firstPatience); err != nil {
+		keysErr = s.keys.load(startPatience)
+	} else if err := s.keys.load(firstPatience); err != nil {
 		return nil, nil, refusal(err) // before it leaves a store behind
 	}
 	if s.options.State, err = statedir.Prepare(o.State); err != nil {
@@ -98,29 +95,74 @@ func openShell(kind statedir.Daemon, o Options, log *zap.Logger) (_ *shell, stor
 	if s.store, stored, err = openStore(s.files.Store(), log); err != nil {
 		s.lock.Release()
 		if errors.Is(err, stablestore.ErrDamaged) {
-			err = s.unusable(kind, err)
+			err = s.unusable(err)
 		}
 		return nil, nil, err
 	}
-	if err := s.returnOnStore(kind, stored, keysErr); err != nil {
+	if err := s.fallBackOnStore(stored, keysErr); err != nil {
 		s.store.close()
 		s.lock.Release()
 		return nil, nil, err
 	}
-	s.takeAddresses(stored)
+	s.addresses = takeAddressCache(s.store, stored)
 	s.spares.fill()
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.notifyServiceManager()
+	s.coreLoop = newCoreLoop()
+	notifyServiceManager(s.coreLoop, log)
 	return s, stored, nil
 }
 
-func (s *shell) unusable(kind statedir.Daemon, err error) error {
-	return fmt.Errorf("%w; to go on without %s, %s", err, s.files.Store(), fmt.Sprintf(remedies[kind], s.options.Host))
+// fallBackOnStore lets a daemon start though its file or keys cannot be used, if its
+// store belongs to a cluster. The stored definition then takes the file's place.
+func (s *shell) fallBackOnStore(stored map[string][]byte, keysErr error) error {
+	o := &s.options
+	if o.guessed != "" {
+		s.troubles.set(aboutHost, fmt.Sprintf("its file and the machine's name make it %q, but it goes by its store; start it with --host %s", o.guessed, o.Host))
+	}
+	if o.fileErr == nil && keysErr == nil {
+		s.file.showResult(o.File, nil)
+		return nil
+	}
+	def, err := storedDefinition[s.kind](stored)
+	if err != nil {
+		return s.unreadable(err)
+	}
+	if def == nil {
+		// Both are needed after all, and may only have been slow.
+		if errors.Is(o.fileErr, errHangs) {
+			o.File, o.fileErr = readWithin(o.Config, firstPatience)
+		}
+		if errors.Is(keysErr, errHangs) {
+			keysErr = s.keys.load(firstPatience)
+		}
+		return refusal(cmp.Or(o.fileErr, keysErr))
+	}
+	s.keys.showResult(keysErr)
+	if s.file.showResult(o.File, o.fileErr); o.fileErr != nil {
+		o.File = def
+	}
+	return nil
+}
+
+var storedDefinition = map[statedir.Daemon]func(map[string][]byte) (*apptree.Definition, error){
+	statedir.Monitor: monitor.StoredDefinition,
+	statedir.Decider: decider.StoredDefinition,
+}
+
+// refusal makes a usage error of a fault in file or keys, unless another start may fare better.
+func refusal(err error) error {
+	if err == nil || errors.Is(err, errHangs) || shortage.Mentioned(err.Error()) {
+		return err
+	}
+	return usageError{err}
+}
+
+func (s *shell) unusable(err error) error {
+	return fmt.Errorf("%w; to go on without %s, %s", err, s.files.Store(), fmt.Sprintf(remedies[s.kind], s.options.Host))
 }
 
 // unreadable explains a store that a core has refused. A newer release's is
-// whole, so nobody must be told to move it away.
-func (s *shell) unreadable(kind statedir.Daemon, err error) error {
+// not damaged, so nobody must be told to move it away.
+func (s *shell) unreadable(err error) error {
 	switch {
 	case errors.Is(err, wire.ErrNewer):
 		return fmt.Errorf("store %s: %w", s.files.Store(), err)
@@ -128,14 +170,14 @@ func (s *shell) unreadable(kind statedir.Daemon, err error) error {
 		// Only a definition that was accepted gets stored, under a checksum.
 		return fmt.Errorf("store %s: %w: %w", s.files.Store(), wire.ErrNewer, err)
 	}
-	return s.unusable(kind, fmt.Errorf("the store is unusable: %w", err))
+	return s.unusable(fmt.Errorf("the store is unusable: %w", err))
 }
 
 func (s *shell) close() {
 	s.upkeep.stop()
 	s.cancel()
-	if s.mesh != nil {
-		s.mesh.Close()
+	if s.peers.mesh != nil {
+		s.peers.mesh.Close()
 	}
 	s.helpers.Wait()
 	s.spares.release()
@@ -145,73 +187,52 @@ func (s *shell) close() {
 }
 
 func (s *shell) openMesh(cfg transport.Config) (err error) {
-	cfg.Credentials, cfg.Boot, cfg.Log, cfg.Limit = s.creds, s.boot, s.log, limitFor
-	cfg.Fallback, cfg.Addresses, cfg.Resolved = s.options.fileEndpoints(), s.addresses, s.upkeep.hurry
-	s.mesh, err = transport.NewMesh(cfg)
+	cfg.Credentials, cfg.Boot, cfg.Log, cfg.Limit = s.keys.creds, s.boot, s.log, limitFor
+	cfg.Fallback, cfg.Addresses, cfg.Resolved = s.options.fileEndpoints(), s.addresses.stored, s.upkeep.hurry
+	s.peers.mesh, err = transport.NewMesh(cfg)
 	return err
 }
 
-func limitFor(role keys.Role) int {
-	if role == keys.Decider {
-		return wire.DeciderLimit
-	}
-	return wire.MonitorLimit
-}
-
-// follow keeps the mesh as the definition in force has it.
-func (s *shell) follow(endpoints map[apptree.HostName]string, timing lease.Timing) {
-	if timing != s.timing {
-		s.timing = timing
-		s.mesh.SetSilence(timing.Silence())
-	}
-	if !maps.Equal(endpoints, s.dialled) {
-		s.dialled = endpoints
-		s.mesh.Dial(endpoints)
-	}
-}
-
-func identityOf(peer wire.Peer) keys.Identity {
-	if peer.IsDecider() {
-		return keys.Identity{Role: keys.Decider, Host: peer.Host()}
-	}
-	return keys.Identity{Role: keys.Monitor, Host: peer.Host()}
-}
-
-func peerOf(daemon keys.Identity) wire.Peer {
-	if daemon.Role == keys.Decider {
-		return wire.DeciderOn(daemon.Host)
-	}
-	return wire.MonitorOn(daemon.Host)
-}
-
-// deliver gives the core an event from the mesh, and those that are waiting behind it.
-func (s *shell) deliver(c core, event transport.Event) {
-	for i := 0; ; i++ {
-		peer := peerOf(event.Peer)
-		switch event.Kind {
-		case transport.Connected:
-			c.Connected(clock.Now(), peer, event.Boot)
-		case transport.Disconnected:
-			c.Disconnected(clock.Now(), peer)
-		case transport.Received:
-			if frame, err := wire.Decode[wire.Frame](event.Data); err != nil {
-				s.mesh.Drop(event.Peer, "a malformed message")
-			} else {
-				c.Receive(clock.Now(), peer, frame)
+// beginUpkeep begins all that a daemon does for itself while it runs. Call it once
+// the mesh is open. Each of the repairs looks after some file of this kind of daemon.
+func (s *shell) beginUpkeep(repairs ...func() error) {
+	s.helpers.Go(func() { watchLimits(s.ctx, &s.spares, s.troubles) })
+	if o := s.options; o.fileErr != nil || !s.file.suits(o.File) {
+		s.helpers.Go(func() {
+			if o.File = s.file.awaitRepair(s.ctx); o.File != nil {
+				s.peers.mesh.SetFallback(o.fileEndpoints())
 			}
-		}
-		if i == batch || len(s.mesh.Events()) == 0 {
-			return
-		}
-		event = <-s.mesh.Events()
+		})
 	}
+	s.upkeep.begin(s.troubles, func() error {
+		s.troubles.set(aboutNames, s.peers.mesh.NameTrouble())
+		return s.mendFolder(repairs)
+	})
+}
+
+func (s *shell) mendFolder(repairs []func() error) error {
+	if _, err := statedir.MendFolder(s.options.State); err != nil {
+		return err
+	}
+	lockErr, storeErr := s.lock.Mend(), s.store.mend()
+	if taken := (*statedir.LockedError)(nil); errors.As(lockErr, &taken) {
+		if errors.Is(storeErr, stablestore.ErrLocked) {
+			return errOusted
+		}
+		// Another daemon has the lock, but is about to find the store in use, and to end.
+		return lockErr
+	}
+	err := errors.Join(lockErr, storeErr)
+	for _, repair := range repairs {
+		err = errors.Join(err, repair())
+	}
+	s.addresses.save(s.peers.mesh.Addresses())
+	return err
 }
 
 // carryOut does the part of a step's effects that both cores have.
 func (s *shell) carryOut(packets []wire.Packet, write writebatch.Changes, notes, warnings []string) {
-	for _, packet := range packets {
-		s.mesh.Send(identityOf(packet.To), wire.Encode(packet.Frame))
-	}
+	s.peers.send(packets)
 	if write != nil {
 		s.writing = true
 		go func() { s.stored <- s.store.write(write) }()
@@ -243,17 +264,5 @@ func (s *shell) flush(c core, step func()) {
 		case <-limit.C:
 			return
 		}
-	}
-}
-
-// call runs f in the loop, and reports whether the daemon was still there to do so.
-func (s *shell) call(f func()) bool {
-	done := make(chan struct{})
-	select {
-	case s.calls <- func() { defer close(done); f() }:
-		<-done
-		return true
-	case <-s.ctx.Done():
-		return false
 	}
 }

@@ -16,9 +16,9 @@ import (
 	"coppice/stablestore"
 )
 
-// keptStore is a store that writes its file back if that is removed, replaced or
+// healingStore is a store that writes its file back if that is removed, replaced or
 // overwritten. So no write counts as durable that the next start would not find.
-type keptStore struct {
+type healingStore struct {
 	id, path string
 	log      *zap.Logger
 	// folder is the state folder as it was at the start.
@@ -33,7 +33,7 @@ type keptStore struct {
 	suspect bool
 }
 
-func openStore(path string, log *zap.Logger) (*keptStore, map[string][]byte, error) {
+func openStore(path string, log *zap.Logger) (*healingStore, map[string][]byte, error) {
 	if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() {
 		_ = statedir.MendFile(path, 0) // Open says what is still wrong
 	}
@@ -46,89 +46,89 @@ func openStore(path string, log *zap.Logger) (*keptStore, map[string][]byte, err
 		store.Close()
 		return nil, nil, err
 	}
-	return &keptStore{
+	return &healingStore{
 		id: store.ID(), path: path, log: log, folder: statedir.StampOf(filepath.Dir(path)),
 		open: store, file: statedir.StampOf(path), values: maps.Clone(values),
 	}, values, nil
 }
 
-func (k *keptStore) write(changes map[string][]byte) error {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if err := k.restore(); err != nil {
+func (h *healingStore) write(changes map[string][]byte) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if err := h.restore(); err != nil {
 		return err
 	}
-	err := k.open.Write(changes)
-	k.suspect = errors.Is(err, stablestore.ErrDamaged)
-	if now := statedir.StampOf(k.path); now.SameFile(k.file) {
-		k.file = now
+	err := h.open.Write(changes)
+	h.suspect = errors.Is(err, stablestore.ErrDamaged)
+	if now := statedir.StampOf(h.path); now.SameFile(h.file) {
+		h.file = now
 	}
-	if err != nil && !k.suspect {
+	if err != nil && !h.suspect {
 		return err
 	}
 	for key, value := range changes {
-		if k.values[key] = value; value == nil {
-			delete(k.values, key)
+		if h.values[key] = value; value == nil {
+			delete(h.values, key)
 		}
 	}
-	return k.restore()
+	return h.restore()
 }
 
-// mend does nothing during a write, which sees to the file itself.
-func (k *keptStore) mend() error {
-	if !k.mu.TryLock() {
+// mend does nothing during a write, which checks the file itself.
+func (h *healingStore) mend() error {
+	if !h.mu.TryLock() {
 		return nil
 	}
-	defer k.mu.Unlock()
-	if info, err := os.Lstat(k.path); err == nil && info.Mode().IsRegular() {
-		_ = statedir.MendFile(k.path, 0) // the open store works with any mode
+	defer h.mu.Unlock()
+	if info, err := os.Lstat(h.path); err == nil && info.Mode().IsRegular() {
+		_ = statedir.MendFile(h.path, 0) // the open store works with any mode
 	}
-	return k.restore()
+	return h.restore()
 }
 
-func (k *keptStore) intact() bool { return !k.suspect && statedir.StampOf(k.path) == k.file }
+func (h *healingStore) intact() bool { return !h.suspect && statedir.StampOf(h.path) == h.file }
 
 // restore writes the file back unless it is as the last write left it.
-func (k *keptStore) restore() error {
-	if k.intact() {
+func (h *healingStore) restore() error {
+	if h.intact() {
 		return nil
 	}
 	// It may only be the folder's mode that hides the file.
-	_, err := statedir.MendFolder(filepath.Dir(k.path))
-	if k.intact() {
+	_, err := statedir.MendFolder(filepath.Dir(h.path))
+	if h.intact() {
 		return nil
 	}
 	if err == nil {
-		err = k.clearPath()
+		err = h.clearPath()
 	}
 	var fresh *stablestore.Store
 	if err == nil {
-		fresh, err = k.open.Recreate(k.values)
+		fresh, err = h.open.Recreate(h.values)
 	}
 	if err != nil {
-		return fmt.Errorf("%s was removed or replaced, and cannot be written back: %w", k.path, err)
+		return fmt.Errorf("%s was removed or replaced, and cannot be written back: %w", h.path, err)
 	}
 	// Closing a store whose pages were overwritten may never return.
-	go k.open.Close()
-	k.open, k.file, k.suspect = fresh, statedir.StampOf(k.path), false
-	k.log.Warn("the store was removed, replaced or overwritten, and has been written back", zap.String("path", k.path))
+	go h.open.Close()
+	h.open, h.file, h.suspect = fresh, statedir.StampOf(h.path), false
+	h.log.Warn("the store was removed, replaced or overwritten, and has been written back", zap.String("path", h.path))
 	return nil
 }
 
-// clearPath keeps whatever has taken the store's name.
-func (k *keptStore) clearPath() error {
-	dir := filepath.Dir(k.path)
+// clearPath sets aside whatever has taken the store's name.
+func (h *healingStore) clearPath() error {
+	dir := filepath.Dir(h.path)
 	// The old file may come back with its disk, and would then be out of date.
-	if !statedir.StampOf(dir).SameDisk(k.folder) {
+	if !statedir.StampOf(dir).SameDisk(h.folder) {
 		return fmt.Errorf("%s is on another file system now; mount the old one again, or restart the daemon", dir)
 	}
-	if _, err := os.Lstat(k.path); errors.Is(err, fs.ErrNotExist) || statedir.StampOf(k.path).SameFile(k.file) {
+	if _, err := os.Lstat(h.path); errors.Is(err, fs.ErrNotExist) || statedir.StampOf(h.path).SameFile(h.file) {
 		return nil
 	}
-	if inUse(k.path) {
+	if inUse(h.path) {
 		return stablestore.ErrLocked
 	}
-	_, err := statedir.SetAside(k.path)
+	_, err := statedir.SetAside(h.path)
 	return err
 }
 
@@ -142,11 +142,11 @@ func inUse(path string) bool {
 }
 
 // close reports whether it could. It does not wait for a write that hangs.
-func (k *keptStore) close() bool {
-	if !k.mu.TryLock() {
+func (h *healingStore) close() bool {
+	if !h.mu.TryLock() {
 		return false
 	}
-	defer k.mu.Unlock()
-	k.open.Close()
+	defer h.mu.Unlock()
+	h.open.Close()
 	return true
 }

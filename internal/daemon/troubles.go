@@ -29,7 +29,7 @@ const (
 // maxTrouble bounds each topic's text, which goes out in reports.
 const maxTrouble = 600
 
-// troubles gathers what ails a daemon, for status to show. Any goroutine may use it.
+// troubles gathers what is wrong with a daemon, for status to show. Any goroutine may use it.
 type troubles struct {
 	log *zap.Logger
 	// changed wakes the loop.

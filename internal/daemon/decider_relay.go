@@ -6,9 +6,9 @@ import (
 	"coppice/apptree"
 	"coppice/internal/core/api"
 	"coppice/internal/core/decider"
+	"coppice/internal/core/link"
 	"coppice/internal/core/wire"
 	"coppice/internal/sys/clock"
-	"coppice/recovery"
 )
 
 const (
@@ -23,6 +23,10 @@ type relay struct {
 	last uint64
 	open map[uint64]openQuery
 }
+
+// newRelay numbers the queries from the boot, so that a reply that was meant for an
+// earlier run matches none of this one.
+func newRelay(boot link.Boot) relay { return relay{last: uint64(boot), open: map[uint64]openQuery{}} }
 
 type openQuery struct {
 	host  apptree.HostName
@@ -67,10 +71,6 @@ func (d *deciderShell) relayLog(query api.LogQuery) (response api.Response) {
 
 func (d *deciderShell) openQuery(query api.LogQuery, reply chan []byte) (id uint64, refusal api.Response) {
 	r := &d.relay
-	if r.open == nil {
-		// A reply that was meant for an earlier run must match no query of this one.
-		r.open, r.last = map[uint64]openQuery{}, uint64(d.boot)
-	}
 	r.last++
 	switch {
 	case len(r.open) >= maxRelayed:
@@ -80,18 +80,4 @@ func (d *deciderShell) openQuery(query api.LogQuery, reply chan []byte) (id uint
 	}
 	r.open[r.last] = openQuery{query.Host, reply}
 	return r.last, api.Response{}
-}
-
-// places answers api.OpPlaces. A definition never changes, so any goroutine may read it.
-func places(def *apptree.Definition, name apptree.Name) api.Response {
-	top := def.Node(name)
-	if top == nil {
-		_, err := recovery.New(def, nil).Lookup(name)
-		return failure(api.NoSuchName, "%v", err)
-	}
-	found := api.Places{}
-	for n := range top.Processes() {
-		found[n.Name] = n.Process.Hosts
-	}
-	return api.Response{Places: found}
 }

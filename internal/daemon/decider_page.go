@@ -38,7 +38,7 @@ func CheckHTTP(address string) error {
 	return nil
 }
 
-// servePage keeps trying, since no decider should be missing for want of a page.
+// servePage keeps trying, since a page that cannot be served is no reason to lose a decider.
 func (d *deciderShell) servePage() {
 	look := func(context.Context) (*api.Overview, error) {
 		if overview := d.overview(); overview != nil {

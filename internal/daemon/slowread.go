@@ -19,16 +19,16 @@ const (
 
 var errHangs = errors.New("hangs; check its disk")
 
-// reading is a read that may hang, as on a lost NFS server, and cannot be interrupted.
-type reading[T any] struct {
+// slowRead is a read that may hang, as on a lost NFS server, and cannot be interrupted.
+type slowRead[T any] struct {
 	path  string
 	done  chan struct{}
 	value T
 	err   error
 }
 
-func begin[T any](path string, read func() (T, error)) *reading[T] {
-	r := &reading[T]{path: path, done: make(chan struct{})}
+func beginRead[T any](path string, read func() (T, error)) *slowRead[T] {
+	r := &slowRead[T]{path: path, done: make(chan struct{})}
 	go func() {
 		defer close(r.done)
 		r.value, r.err = read()
@@ -36,10 +36,10 @@ func begin[T any](path string, read func() (T, error)) *reading[T] {
 	return r
 }
 
-func (r *reading[T]) hangs() error { return fmt.Errorf("reading %s %w", r.path, errHangs) }
+func (r *slowRead[T]) hangs() error { return fmt.Errorf("reading %s %w", r.path, errHangs) }
 
 // await gives up on the read after patience.
-func (r *reading[T]) await(patience time.Duration) (value T, err error) {
+func (r *slowRead[T]) await(patience time.Duration) (value T, err error) {
 	// After a stall of this process, the first wait ends before the read has had its time.
 	for range 2 {
 		select {
@@ -51,8 +51,8 @@ func (r *reading[T]) await(patience time.Duration) (value T, err error) {
 	return value, r.hangs()
 }
 
-// follow waits for as long as ctx lasts, and complains if that takes too long.
-func (r *reading[T]) follow(ctx context.Context, complain func(error)) (value T, err error) {
+// awaitWhile waits for as long as ctx lasts, and complains if that takes too long.
+func (r *slowRead[T]) awaitWhile(ctx context.Context, complain func(error)) (value T, err error) {
 	for slow := time.After(hangTime); ; {
 		select {
 		case <-r.done:

@@ -7,21 +7,16 @@ import (
 	"coppice/internal/sys/hostnet"
 )
 
-// firstLookWait bounds how long the loop waits for the first word on the network.
+// firstAnswerWait bounds how long the loop waits for the first news of the network.
 // The kernel holds all answers back while a driver hangs.
-const firstLookWait = 50 * time.Millisecond
+const firstAnswerWait = 50 * time.Millisecond
 
-// network tells the core which processes lack their interface, carrier or subnet.
-type network struct {
-	// watcher is nil until some process has needed one.
-	watcher *hostnet.Watcher
-}
-
-// followNetwork is called in the loop whenever the definition may have changed.
+// followNetwork has the core told which processes lack their interface, carrier or
+// subnet. It is called in the loop whenever the definition may have changed.
 func (m *monitorShell) followNetwork() {
 	needs := hostnet.NeedsOf(m.core.Definition(), m.options.Host)
-	if m.network.watcher != nil {
-		m.network.watcher.Follow(needs)
+	if m.network != nil {
+		m.network.Follow(needs)
 	} else if len(needs) > 0 {
 		m.watchNetwork(needs)
 	}
@@ -29,14 +24,14 @@ func (m *monitorShell) followNetwork() {
 
 func (m *monitorShell) watchNetwork(needs hostnet.Needs) {
 	watcher := hostnet.NewWatcher(m.log)
-	m.network.watcher = watcher
+	m.network = watcher
 	watcher.Follow(needs)
 	m.helpers.Go(func() { watcher.Run(m.ctx) })
-	// Without this word, the monitor's first report would call the host fit.
+	// Without this wait, the monitor's first report would call the host fit.
 	select {
 	case lacks := <-watcher.Lacks():
 		m.hearNetwork(lacks)
-	case <-time.After(firstLookWait):
+	case <-time.After(firstAnswerWait):
 	}
 	m.helpers.Go(func() {
 		for {

@@ -22,7 +22,7 @@ const (
 	noQuorumToAct   = "this decider has no quorum: what it knows may be out of date, and nothing is stopped or started until a majority is back"
 )
 
-// planQueue has plans worked out one at a time, so that they take one core at most.
+// planQueue has plans worked out one at a time, so that they take one processor at most.
 type planQueue struct {
 	turn    sync.Mutex
 	waiting atomic.Int32
@@ -62,8 +62,8 @@ func (d *deciderShell) why(name string) api.Response {
 	return response
 }
 
-// addUnagreed has a process stand as it does in a status, which without a quorum
-// goes by the monitors where the log is out of date.
+// addUnagreed gives a process the state that a status shows. Without a quorum that
+// comes from the monitors' reports, since the log may be out of date.
 func (d *deciderShell) addUnagreed(s *api.SubjectState) {
 	if s.Kind != recovery.AboutProcess {
 		return
@@ -73,7 +73,7 @@ func (d *deciderShell) addUnagreed(s *api.SubjectState) {
 	}
 }
 
-// addUnmadeChecks repeats what a status warns of for a process. The log does not know of that.
+// addUnmadeChecks adds a status's warnings of checks that cannot be made. Those are not in the log.
 func (d *deciderShell) addUnmadeChecks(answer *api.Why) {
 	if answer.Kind != recovery.AboutProcess {
 		return
