@@ -28,6 +28,9 @@ func (d *declarations) addHost(host *Host, t table) {
 	d.def.HostOrder = append(d.def.HostOrder, host.Name)
 }
 
+// expectNodes makes room for that many calls of addNode.
+func (d *declarations) expectNodes(n int) { d.order = slices.Grow(d.order, n) }
+
 // addNode declares the application or process of an [app.NAME] or [process.NAME] table,
 // whose name must be free.
 func (d *declarations) addNode(v value) {

@@ -87,6 +87,7 @@ func (p *parser) read(data []byte) bool {
 // declare makes all names known before anything refers to them.
 func (p *parser) declare(tables []value) {
 	slices.SortFunc(tables, inFileOrder)
+	p.declared.expectNodes(len(tables))
 	for _, v := range tables {
 		if first := p.declared.table(Name(v.key)); first.present() {
 			p.faults.refuse(v, "the name is taken by %s on line %d; rename one of them", first.path(), first.line())

@@ -66,7 +66,7 @@ func assemble(state *State) *Planner {
 	}
 	p.reconciler = &reconciler{
 		layout: p.layout, records: p.records, display: p.display, agenda: p.agenda, recoveries: p.recoveries,
-		placer: p.placer, budgets: p.budgets, goals: p.goals, conditions: p.conditions, surveyor: p.surveyor,
+		placer: p.placer, budgets: p.budgets, goals: p.goals, conditions: p.conditions, survey: p.surveyor.newSurvey(),
 	}
 
 	// Changes of the cluster, and commands.

@@ -44,6 +44,8 @@ type describer struct {
 	changeWait cached[Obstacle]
 }
 
+func (d *describer) reset() { d.changeWait = cached[Obstacle]{} }
+
 // describeInto fills in the component's nodes, members before their application.
 func (d *describer) describeInto(all []Description, component *component) {
 	for _, n := range slices.Backward(component.nodes) {

@@ -81,7 +81,7 @@ func (f fixture) shutDown(names ...apptree.Name) {
 }
 
 func (f fixture) survey(name apptree.Name) *survey {
-	return f.surveyor.survey(f.layout.componentOf(f.node(name)))
+	return f.surveyor.newSurvey().lookAt(f.layout.componentOf(f.node(name)))
 }
 
 func equal[T any](t *testing.T, what string, got, want T) {

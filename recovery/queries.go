@@ -57,9 +57,9 @@ func (p *Planner) DescribeAround(n *apptree.Node) []Description {
 }
 
 func (p *Planner) describe(components []*component) []Description {
-	all := make([]Description, len(p.layout.nodes()))
+	all, survey := make([]Description, len(p.layout.nodes())), p.surveyor.newSurvey()
 	for _, component := range components {
-		p.surveyor.survey(component).describer.describeInto(all, component)
+		survey.lookAt(component).describer.describeInto(all, component)
 	}
 	return all
 }

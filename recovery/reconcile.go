@@ -20,7 +20,7 @@ type reconciler struct {
 	budgets    *budgets
 	goals      *goals
 	conditions *conditions
-	surveyor   *surveyor
+	survey     *survey
 }
 
 // reconcile gives every order that is due in the components that were touched.
@@ -78,7 +78,7 @@ func (r *reconciler) shutDown(component *component) {
 	if len(recoveries) == 0 {
 		return
 	}
-	survey := r.surveyor.survey(component)
+	survey := r.survey.lookAt(component)
 	for _, recovery := range recoveries {
 		for _, root := range r.recoveries.roots(recovery) {
 			r.stopBelow(survey, root, recovery.Cause)
@@ -125,7 +125,7 @@ func (r *reconciler) stopBelow(survey *survey, n *apptree.Node, cause string) (l
 // One start can allow the next, so it goes on until nothing changes.
 func (r *reconciler) startUp(component *component) {
 	for {
-		survey := r.surveyor.survey(component)
+		survey := r.survey.lookAt(component)
 		changed := false
 		for _, n := range component.nodes {
 			if n.App != nil {

@@ -61,6 +61,8 @@ type startOrder struct {
 	answers []startAnswers
 }
 
+func (o *startOrder) reset(component *component) { o.component, o.answers = component, nil }
+
 // mayStart reports whether a process lacks nothing but a host.
 func (o *startOrder) mayStart(n *apptree.Node) bool {
 	process := o.records.process(n)

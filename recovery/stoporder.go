@@ -55,6 +55,10 @@ func (r *recoveries) stopOrder(component *component) stopOrder {
 	return stopOrder{layout: r.layout, records: r.records, recoveries: r, component: component}
 }
 
+func (o *stopOrder) reset(component *component) {
+	o.component, o.answers, o.byRecovery = component, nil, nil
+}
+
 // leftBelow is what is left at or below n.
 func (o *stopOrder) leftBelow(n *apptree.Node) remains {
 	return o.answersFor(n).below.get(func() (left remains) {

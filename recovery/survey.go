@@ -18,14 +18,22 @@ type surveyor struct {
 	hostDescriber *hostDescriber
 }
 
-func (v *surveyor) survey(component *component) *survey {
-	s := &survey{stops: v.recoveries.stopOrder(component)}
-	s.starts = startOrder{
-		layout: v.layout, records: v.records, recoveries: v.recoveries, placer: v.placer, stops: &s.stops, component: component,
-	}
+// newSurvey returns a survey that looks at nothing yet.
+func (v *surveyor) newSurvey() *survey {
+	s := &survey{stops: v.recoveries.stopOrder(nil)}
+	s.starts = startOrder{layout: v.layout, records: v.records, recoveries: v.recoveries, placer: v.placer, stops: &s.stops}
 	s.describer = describer{
 		layout: v.layout, records: v.records, recoveries: v.recoveries, placer: v.placer, failures: v.failures,
 		hostDescriber: v.hostDescriber, stops: &s.stops, starts: &s.starts,
 	}
+	return s
+}
+
+// lookAt forgets all answers, and turns to a component. An entry can take thousands of
+// looks, so a survey is reused.
+func (s *survey) lookAt(component *component) *survey {
+	s.stops.reset(component)
+	s.starts.reset(component)
+	s.describer.reset()
 	return s
 }
