@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"coppice/aggregate"
+	"coppice/apptree"
 	"coppice/internal/core/job"
 	"coppice/internal/core/lease"
 	"coppice/internal/core/wire"
@@ -198,4 +199,33 @@ func TestHostWhoseStoreFailsIsUnfit(t *testing.T) {
 	h.Stored(h.now, errors.New("no space left on device"))
 	h.step()
 	want(t, "lease", h.reportedLease(), recovery.LeaseView{Holds: 1, Unfit: true})
+}
+
+func TestFailedStopCostsTheLeaseOnlyWhereThatEndsTheCopy(t *testing.T) {
+	const watchdog = `watchdog = "/dev/watchdog"`
+	for _, tc := range []struct {
+		name         string
+		stuck        apptree.Name
+		replacements []string
+		lapsed       uint64
+	}{
+		{"with a watchdog", "db", nil, 1},
+		{"with a fence agent", "db", []string{watchdog, `fence = { agent = "fence_dummy" }`}, 1},
+		{"with neither", "db", []string{", " + watchdog, ""}, 0},
+		{"on a host that was removed", "db", []string{"host.h1", "host.h4", `"h1"`, `"h4"`}, 0},
+		{"of a pinned process", "pinned", nil, 0},
+	} {
+		h := newTestHost(t, "db", "pinned")
+		h.redefine(goalsFor(1, "db", "pinned"), tc.replacements...)
+		h.Happened(h.now, job.Event{ID: first(tc.stuck), What: job.StopFailed})
+		h.step()
+		want(t, tc.name, h.reportedLease().Lapsed, tc.lapsed)
+	}
+}
+
+func TestLapseIsLoggedOnce(t *testing.T) {
+	h := newTestHost(t)
+	h.obey(revoked(goalsFor(1)))
+	h.obey(revoked(goalsFor(1)))
+	want(t, "warnings", len(h.warnings), 1)
 }
