@@ -13,6 +13,7 @@ import (
 	"coppice/internal/run/driver"
 	"coppice/internal/testing/await"
 	. "coppice/internal/testing/drivertest"
+	"coppice/internal/testing/expect"
 )
 
 func TestMain(m *testing.M) { Main(m) }
@@ -51,6 +52,7 @@ func TestJobRunsAsItsUser(t *testing.T) {
 }
 
 func TestAStartWaitsForASilentNameService(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	NeedRoot(t)
 	r := NewRunner(t, "process-tree")
 	r.Write("getent.text", "#!/bin/sh\ncd "+r.Dir+"\ntest -e back || exec sleep 600\necho remote:x:4321:4321::/:/bin/sh\n")

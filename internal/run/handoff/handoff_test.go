@@ -10,6 +10,7 @@ import (
 
 	"coppice/internal/run/jobdir"
 	"coppice/internal/testing/await"
+	"coppice/internal/testing/expect"
 )
 
 func TestTheNextMonitorReadsTheRecordOfAJobThatHasAFIFO(t *testing.T) {
@@ -44,6 +45,7 @@ func TestTheNextMonitorReadsTheRecordOfAJobThatHasAFIFO(t *testing.T) {
 }
 
 func TestAWriteThatHangsIsWaitedForOnlyOnce(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	store := Open(jobdir.Folder(t.TempDir()))
 	record := store.Record("job", zap.NewNop())
 	store.writing.Lock()

@@ -11,6 +11,7 @@ import (
 	"coppice/internal/run/probe"
 	"coppice/internal/testing/await"
 	. "coppice/internal/testing/drivertest"
+	"coppice/internal/testing/expect"
 )
 
 func TestMain(m *testing.M) { Main(m) }
@@ -46,6 +47,7 @@ func TestChecksReportEachResult(t *testing.T) {
 }
 
 func TestHungProbesAreKilledAndNeverOverlap(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	InBothModes(t, func(t *testing.T, r *Runner) {
 		// The lock is free only if all of the probe before is gone.
 		spec := Checked(`exec 9>lock; flock -n 9 || echo >overlap; (setsid sleep 600 &); echo stuck; sleep 600`, 200*time.Millisecond)
@@ -92,6 +94,7 @@ func TestOnlyAProbeThatWasMadeIsAMiss(t *testing.T) {
 
 // Without CAP_KILL, another user's process is as immortal as one on a hung disk.
 func TestCheckThatCannotBeKilledStillFails(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	if NeedRoot(t); !Isolated(t, 0, "setpriv", "--bounding-set=-kill") {
 		return
 	}

@@ -21,6 +21,7 @@ import (
 	"coppice/internal/run/runner"
 	"coppice/internal/testing/await"
 	. "coppice/internal/testing/drivertest"
+	"coppice/internal/testing/expect"
 )
 
 // These tests make the host look unlike the one that they run on.
@@ -69,6 +70,7 @@ func refuse(t *testing.T, refusals ...refusal) {
 }
 
 func TestOldKernel(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	if !Isolated(t, 0) {
 		return
 	}
@@ -164,6 +166,7 @@ func TestDescendantsOutsideTheCgroupAreStopped(t *testing.T) {
 
 // A stopped gate that no signal reaches stands for an exec that hangs on a disk.
 func TestStartThatCannotBeKilledIsReported(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	if !Isolated(t, 0) {
 		return
 	}

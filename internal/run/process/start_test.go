@@ -19,6 +19,7 @@ import (
 	"coppice/internal/run/detail"
 	"coppice/internal/testing/await"
 	. "coppice/internal/testing/drivertest"
+	"coppice/internal/testing/expect"
 )
 
 func TestExitIsReportedWithLastOutput(t *testing.T) {
@@ -39,7 +40,8 @@ func TestExitIsReportedWithLastOutput(t *testing.T) {
 	})
 }
 
-func TestHeldJobNeverRuns(t *testing.T) {
+func TestUnreleasedJobNeverRuns(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	InBothModes(t, func(t *testing.T, r *Runner) {
 		for _, verb := range []job.Verb{job.Terminate, job.Kill} {
 			id, _ := r.Prepare(Shell("touch ran"))
@@ -54,7 +56,7 @@ func TestHeldJobNeverRuns(t *testing.T) {
 		_, h = r.Prepare(Shell("touch ran"))
 		r.Close()
 		if !Reaped(h.Main) || Exists(r.Path("ran")) {
-			t.Error("a held job ran, or outlived Close")
+			t.Error("an unreleased job ran, or outlived Close")
 		}
 	})
 }
@@ -143,6 +145,7 @@ func TestJobRunsWithoutItsOutputFolders(t *testing.T) {
 }
 
 func TestDescriptorsAndThreadsStayFlat(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	descriptors := func() int {
 		fds, _ := os.ReadDir("/proc/self/fd")
 		return len(fds)

@@ -24,6 +24,7 @@ import (
 	"coppice/internal/sys/clock"
 	"coppice/internal/sys/statedir"
 	"coppice/internal/testing/await"
+	"coppice/internal/testing/expect"
 )
 
 // TestMain lets a guard.Client start this binary as its guard.
@@ -56,9 +57,7 @@ func TestEveryKindHasAFixture(t *testing.T) {
 }
 
 func TestConformance(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it takes seconds, and test hosts")
-	}
+	expect.SkipIfShort(t, "takes seconds, and needs test hosts")
 	for _, kind := range registry.Kinds {
 		t.Run(string(kind.Name), func(t *testing.T) {
 			f := fixtures[kind.Name]

@@ -14,6 +14,7 @@ import (
 	"coppice/internal/core/job"
 	"coppice/internal/testing/await"
 	. "coppice/internal/testing/drivertest"
+	"coppice/internal/testing/expect"
 )
 
 func TestMain(m *testing.M) { Main(m) }
@@ -108,6 +109,7 @@ func TestMissingAgentIsNotStopped(t *testing.T) {
 }
 
 func TestResourceIsNotEmptyUntilAStopSucceeds(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	for script, words := range map[string]string{"exit 1": "stop exited with code 1", "sleep 600": "stop timed out"} {
 		r := NewRunner(t, "process-tree")
 		spec := r.Agent()
@@ -208,6 +210,7 @@ func TestVerify(t *testing.T) {
 }
 
 func TestJobThatOutlastsKillIsReported(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
 	r := NewRunner(t, "process-tree")
 	id, _ := r.LaunchMoved(r.Agent())
 	r.Write("on-stop", AwaitFile("go"))
