@@ -46,6 +46,16 @@ func (c *orderChecker) sawCommand(n *apptree.Node, before map[apptree.Name]recov
 	c.allowGroupStops(n, before)
 }
 
+// sawDrain allows the movable processes of a host to be stopped, even if the same
+// entry goes on to undrain it.
+func (c *orderChecker) sawDrain(host apptree.HostName, before map[apptree.Name]recovery.Process) {
+	for _, n := range c.def.Nodes {
+		if was := before[n.Name]; n.Process != nil && was.Host == host && was.Epoch != 0 {
+			c.allowStops(n, before, false)
+		}
+	}
+}
+
 // sawRescue allows all that the old log has ordered to be stopped.
 func (c *orderChecker) sawRescue() {
 	for id := range c.log.ordered {

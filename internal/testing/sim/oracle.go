@@ -179,6 +179,8 @@ func (o *oracle) apply(index uint64, entry recovery.Entry) {
 		w.hearEvent(event)
 		o.status.failing.hear(event, w.now)
 		switch n := def.Node(apptree.Name(event.Name)); {
+		case event.Subject == recovery.AboutCommand && drains(entry, apptree.HostName(event.Name)):
+			o.order.sawDrain(apptree.HostName(event.Name), before)
 		case n == nil:
 		case event.Code == recovery.ProcessEvicted:
 			o.order.sawEviction(n, event, before)
@@ -204,4 +206,8 @@ func (o *oracle) apply(index uint64, entry recovery.Entry) {
 	}
 	o.status.checkReasons()
 	o.order.endEntry()
+}
+
+func drains(entry recovery.Entry, host apptree.HostName) bool {
+	return slices.ContainsFunc(entry.Commands, func(c recovery.Command) bool { return c.Verb == recovery.Drain && c.Host == host })
 }
