@@ -14,10 +14,12 @@ const (
 	// that a watchdog allows for a slow stop (Goal.Reprieve), and the limits on calling a
 	// fence agent.
 	SickHostRules Rules = 2
+	// ServiceRules add the keys and commands that everyday services need.
+	ServiceRules Rules = 3
 )
 
 // NewestRules returns the newest that this release knows.
-func NewestRules() Rules { return SickHostRules }
+func NewestRules() Rules { return ServiceRules }
 
 // RulesFor returns the oldest rules whose releases can read a definition.
 func RulesFor(def *apptree.Definition) Rules {
