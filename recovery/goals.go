@@ -80,9 +80,9 @@ func (g *goals) orderStop(n *apptree.Node) {
 	}
 }
 
-// adoptNewRules fills in, for the processes that are live when SickHostRules come into
+// adoptSickHostRules fills in, for the processes that are live when SickHostRules come into
 // force, what orderStart would have set under those rules.
-func (g *goals) adoptNewRules() {
+func (g *goals) adoptSickHostRules() {
 	for _, n := range g.layout.nodes() {
 		if process := g.records.process(n); n.Process != nil && process.Live() {
 			process.OrderedAt = g.records.now()

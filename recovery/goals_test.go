@@ -2,6 +2,7 @@ package recovery
 
 import (
 	"testing"
+	"time"
 
 	"coppice/apptree"
 )
@@ -17,4 +18,15 @@ func TestEachStartIsAHigherIncarnationUnderItsHostsEpoch(t *testing.T) {
 		goal, _ = f.goals.of(name)
 		equal(t, "after the stop", goal, Goal{Name: name, Host: "h1", Incarnation: 41, Epoch: epoch})
 	}
+}
+
+func TestLaterRulesKeepWhenAProcessWasOrdered(t *testing.T) {
+	f := newFixture(t, shop)
+	f.state.Rules = SickHostRules
+	f.run("h1", "db")
+	orderedAt := f.process("db").OrderedAt
+	f.begin(2, Entry{Time: 2 * time.Hour})
+	f.switchOn(ServiceRules)
+	equal(t, "rules", f.Rules(), ServiceRules)
+	equal(t, "ordered at", f.process("db").OrderedAt, orderedAt)
 }

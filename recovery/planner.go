@@ -114,8 +114,11 @@ func (p *Planner) switchOn(rules Rules) {
 	if p.records.follows(rules) {
 		return
 	}
+	hadFirstRules := !p.records.follows(SickHostRules)
 	p.state.Rules = rules
-	p.goals.adoptNewRules()
+	if hadFirstRules {
+		p.goals.adoptSickHostRules()
+	}
 }
 
 // rescueLeap is more than any number that the lost deciders can have reached

@@ -91,7 +91,7 @@ func TestStoredConstantsKeepTheirValues(t *testing.T) {
 		{fmt.Sprintf("%d %d %d %d", recovery.Granted, recovery.Revoked, recovery.Expired, recovery.Fenced), "0 1 2 3"},
 		{fmt.Sprint(recovery.Revoke, recovery.Expire, recovery.CallFence, recovery.FenceSucceeded, recovery.FenceFailed), "1 2 3 4 5"},
 		{fmt.Sprint(recovery.Voting, recovery.Reseating, recovery.Swapping), "1 2 3"},
-		{fmt.Sprint(recovery.FirstRules, recovery.SickHostRules), "1 2"},
+		{fmt.Sprint(recovery.FirstRules, recovery.SickHostRules, recovery.ServiceRules), "1 2 3"},
 		{fmt.Sprint(recovery.OnThisHost, recovery.Everywhere), "1 2"},
 		{fmt.Sprint(recovery.ItsMonitor, recovery.ItsObservers, recovery.TheDeciders), "0 1 2"},
 		{fmt.Sprint([]recovery.Verb{

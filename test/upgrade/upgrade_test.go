@@ -16,6 +16,7 @@ import (
 	"coppice/internal/testing/nshost"
 	"coppice/internal/testing/testbin"
 	"coppice/internal/testing/testcluster"
+	"coppice/recovery"
 )
 
 var siteIP = netip.MustParseAddr("198.51.100.50")
@@ -136,7 +137,7 @@ func (c *cluster) rulesShownOn(h *testcluster.Host) int {
 func (c *cluster) awaitNewRules() {
 	c.T.Helper()
 	for _, name := range c.Definition.Cluster.Deciders {
-		c.Await(string(name)+" shows the new rules", func() bool { return c.rulesShownOn(c.Host(name)) == 2 })
+		c.Await(string(name)+" shows the new rules", func() bool { return c.rulesShownOn(c.Host(name)) == int(recovery.NewestRules()) })
 	}
 }
 
