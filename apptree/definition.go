@@ -37,6 +37,8 @@ type Definition struct {
 
 	byName map[Name]*Node
 	digest string
+	// lenient is the answer of HasLenientSpelling.
+	lenient bool
 	// decidersAt has the file and line of a fault that CheckFounding finds.
 	decidersAt Error
 	// contradictions is the answer of CheckTimeouts.
@@ -45,6 +47,11 @@ type Definition struct {
 
 // Node returns the application or process of that name, or nil.
 func (d *Definition) Node(name Name) *Node { return d.byName[name] }
+
+// HasLenientSpelling reports whether Source spells a value in a way that the first release
+// refuses: a time span of systemd, "infinity", or a word in another letter case. The
+// Digest does not show it.
+func (d *Definition) HasLenientSpelling() bool { return d.lenient }
 
 // Node is the place of an application or process in the tree. Exactly one of
 // App and Process is set.

@@ -59,20 +59,20 @@ func expectAllMarked(t *testing.T, cases map[string]string) {
 }
 
 func TestErrorText(t *testing.T) {
-	equal(t, refusal(t, web+"stop_timeout = 5\n[cluster]\nleese = '1s'").Error(),
-		`f.toml:3: process.web.stop_timeout: a duration needs a unit; write "5s" for seconds or "5ms" for milliseconds`+"\n"+
+	equal(t, refusal(t, web+"stop_timeout = 'soon'\n[cluster]\nleese = '1s'").Error(),
+		`f.toml:3: process.web.stop_timeout: "soon" is not a duration; write numbers with the units ms, s, min, h, d or w, such as "500ms" or "1h 30min"`+"\n"+
 			`f.toml:5: cluster: unknown key "leese"; did you mean "lease"?`)
 }
 
 func TestLinesInEverySpelling(t *testing.T) {
 	expectAllMarked(t, map[string]string{
-		"dotted":      "[process]\na.command = 'x'\n\na . retry = 1 #! unit\nb.command = 'x'\nb.retry = 2 #! unit",
-		"inline":      "process = { a = { command = [\n'x',\n5, #! argument\n], retry = 1 } } #! unit",
-		"long inline": "[process]\na = {\n command = 'x', # }\n retry = 1, #! unit\n}",
+		"dotted":      "[process]\na.command = 'x'\n\na . retry = 0 #! range\nb.command = 'x'\nb.retry = 0 #! range",
+		"inline":      "process = { a = { command = [\n'x',\n5, #! argument\n], retry = 0 } } #! range",
+		"long inline": "[process]\na = {\n command = 'x', # }\n retry = 0, #! range\n}",
 		"tables":      web + "[[process.web.check]]\ntcp = ':1'\nmisses = 0 #! range\n[[process.web.check]] #! nothing says\nmisses = 2\n[[process.web.check]]\ntcp = 'x' #! port",
 		"array":       web + "check = [\n{ tcp = ':1', misses = 1 },\n{ tcp = ':1', misses = 0 }, #! range\n]",
-		"quoted":      "[process.\"a.b\"]\ncommand = 'x'\n\"r\\u0065try\" = 1 #! process.\"a.b\".retry\n[process.'ü']\ncommand = 'x'\n'retry' = 1 #! unit",
-		"multi-line":  "[process.a]\ncommand = \"\"\"\nretry = 1 \\\n[process.b] \\\"\"\"\n\"\"\"\"\"\nenv.A = '''\n# \\'''\nretry = 1 #! unit",
+		"quoted":      "[process.\"a.b\"]\ncommand = 'x'\n\"r\\u0065try\" = 0 #! process.\"a.b\".retry\n[process.'ü']\ncommand = 'x'\n'retry' = 0 #! range",
+		"multi-line":  "[process.a]\ncommand = \"\"\"\nretry = 1 \\\n[process.b] \\\"\"\"\n\"\"\"\"\"\nenv.A = '''\n# \\'''\nretry = 0 #! range",
 		"comments":    web + "needs = [ # 'db'] \"\n\n  'db', #! no process\n] # [x]\nretry = 1979-05-27 07:32:00 #! date",
 		"late header": "[process.a.env]\nA = 1.5 #! decimal\n[process.a]\ncommand = '' #! empty",
 	})
@@ -106,9 +106,9 @@ func TestKeysAndValues(t *testing.T) {
 		"dot in name":    web + "[process.web.one] #! put the name in quotes",
 		"nothing to run": "[process.web] #! nothing to run",
 		"two kinds":      web + "address = '192.0.2.1/24' #! exclude each other",
-		"words":          web + "restart = 'on_failure' #! \"on-failure\"?\nready = 'notfy' #! \"notify\"?\nretry = 'Never' #! \"never\"?\nstop_signal = 'SIGTREM' #! \"TERM\"?",
+		"words":          web + "restart = 'on_failure' #! \"on-failure\"?\nready = 'notfy' #! \"notify\"?\nretry = 'nevr' #! \"never\"?\nstop_signal = 'SIGTREM' #! \"TERM\"?",
 		"types":          web + "oneshot = 'yes' #! true or false\nneeds = 'db' #! [\"db\"]\nmax_restarts = '3' #! whole number\nhost = ['local'] #! key hosts",
-		"durations":      web + "retry = '30' #! \"30s\"\nheartbeat = 0.5 #! \"0.5s\"\nstop_timeout = '1 min' #! not a duration\nstart_timeout = '-1s' #! 1ms to 8760h",
+		"durations":      web + "retry = '2y' #! 1ms to 1y\nheartbeat = true #! wrong type\nstop_timeout = '1 moment' #! not a duration\nstart_timeout = '-1s' #! 1ms to 1y\nstable_after = 'infinity' #! cannot be infinite\nrestart_window = '1000000 weeks' #! out of range",
 		"commands":       "[process]\na.command = [] #! empty\nb.command = [''] #! empty\nc.command = \"a\\u0000\" #! NUL\nd.command = ['a', \"\\u0000\"] #! NUL",
 		"env":            web + "[process.web.env]\nA = \"\\u0000\" #! NUL\n'' = 'x' #! name is empty\nCOPPICE_HOST = 'x' #! itself",
 		"user":           web + "user = -1 #! valid id\ngroup = \"a\\nb\" #! line break",
@@ -118,7 +118,7 @@ func TestKeysAndValues(t *testing.T) {
 		"address":        "[process.ip]\naddress = '192.0.2.1' #! prefix length\nuser = 'x' #! no meaning\ninterface = 'a/b' #! interface",
 		"interface":      web + "interface = 'eth0:1' #! not the name of an interface",
 		"same ip":        "[process]\na.address = '192.0.2.1/24'\nb.address = '192.0.2.1/32' #! process \"a\"\nc.address = '127.0.0.1/8' #! host \"local\"",
-		"defaults once":  "[defaults]\ncommand = 'x'\nretry = 1 #! defaults.retry\naddress = '192.0.2.1/24' #! share\n[process.a]\n[process.b]",
+		"defaults once":  "[defaults]\ncommand = 'x'\nretry = 0 #! defaults.retry\naddress = '192.0.2.1/24' #! share\n[process.a]\n[process.b]",
 		"names": "defaults.command = 'x'\n[process.-a] #! starts with\n[process.'..'] #! starts with\n[process.'a/b'] #! holds '/'\n[process.''] #! empty\n" +
 			"[process.\"a\\u001b\"] #! holds '\\x1b'\n[process." + strings.Repeat("n", 101) + "] #! at most 100\n[process.'सेवा@1.x']",
 	})

@@ -28,7 +28,7 @@ func Example() {
 }
 
 func ExampleErrors() {
-	_, err := apptree.Parse("web.toml", []byte("[process.web]\ncomand = 'web'\nstop_timeout = 5"))
+	_, err := apptree.Parse("web.toml", []byte("[process.web]\ncomand = 'web'\nstop_timeout = '0s'"))
 	var faults apptree.Errors
 	if errors.As(err, &faults) {
 		for _, fault := range faults {
@@ -37,5 +37,5 @@ func ExampleErrors() {
 	}
 	// Output:
 	// 2 process.web: unknown key "comand"; did you mean "command"?
-	// 3 process.web.stop_timeout: a duration needs a unit; write "5s" for seconds or "5ms" for milliseconds
+	// 3 process.web.stop_timeout: 0s is out of range; use 1ms to 1y
 }

@@ -15,7 +15,7 @@ var commandKind = &kind{
 	clearAdjustable: func(p *Process) { p.StopSignal, p.StopCommand = "", nil },
 	keys: map[string]processKey{
 		"command":      keyFor(always, (*reader).command, func(p *Process) *[]string { return &p.Command }),
-		"heartbeat":    keyFor(lasting, readHeartbeat, func(p *Process) *time.Duration { return &p.Heartbeat }),
+		"heartbeat":    keyFor(lasting, orInfinity(0, readHeartbeat), func(p *Process) *time.Duration { return &p.Heartbeat }),
 		"pidfile":      keyFor(lasting, (*reader).singleLine, func(p *Process) *string { return &p.Pidfile }).notShared("a pidfile"),
 		"stop_signal":  keyFor(always, readSignal, func(p *Process) *string { return &p.StopSignal }),
 		"stop_command": keyFor(always, (*reader).command, func(p *Process) *[]string { return &p.StopCommand }),

@@ -32,9 +32,12 @@ const (
 
 	minDuration = time.Millisecond
 	// A year is far from overflow, even when a few are added up.
-	maxDuration = 365 * 24 * time.Hour
-	minLease    = 100 * time.Millisecond
-	maxLease    = 10 * time.Minute
+	maxDuration = year
+	// firstMaxDuration is the longest that the first release reads.
+	firstMaxDuration = 365 * day
+
+	minLease = 100 * time.Millisecond
+	maxLease = 10 * time.Minute
 )
 
 // expansion counts the memory that [defaults] and apart take once they are spelled out

@@ -18,6 +18,7 @@ func Parse(filename string, data []byte) (*Definition, error) {
 	}
 	timeouts := timeoutCheck{def: p.def, faults: p.faults, declared: p.declared}
 	p.def.digest, p.def.contradictions = p.def.hashMeaning(), timeouts.contradictions()
+	p.def.lenient = p.reader.lenient
 	return p.def, nil
 }
 

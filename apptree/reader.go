@@ -1,11 +1,8 @@
 package apptree
 
 import (
-	"math"
-	"slices"
 	"strconv"
 	"strings"
-	"time"
 	"unicode"
 
 	"coppice/aggregate"
@@ -20,6 +17,8 @@ type reader struct {
 	declared *declarations
 	// spellingLeft is the effort that may still go into "did you mean".
 	spellingLeft int
+	// lenient is the answer of Definition.HasLenientSpelling.
+	lenient bool
 }
 
 func (r *reader) atMost(entries []value, limit int, what string) bool {
@@ -99,70 +98,26 @@ func countFrom(least int64) func(*reader, value) int {
 	}
 }
 
-var (
-	positiveDuration = durationWithin(minDuration, maxDuration)
-	durationOrZero   = durationWithin(0, maxDuration)
-)
-
-func durationWithin(least, most time.Duration) func(*reader, value) time.Duration {
-	return func(r *reader, v value) time.Duration {
-		duration, ok := r.duration(v)
-		if ok && (duration < least || duration > most) {
-			r.faults.refuse(v, "%s is out of range; use %s to %s", brief(duration), brief(least), brief(most))
-			return 0
-		}
-		return duration
-	}
+// isWord reports whether v is that word, in any letter case.
+func (r *reader) isWord(v value, word string) bool {
+	text, _ := v.data.(string)
+	same := strings.EqualFold(text, word)
+	r.lenient = r.lenient || same && text != word
+	return same
 }
 
-func (r *reader) duration(v value) (time.Duration, bool) {
-	var text string
-	switch data := v.data.(type) {
-	case int64:
-		text = strconv.FormatInt(data, 10)
-	case float64:
-		text = strconv.FormatFloat(data, 'f', -1, 64)
-	case string:
-		if duration, err := time.ParseDuration(data); err == nil {
-			return duration, true
-		}
-		text = data
-	default:
-		r.faults.wrongType(v, `a duration in quotes, such as "5s"`)
-		return 0, false
-	}
-	if number, err := strconv.ParseFloat(text, 64); err == nil && number >= 0 && !math.IsInf(number, 0) {
-		r.faults.refuse(v, "a duration needs a unit; write %s for seconds or %s for milliseconds", quote(text+"s"), quote(text+"ms"))
-	} else {
-		r.faults.refuse(v, `%s is not a duration; write a number and ms, s, m or h without a space, such as "500ms" or "1m30s"`, quote(text))
-	}
-	return 0, false
-}
-
-// brief spells a duration without trailing zero units.
-func brief(d time.Duration) string {
-	text := d.String()
-	if strings.HasSuffix(text, "m0s") {
-		text = strings.TrimSuffix(text, "0s")
-	}
-	if strings.HasSuffix(text, "h0m") {
-		text = strings.TrimSuffix(text, "0m")
-	}
-	return text
-}
-
-// orNever also reads the word "never".
+// orNever also reads the words "never" and "infinity".
 func orNever[T ~int | ~int64](read func(*reader, value) T) func(*reader, value) T {
 	return func(r *reader, v value) T {
 		text, _ := v.data.(string)
-		if text == "never" {
+		if r.isWord(v, "never") {
 			return Never
 		}
 		if _, near := nearest(text, []string{"never"}, &r.spellingLeft); near {
 			r.faults.refuse(v, `unknown word %s; did you mean "never"?`, quote(text))
 			return 0
 		}
-		return read(r, v)
+		return orInfinity(Never, read)(r, v)
 	}
 }
 
@@ -175,8 +130,10 @@ func wordOf[W ~string](words ...W) func(*reader, value) W {
 			r.faults.wrongType(v, "one of "+quoteAll(words))
 			return ""
 		}
-		if slices.Contains(words, W(text)) {
-			return W(text)
+		for _, word := range words {
+			if r.isWord(v, string(word)) {
+				return word
+			}
 		}
 		if meant, found := nearest(text, words, &r.spellingLeft); found {
 			r.faults.refuse(v, "unknown word %s; did you mean %s? The choices are %s", quote(text), quote(meant), quoteAll(words))

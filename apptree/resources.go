@@ -32,6 +32,8 @@ var (
 	// Linux ignores rss and locks.
 	sizedResources   = []string{"as", "core", "data", "fsize", "memlock", "msgqueue", "stack"}
 	countedResources = []string{"cpu", "nice", "nofile", "nproc", "rtprio", "rttime", "sigpending"}
+	// timedResources has the unit in which the kernel counts each.
+	timedResources = map[string]time.Duration{"cpu": time.Second, "rttime": time.Microsecond}
 
 	limitsSection = section{keys: slices.Concat(sizedResources, countedResources)}
 	limitSection  = section{keys: []string{"soft", "hard"}}
@@ -55,9 +57,9 @@ func readLimits(r *reader, v value) func(*Process) {
 }
 
 func readLimit(r *reader, v value) Limit {
-	sized := slices.Contains(sizedResources, v.key)
+	resource := v.key
 	if !v.isTable() {
-		both := readAmount(r, v, sized)
+		both := readAmount(r, v, resource)
 		return Limit{Soft: both, Hard: both}
 	}
 	t, before := r.table(v, limitSection), r.faults.count()
@@ -65,7 +67,7 @@ func readLimit(r *reader, v value) Limit {
 		r.faults.refuse(v, "the table needs both soft and hard; add the other, or write one value for both")
 	}
 	var limit Limit
-	read := func(r *reader, v value) uint64 { return readAmount(r, v, sized) }
+	read := func(r *reader, v value) uint64 { return readAmount(r, v, resource) }
 	limit.Hard = Unlimited
 	optional(r, t, "soft", &limit.Soft, read)
 	optional(r, t, "hard", &limit.Hard, read)
@@ -75,14 +77,17 @@ func readLimit(r *reader, v value) Limit {
 	return limit
 }
 
-func readAmount(r *reader, v value, sized bool) uint64 {
+func readAmount(r *reader, v value, resource string) uint64 {
 	count, isNumber := v.data.(int64)
+	_, isText := v.data.(string)
 	switch {
-	case v.data == "unlimited" || v.data == "infinity":
+	case r.isWord(v, "unlimited") || r.isWord(v, "infinity"):
 		return Unlimited
+	case isText && timedResources[resource] != 0:
+		return readTimeLimit(r, v, timedResources[resource])
 	case isNumber && count == 0:
 		return 0
-	case sized:
+	case slices.Contains(sizedResources, resource):
 		return uint64(r.size(v))
 	case !isNumber:
 		r.faults.wrongType(v, `a whole number without quotes, or "unlimited"`)
@@ -92,6 +97,16 @@ func readAmount(r *reader, v value, sized bool) uint64 {
 		return uint64(count)
 	}
 	return 0
+}
+
+// readTimeLimit rounds up, and counts a bare number in the kernel's unit, as systemd does.
+func readTimeLimit(r *reader, v value, unit time.Duration) uint64 {
+	r.lenient = true
+	text, _ := v.data.(string)
+	if count, err := strconv.ParseUint(strings.TrimSpace(text), 10, 63); err == nil {
+		return count
+	}
+	return uint64((durationOrZero(r, v) + unit - 1) / unit)
 }
 
 // A single letter is binary, as it is for systemd.

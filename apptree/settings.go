@@ -2,6 +2,7 @@ package apptree
 
 import (
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -16,7 +17,7 @@ type setting struct {
 
 // suits reports whether a process of that shape can take the setting.
 func (s setting) suits(form shape) bool {
-	if s.key == "ready" && s.data == string(ReadyNotify) {
+	if word, _ := s.data.(string); s.key == "ready" && strings.EqualFold(word, string(ReadyNotify)) {
 		return form.takes(&processKey{needs: s.spec.needs | notifying})
 	}
 	return form.takes(s.spec)

@@ -30,7 +30,7 @@ func (r *changeReview) checkRules(next *apptree.Definition) error {
 	if r.records.follows(RulesFor(next)) {
 		return nil
 	}
-	return errors.New("the new definition uses a key that not every decider knows yet; " +
+	return errors.New("the new definition uses a key or spelling that not every decider knows yet; " +
 		"upgrade all hosts first, and see in `coppice status` that all deciders are up")
 }
 

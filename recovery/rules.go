@@ -15,6 +15,7 @@ const (
 	// fence agent.
 	SickHostRules Rules = 2
 	// ServiceRules add the keys and commands that everyday services need.
+	// They read systemd's time spans, and words in any letter case.
 	ServiceRules Rules = 3
 )
 
@@ -23,6 +24,9 @@ func NewestRules() Rules { return ServiceRules }
 
 // RulesFor returns the oldest rules whose releases can read a definition.
 func RulesFor(def *apptree.Definition) Rules {
+	if def.HasLenientSpelling() {
+		return ServiceRules
+	}
 	for _, process := range def.Processes {
 		if !traitsOf(process).interfaceInFirstRules && process.Interface != "" {
 			return SickHostRules

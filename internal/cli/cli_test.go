@@ -13,7 +13,7 @@ func inFolder(t *testing.T) {
 	t.Setenv("COPPICE_STATE", "state")
 	for name, content := range map[string]string{
 		"good.toml": "[app.shop]\nmembers = [\"db\", \"web\"]\ncritical = [\"db\"]\n[process]\ndb.command = \"db\"\nweb.command = \"web\"\n",
-		"bad.toml":  "[process.web]\ncomand = \"web\"\nstop_timeout = 5\n",
+		"bad.toml":  "[process.web]\ncomand = \"web\"\nstop_timeout = \"soon\"\n",
 	} {
 		if err := os.WriteFile(name, []byte(content), 0o600); err != nil {
 			t.Fatal(err)
@@ -38,7 +38,7 @@ func TestErrorsAsTextAndJSON(t *testing.T) {
 		{"status --nope", 2, "usage", "--nope"},
 		{"status a b", 2, "usage", "unexpected argument"},
 		{"stop", 2, "usage", "stop NAME"},
-		{"wait --timeout 5", 2, "usage", "such as 30s"},
+		{"wait --timeout soon", 2, "usage", "not a duration"},
 		{"wait --timeout -5s", 2, "usage", "such as 30s"},
 		{"stop web --timeout 0s", 2, "usage", "leave the flag out"},
 		{"status --state=", 2, "usage", "it is empty"},

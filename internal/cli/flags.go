@@ -3,10 +3,12 @@ package cli
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"coppice/apptree"
 	"coppice/internal/sys/statedir"
 )
 
@@ -63,10 +65,16 @@ func (t *timeout) String() string {
 }
 
 func (t *timeout) Set(value string) (err error) {
-	t.after, err = time.ParseDuration(value)
+	if strings.EqualFold(strings.TrimSpace(value), "infinity") {
+		t.after, t.set = 0, false
+		return nil
+	}
+	t.after, err = apptree.ParseDuration(value)
 	switch t.set = true; {
-	case err != nil || t.after < 0:
-		return errors.New("write a duration with its unit, such as 30s or 5m")
+	case err != nil:
+		return err
+	case t.after < 0:
+		return errors.New("it is negative; write a duration such as 30s or 5min")
 	case t.after == 0 && !t.mayBeZero:
 		return errors.New("that leaves no time; for no limit, leave the flag out")
 	}

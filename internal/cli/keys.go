@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"coppice/apptree"
 	"coppice/internal/net/keys"
 	"coppice/internal/sys/plain"
 )
@@ -75,7 +76,7 @@ func describeKeys(dir string, changes keys.Changes) string {
 	return text.String()
 }
 
-// validity is the flag --valid-for, which also takes days and years.
+// validity is the flag --valid-for.
 type validity time.Duration
 
 func (v *validity) Type() string { return "duration" }
@@ -88,17 +89,16 @@ func (v *validity) String() string {
 }
 
 func (v *validity) Set(text string) error {
-	const day = 24 * time.Hour
-	life, err := time.ParseDuration(text)
-	for suffix, unit := range map[string]time.Duration{"d": day, "y": 365 * day} {
-		if number, found := strings.CutSuffix(text, suffix); found {
-			var count uint64
-			count, err = strconv.ParseUint(number, 10, 32)
-			life = time.Duration(min(count, uint64(200*365*day/unit))) * unit
-		}
+	const calendarYear, longest = 365 * 24 * time.Hour, 36525 * 24 * time.Hour
+	life, err := apptree.ParseDuration(text)
+	if err != nil || life < 2*time.Second || life > longest {
+		return errors.New("write a duration from 2s to 100y, such as 90d")
 	}
-	if err != nil || life < 2*time.Second || life > 100*365*day {
-		return errors.New("write a whole number and a unit, from 2s to 100y, such as 90d")
+	// Since the first release, "2y" has had no leap days here.
+	if number, found := strings.CutSuffix(text, "y"); found {
+		if years, err := strconv.ParseUint(number, 10, 8); err == nil {
+			life = time.Duration(years) * calendarYear
+		}
 	}
 	*v = validity(life)
 	return nil

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -66,7 +67,7 @@ func logsCommand(c *console) *cobra.Command {
 	host := textFlag(cmd, "host", "", "show what it printed on this `HOST` (default: where it runs, or last ran)")
 	return withCluster(cmd, func(ctx context.Context, cluster *client.Client, args []string) error {
 		count, err := strconv.Atoi(*lines)
-		if *lines == "all" {
+		if strings.EqualFold(*lines, "all") {
 			count = allLines
 		} else if err != nil || count < 0 {
 			return usageError{fmt.Errorf("--lines is %q; give a number from 0, or \"all\"", *lines)}

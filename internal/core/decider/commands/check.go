@@ -80,7 +80,7 @@ func (q *Queue) checkMonitorsCanRead(source string) *api.Error {
 			}
 		}
 		if next.Hosts[host] != nil && recovery.RulesFor(next) > max(row.Monitor.Rules, recovery.FirstRules) {
-			refusal := refuse(api.Refused, "the new definition uses a key that the %s does not know; upgrade all hosts first", wire.MonitorOn(host))
+			refusal := refuse(api.Refused, "the new definition uses a key or spelling that the %s does not know; upgrade all hosts first", wire.MonitorOn(host))
 			refusal.Vetoed = true
 			return refusal
 		}
