@@ -12,12 +12,13 @@ var commandKind = &kind{
 	name:            KindCommand,
 	chosenBy:        "command",
 	traits:          forked | awaited | notifying | oneshotable,
-	clearAdjustable: func(p *Process) { p.StopSignal, p.StopCommand = "", nil },
+	clearAdjustable: func(p *Process) { p.StopSignal, p.StopCommand, p.StopMainOnly = "", nil, false },
 	keys: map[string]processKey{
 		"command":      keyFor(always, (*reader).command, func(p *Process) *[]string { return &p.Command }),
 		"heartbeat":    keyFor(lasting, orInfinity(0, readHeartbeat), func(p *Process) *time.Duration { return &p.Heartbeat }),
 		"pidfile":      keyFor(lasting, (*reader).singleLine, func(p *Process) *string { return &p.Pidfile }).notShared("a pidfile"),
 		"stop_signal":  keyFor(always, readSignal, func(p *Process) *string { return &p.StopSignal }),
+		"stop_scope":   keyFor(always, readStopScope, func(p *Process) *bool { return &p.StopMainOnly }),
 		"stop_command": keyFor(always, (*reader).command, func(p *Process) *[]string { return &p.StopCommand }),
 	},
 }
@@ -37,4 +38,10 @@ func readSignal(r *reader, v value) string {
 		v.data = strings.TrimPrefix(strings.ToUpper(text), "SIG")
 	}
 	return stopSignal(r, v)
+}
+
+// readStopScope reports whether only the main process is to get the stop signal.
+func readStopScope(r *reader, v value) bool {
+	r.lenient = true
+	return wordOf("all", "main")(r, v) == "main"
 }

@@ -76,6 +76,9 @@ type Process struct {
 	// Retry is how long the process stays untrusted, or Never.
 	Retry       time.Duration `cbor:"34,keyasint,omitempty"`
 	StableAfter time.Duration `cbor:"35,keyasint,omitempty"`
+
+	// StopMainOnly is stop_scope = "main": only the main process gets StopSignal.
+	StopMainOnly bool `cbor:"40,keyasint,omitempty"`
 }
 
 // Movable reports whether the process may run on more than one host, and so

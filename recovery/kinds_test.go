@@ -12,3 +12,13 @@ func TestOnlyAnAddressHadAnInterfaceUnderTheFirstRules(t *testing.T) {
 		equal(t, key, RulesFor(parse(t, `process.p = { interface = "eth0", `+key+` }`)), want)
 	}
 }
+
+func TestKeysOfEverydayServicesNeedTheirRulesEvenAtTheirDefaults(t *testing.T) {
+	plain := parse(t, `process.p = { command = "x" }`)
+	for key, isDefault := range map[string]bool{`stop_scope = "all"`: true, `stop_scope = "main"`: false} {
+		def := parse(t, `process.p = { command = "x", `+key+` }`)
+		equal(t, key, RulesFor(def), ServiceRules)
+		equal(t, key+" keeps the digest", def.Digest() == plain.Digest(), isDefault)
+		equal(t, key+" needs no restart", def.Processes["p"].RunsLike(plain.Processes["p"]), true)
+	}
+}

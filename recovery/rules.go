@@ -16,6 +16,7 @@ const (
 	SickHostRules Rules = 2
 	// ServiceRules add the keys and commands that everyday services need.
 	// They read systemd's time spans, and words in any letter case.
+	// They have the key `stop_scope`.
 	ServiceRules Rules = 3
 )
 

@@ -127,6 +127,9 @@ func (r *Resolver) readEnvFile(ctx context.Context, path string) (map[string]str
 func (r *Resolver) Plan(id job.ID, spec *apptree.Process, resolved Resolved, extra map[string]string) gate.Plan {
 	plan := gate.Plan{Command: spec.Command, Dir: within(r.workDir, spec.Dir), User: resolved.account.credentials}
 	plan.Env = r.variables(id, resolved, r.additions(spec).Variables, extra)
+	if canDoWithoutFolder(spec) {
+		plan.FallbackDir = "/"
+	}
 	if spec.Umask != nil {
 		plan.Umask = new(int(*spec.Umask))
 	}
@@ -137,6 +140,14 @@ func (r *Resolver) Plan(id job.ID, spec *apptree.Process, resolved Resolved, ext
 		}
 	}
 	return plan
+}
+
+// canDoWithoutFolder reports whether a process may run in / instead, as under systemd. The default
+// folder holds the definition, and so is often closed to other accounts. But the monitor would
+// look there in vain for a file that the process is to write.
+func canDoWithoutFolder(spec *apptree.Process) bool {
+	relative := func(path string) bool { return path != "" && !filepath.IsAbs(path) }
+	return spec.Dir == "" && (spec.User != "" || spec.Group != "") && !relative(spec.Pidfile) && !relative(spec.Ready.File)
 }
 
 // WithVariables sets variables, each NAME=value, in a copy of a plan.

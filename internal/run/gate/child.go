@@ -86,7 +86,7 @@ func execPlan(plan Plan) error {
 	if err := changeUser(plan.User); err != nil {
 		return errors.New("cannot change user or group: " + err.Error() + "; run the monitor as root, or remove `user` and `group`")
 	}
-	if err := syscall.Chdir(plan.Dir); err != nil {
+	if err := enterFolder(plan); err != nil {
 		return errors.New("cannot enter the folder " + plan.Dir + ": " + err.Error() + "; create it, let the user in, or change `dir`")
 	}
 	if plan.Rehearsal {
@@ -97,6 +97,16 @@ func execPlan(plan Plan) error {
 		return err
 	}
 	return execute(path, plan)
+}
+
+// enterFolder does not fall back for a program with a relative path, which would then name another file.
+func enterFolder(plan Plan) error {
+	err := syscall.Chdir(plan.Dir)
+	relative := len(plan.Command) > 0 && strings.Index(plan.Command[0], "/") > 0
+	if plan.FallbackDir != "" && !relative && (errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.ENOENT)) {
+		return syscall.Chdir(plan.FallbackDir)
+	}
+	return err
 }
 
 // execute allocates nothing once the limits are set: under a low one on memory

@@ -11,6 +11,8 @@ type Plan struct {
 	Command []string
 	Env     []string
 	Dir     string
+	// FallbackDir, if set, is used when Dir is missing or closed to the user.
+	FallbackDir string
 	// User is nil to keep the parent's.
 	User *Credentials
 	// ResidentLimit, unless 0, becomes the soft RLIMIT_RSS where that is unlimited.
@@ -70,6 +72,10 @@ func (p Plan) Encode() ([]byte, error) {
 	}
 	add(tagArgument, p.Command...)
 	add(tagEnv, p.Env...)
+	if p.FallbackDir != "" {
+		// It has no tag of its own, which an older guard would refuse. That takes the last folder.
+		add(tagDir, p.FallbackDir)
+	}
 	add(tagDir, p.Dir)
 	add(tagLimit, strconv.FormatUint(p.ResidentLimit, 10))
 	if p.Umask != nil {
@@ -111,7 +117,7 @@ func Decode(wire string) (Plan, error) {
 		case tagEnv:
 			p.Env = append(p.Env, value)
 		case tagDir:
-			p.Dir = value
+			p.FallbackDir, p.Dir = p.Dir, value
 		case tagLimit:
 			p.ResidentLimit, _ = strconv.ParseUint(value, 10, 64)
 		case tagUmask:

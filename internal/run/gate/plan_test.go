@@ -44,3 +44,14 @@ func TestPlanThatIsCutShortOrNewerIsRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestFallbackFolderNeedsNoNewTag(t *testing.T) {
+	plan := Plan{Dir: "/etc/coppice", FallbackDir: "/"}
+	wire, err := plan.Encode()
+	if err != nil || string(wire) != "\x00v1\x00d/\x00d/etc/coppice\x00l0\x00.\x00" {
+		t.Errorf("got %q, %v", wire, err)
+	}
+	if got, err := Decode(string(wire)); err != nil || !reflect.DeepEqual(got, plan) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}

@@ -201,13 +201,17 @@ func (j *Job) askToStop() {
 	j.steps.AskToStop()
 }
 
-// SendStopSignal sends `stop_signal` to all of the job's processes. Any goroutine may call it.
+// SendStopSignal sends `stop_signal` to the processes that `stop_scope` names. If the main
+// process is gone, nothing is left to pass the signal on, so all get it. Any goroutine may call it.
 func (j *Job) SendStopSignal() {
-	sig := unix.SignalNum("SIG" + j.Orders.Latest().StopSignal)
+	spec := j.Orders.Latest()
+	sig := unix.SignalNum("SIG" + spec.StopSignal)
 	if sig == 0 {
 		sig = unix.SIGTERM
 	}
-	j.Stopper.Signal(sig)
+	if !spec.StopMainOnly || !j.Stopper.signalMain(sig) {
+		j.Stopper.Signal(sig)
+	}
 }
 
 // AnnounceReady emits Ready once the wait is over, or at once if that is nil. running

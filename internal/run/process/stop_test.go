@@ -179,3 +179,37 @@ func TestSignalsGetThroughWhenEvenTheReserveIsGone(t *testing.T) {
 	leak.Release()
 	r.Await(id, job.Empty)
 }
+
+// worker notes a SIGTERM in the file "signalled", and ends by itself once there is a file "done".
+var worker = `sh -c 'trap "echo >signalled; exit" TERM; echo $$ >worker; ` + AwaitFile("done") + `' & `
+
+func TestStopScopeMainLeavesTheWorkersToFinish(t *testing.T) {
+	InBothModes(t, func(t *testing.T, r *Runner) {
+		spec := Shell(worker + "exec sleep 600")
+		spec.StopMainOnly = true
+		id, _ := r.Launch(spec, job.Ready)
+		Must(t, syscall.Kill(r.IdentityIn("worker").PID, syscall.SIGSTOP))
+		r.Order(job.Terminate, id)
+		MustContain(t, r.Expect(id, job.Exited).Detail, "SIGTERM")
+		r.ExpectQuiet(id)
+		r.Touch("done")
+		if r.Expect(id, job.Empty); Exists(r.Path("signalled")) {
+			t.Error("the worker got the signal")
+		}
+	})
+}
+
+func TestStopScopeMainSignalsWhatACrashHasLeft(t *testing.T) {
+	InBothModes(t, func(t *testing.T, r *Runner) {
+		spec := Shell(worker + "exec sleep 600")
+		spec.StopMainOnly = true
+		id, h := r.Launch(spec, job.Ready)
+		r.IdentityIn("worker")
+		Must(t, syscall.Kill(h.Main.PID, syscall.SIGKILL))
+		r.Expect(id, job.Exited)
+		r.Order(job.Terminate, id)
+		if r.Expect(id, job.Empty); !Exists(r.Path("signalled")) {
+			t.Error("the worker got no signal")
+		}
+	})
+}

@@ -49,6 +49,17 @@ func (s *Stopper) Signal(sig unix.Signal) {
 	}
 }
 
+// signalMain sends a signal to the main process, and reports whether there was one.
+// It wakes all that are suspended, since the main process may wait for them.
+func (s *Stopper) signalMain(sig unix.Signal) bool {
+	main := s.processes.Main()
+	if main == nil || main.Ended() || main.Signal(sig) != nil {
+		return false
+	}
+	s.Signal(unix.SIGCONT)
+	return true
+}
+
 // SetObstacle says what, besides its processes, keeps the job from ending; "" is
 // nothing. That is the reason given if the job outlasts a Kill.
 func (s *Stopper) SetObstacle(reason string) { s.obstacle.Store(&reason) }
