@@ -53,7 +53,6 @@ func (d *deciderShell) askOfAlerts(ctx context.Context, name apptree.HostName) (
 	return response.Alerts, err
 }
 
-// mendAlerts leaves a missing file to the next alert.
-func (d *deciderShell) mendAlerts() error {
-	return errors.Join(statedir.MendFile(d.files.Alerts(), 0), statedir.MendFile(d.files.Alerts()+".new", 0))
-}
+// mendAlerts keeps the record of sent alerts a private, regular file. It does not
+// write a missing one back, since the next alert does that.
+func (d *deciderShell) mendAlerts() error { return statedir.MendFile(d.files.Alerts(), 0) }

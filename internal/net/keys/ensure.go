@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"coppice/apptree"
+	"coppice/internal/sys/atomicfile"
 )
 
 const validYears = 10
@@ -72,7 +73,8 @@ func Make(r Request) (Changes, error) {
 		is.until = time.Now().Add(r.ValidFor)
 	}
 	if err = is.fill(ids, r.Renew); err == nil && len(is.Created) > 0 {
-		err = folder.Sync()
+		// Each write has synced its own folder, but that folder may itself be new.
+		err = atomicfile.SyncFolder(r.Dir)
 	}
 	return is.Changes, err
 }
