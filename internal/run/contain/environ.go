@@ -1,14 +1,12 @@
 package contain
 
 import (
-	"context"
-	"strings"
+	"bytes"
+	"os"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/shirou/gopsutil/v4/common"
-	"github.com/shirou/gopsutil/v4/process"
 
 	"coppice/internal/sys/shortage"
 )
@@ -25,7 +23,7 @@ const maxReads = 4
 var (
 	// reads has a token for each read that has not returned.
 	reads = make(chan struct{}, maxReads)
-	// hungReads holds the pids whose read was given up and has not returned, and hung counts them.
+	// hungReads holds the paths whose read was given up and has not returned, and hung counts them.
 	hungReads sync.Map
 	hung      atomic.Int32
 )
@@ -40,10 +38,18 @@ func Variable(pid int, name string) string {
 // variable returns an error only for a shortage on the host. Then the process may
 // well have the variable, and the caller must not conclude that it has none.
 func variable(pid int, name string) (string, error) {
-	environ, err := readEnviron("/proc", pid, environTimeout)
-	for _, entry := range environ {
-		if value, ok := strings.CutPrefix(entry, name+"="); ok {
-			return value, nil
+	return variableIn("/proc/"+strconv.Itoa(pid)+"/environ", name, environTimeout)
+}
+
+// variableIn does not use gopsutil's Environ, which makes a string for each zero byte.
+// A program that writes its title over its environment fills the rest with zeros, and
+// 1 MiB of those takes Environ 18 MiB, which the guard may not have when it must kill.
+func variableIn(path, name string, timeout time.Duration) (string, error) {
+	environ, err := readWithin(path, timeout)
+	prefix := []byte(name + "=")
+	for entry := range bytes.SplitSeq(environ, []byte{0}) {
+		if value, ok := bytes.CutPrefix(entry, prefix); ok {
+			return string(value), nil
 		}
 	}
 	return "", err
@@ -59,40 +65,38 @@ func ifShortage(err error) error {
 	return err
 }
 
-// readEnviron returns a process's environment, or nil if reading it takes longer
+// readWithin returns a file's content, or nil if reading it takes longer
 // than the timeout. While that read still hangs, later calls return nil at once.
-func readEnviron(procFolder string, pid int, timeout time.Duration) ([]string, error) {
-	if _, hangs := hungReads.Load(pid); hangs || hung.Load() >= maxReads {
+func readWithin(path string, timeout time.Duration) ([]byte, error) {
+	if _, hangs := hungReads.Load(path); hangs || hung.Load() >= maxReads {
 		return nil, nil
 	}
 	type result struct {
-		environ []string
-		err     error
+		data []byte
+		err  error
 	}
 	read := make(chan result, 1)
 	go func() {
 		reads <- struct{}{}
-		// Without this, gopsutil follows HOST_PROC, which may be another pid namespace's.
-		ctx := context.WithValue(context.Background(), common.EnvKey, common.EnvMap{common.HostProcEnvKey: procFolder})
-		environ, err := (&process.Process{Pid: int32(pid)}).EnvironWithContext(ctx)
+		data, err := os.ReadFile(path)
 		<-reads
-		read <- result{environ, ifShortage(err)}
+		read <- result{data, ifShortage(err)}
 	}()
 	// Wait in two halves. If this whole process is stalled for longer than the timeout,
 	// the first half ends at once afterwards, and the second gives the read its time.
 	for range 2 {
 		select {
 		case got := <-read:
-			return got.environ, got.err
+			return got.data, got.err
 		case <-time.After(timeout / 2):
 		}
 	}
-	hungReads.Store(pid, true)
+	hungReads.Store(path, true)
 	hung.Add(1)
 	go func() {
 		<-read
 		hung.Add(-1)
-		hungReads.Delete(pid)
+		hungReads.Delete(path)
 	}()
 	return nil, nil
 }
