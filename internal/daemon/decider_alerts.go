@@ -21,7 +21,8 @@ func (d *deciderShell) newAlerts() *alert.Sender {
 	})
 }
 
-// raiseAlerts shows the alerts the state after a step, and now and then the quorum.
+// raiseAlerts gives the alert sender the planner's state after a step. Four times in
+// a lease, and before a forced shutdown, it also tells it whether there is a quorum.
 func (d *deciderShell) raiseAlerts(out decider.Effects) {
 	planner := d.core.Planner()
 	if planner == nil {

@@ -85,7 +85,7 @@ func (d *deciderShell) addUnmadeChecks(answer *api.Why) {
 	}
 }
 
-// plan takes only a copy of the state from the loop.
+// plan copies the state in the loop, and does the slow work outside it.
 func (d *deciderShell) plan(op api.Op, suppose api.Supposition) api.Response {
 	if op != api.OpPlanFile && suppose.Source != "" {
 		return failure(api.Forbidden, "a plan for a new definition needs the request %q", api.OpPlanFile)

@@ -36,7 +36,7 @@ func Rescue(ctx context.Context, dir string, host apptree.HostName, waiting func
 		return "", err
 	}
 	defer lock.Release()
-	// Root may have just made the lock, for a decider that has its own user.
+	// If root has just made the lock file, a decider that has its own user could not open it.
 	if err := ownLike(files.Lock(), info); err != nil {
 		return "", err
 	}

@@ -9,7 +9,7 @@ import (
 	"coppice/internal/sys/statedir"
 )
 
-// revivalRequest keeps the file in place that has the monitor restart this decider if it dies.
+// revivalRequest keeps in place the file that asks the monitor to restart this decider if it dies.
 type revivalRequest struct {
 	files statedir.Files
 	// written is the file as this decider left it.

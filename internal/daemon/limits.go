@@ -14,15 +14,15 @@ import (
 )
 
 const (
-	// spareClients is how many commands at a time a daemon at its limit answers.
+	// spareClients is how many commands at a time a daemon answers when it is out of descriptors.
 	spareClients = 4
-	// spareDials lets a monitor ask every decider for one of them.
+	// spareDials lets a monitor ask every decider on behalf of one such command.
 	spareDials = 7
-	// ticksPerFork is how many looks pass between two test forks, while those succeed.
+	// ticksPerFork is how many rounds of watchLimits pass between two trial forks, while those succeed.
 	ticksPerFork = 5
 )
 
-// spares are the descriptors with which a daemon at its limit still answers commands.
+// spares are descriptors kept in reserve, so that a daemon that can open no more still answers commands.
 type spares struct{ clients, dials reserve.Descriptors }
 
 // fill takes what it can get: the rest follows with a later call.
@@ -47,7 +47,8 @@ func (s *spares) accept(listener *net.UnixListener) (*net.UnixConn, error) {
 	return conn, err
 }
 
-// hasCaller is needed because at the limit an accept fails even if nobody calls.
+// hasCaller reports whether a connection waits. With no descriptor free, an accept
+// fails even if none does.
 func hasCaller(listener *net.UnixListener) (waiting bool) {
 	if raw, err := listener.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { // a closed listener has none

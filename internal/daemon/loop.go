@@ -5,7 +5,7 @@ import (
 	"sync"
 )
 
-// coreLoop is what other goroutines have of the loop that runs the core.
+// coreLoop is how other goroutines reach the one that runs the core.
 type coreLoop struct {
 	// calls brings the loop work that they want done there.
 	calls chan func()

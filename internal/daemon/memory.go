@@ -25,7 +25,8 @@ type memoryTrimmer struct {
 	working   atomic.Bool
 }
 
-// stepped follows each step, so it needs no timer of its own.
+// stepped must be called after each step of the core. Heartbeats keep those coming,
+// so the trimmer needs no timer of its own.
 func (t *memoryTrimmer) stepped(now time.Duration, wrote bool) {
 	if wrote {
 		t.nextLook = now + idleAfter

@@ -52,7 +52,8 @@ func (m *monitorShell) serveLog(request api.Request) api.Response {
 		if best.Error == nil || best.Error.Failure != api.Unreachable {
 			break
 		}
-		// The others are unlikely to know better, so a dead one is not waited for.
+		// The other deciders are unlikely to reach that host either, so give them only a
+		// short time: one of them may be dead.
 		defer time.AfterFunc(forwardWait, cancel).Stop()
 	}
 	return best

@@ -24,7 +24,8 @@ type Options struct {
 	Config  string
 	File    *apptree.Definition
 	fileErr error
-	// guessed is the host that file and machine suggest, if the store is another's.
+	// guessed is the host that the file and the machine's name suggest. It is set only
+	// if Host was taken from an existing store instead, and differs.
 	guessed     apptree.HostName
 	Keys, State string
 	// Supervised says that something else restarts the daemon.
@@ -123,7 +124,7 @@ func absolute(path string) string {
 
 // checkListed refuses to start a daemon that the definition does not list.
 func (o Options) checkListed(kind statedir.Daemon, listed []apptree.HostName) error {
-	// The file that would list it may be the one that cannot be used.
+	// Give it the benefit of the doubt if its file is unusable: that may list it.
 	if slices.Contains(listed, o.Host) || o.fileErr != nil {
 		return nil
 	}

@@ -70,7 +70,7 @@ func useProcessors(count int) {
 func run(name string, format logging.Format, serve func(context.Context, *zap.Logger) error) int {
 	needs := reservesOf(name)
 	spawn.AvoidOOMKiller(needs.oomScore, revive.Managed())
-	// Handled, not ignored: an ignored signal would be passed on to children.
+	// Catch these rather than ignore them, since children would inherit the ignoring.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE, syscall.SIGHUP)
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
 	defer stop()

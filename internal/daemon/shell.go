@@ -127,7 +127,8 @@ func (s *shell) fallBackOnStore(stored map[string][]byte, keysErr error) error {
 		return s.unreadable(err)
 	}
 	if def == nil {
-		// Both are needed after all, and may only have been slow.
+		// The store has no definition, so the daemon cannot do without its file and keys.
+		// Give a read that timed out a second, longer try.
 		if errors.Is(o.fileErr, errHangs) {
 			o.File, o.fileErr = readWithin(o.Config, firstPatience)
 		}
@@ -167,7 +168,8 @@ func (s *shell) unreadable(err error) error {
 	case errors.Is(err, wire.ErrNewer):
 		return fmt.Errorf("store %s: %w", s.files.Store(), err)
 	case errors.As(err, &apptree.Errors{}):
-		// Only a definition that was accepted gets stored, under a checksum.
+		// A stored definition was valid when it was written, and has a checksum. So one
+		// that does not parse comes from a newer release.
 		return fmt.Errorf("store %s: %w: %w", s.files.Store(), wire.ErrNewer, err)
 	}
 	return s.unusable(fmt.Errorf("the store is unusable: %w", err))
@@ -219,7 +221,8 @@ func (s *shell) mendFolder(repairs []func() error) error {
 		if errors.Is(storeErr, stablestore.ErrLocked) {
 			return errOusted
 		}
-		// Another daemon has the lock, but is about to find the store in use, and to end.
+		// Another daemon has taken the lock, but this one still has the store open. The
+		// other will find that out, and exit.
 		return lockErr
 	}
 	err := errors.Join(lockErr, storeErr)

@@ -40,7 +40,8 @@ func (r *slowRead[T]) hangs() error { return fmt.Errorf("reading %s %w", r.path,
 
 // await gives up on the read after patience.
 func (r *slowRead[T]) await(patience time.Duration) (value T, err error) {
-	// After a stall of this process, the first wait ends before the read has had its time.
+	// Wait in two halves. If this whole process is stalled for longer than patience, the
+	// first half ends at once afterwards, and the second gives the read its time.
 	for range 2 {
 		select {
 		case <-r.done:

@@ -11,7 +11,8 @@ import (
 	"coppice/internal/sys/wait"
 )
 
-// topic is what a trouble is about. The likeliest cause of others comes first.
+// topic is what a trouble is about. Status shows troubles in this order, which
+// puts those first that are likely to have caused the others.
 type topic int
 
 const (

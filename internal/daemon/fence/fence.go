@@ -2,7 +2,8 @@
 //
 // A success lets the host's processes be started elsewhere, so it is reported only
 // when the agent has exited with 0 from the action off or reboot. No agent outlives
-// the call to switch off a host that has since returned, and no error shows a secret.
+// the call, since it might switch off a host that has since returned. No error shows
+// a secret.
 //
 // The decider's daemon calls Run when its core asks for a host to be fenced.
 package fence
