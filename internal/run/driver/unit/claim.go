@@ -12,7 +12,6 @@ import (
 	"sync"
 
 	"coppice/internal/core/job"
-	"coppice/internal/sys/atomicfile"
 )
 
 // claimsFolder lasts as long as the units do: through restarts of the monitor,
@@ -103,13 +102,18 @@ func (c claim) withdraw() bool {
 // claim only when nothing of this one was left.
 func (c claim) superseded() bool { return !c.has("") && len(claimsOn(c.unit)) > 0 }
 
+// write does not use package atomicfile, which syncs. The note need not outlast the boot,
+// and where /run is on a disk, a sync would hold up the goroutine that carries out a Kill.
 func (c claim) write(n note) error {
 	n.Version = noteVersion
 	data, err := json.Marshal(n)
+	if err == nil {
+		err = os.WriteFile(c.file(noteFile+".new"), data, 0o644)
+	}
 	if err != nil {
 		return err
 	}
-	return atomicfile.Replace(c.file(noteFile), data, 0o644)
+	return os.Rename(c.file(noteFile+".new"), c.file(noteFile))
 }
 
 // read returns the zero note, which promises nothing, if there is none that it
