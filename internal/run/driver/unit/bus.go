@@ -11,6 +11,8 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/dbus"
 	"github.com/godbus/dbus/v5"
+
+	"coppice/internal/sys/backoff"
 )
 
 const (
@@ -27,9 +29,11 @@ const (
 
 	// callLimit outlasts a daemon-reload on a busy host.
 	callLimit = 30 * time.Second
-	// A handshake now and then gets no answer, so the first tries are short.
-	firstHandshake, lastHandshake = 200 * time.Millisecond, 4 * time.Second
 )
+
+// handshakeLimits are the time limits of the tries to connect. A handshake now and then
+// gets no answer, so the first are short.
+var handshakeLimits = backoff.Doubling{First: 200 * time.Millisecond, Max: 6400 * time.Millisecond}
 
 // bus is the connection to systemd. It dials when it is first used, and again after a loss.
 type bus struct {
@@ -78,13 +82,13 @@ func (b *bus) connect(ctx context.Context) (c *connection, err error) {
 		if err := usable(); err != nil {
 			return err
 		}
-		for limit := firstHandshake; ; limit *= 2 {
+		for limit := handshakeLimits.First; ; limit = handshakeLimits.Next(limit) {
 			var err error
 			if c, err = b.dial(ctx, limit, generation); err == nil {
 				b.current = c
 				return nil
 			}
-			if !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil || limit > lastHandshake {
+			if !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil || limit == handshakeLimits.Max {
 				return fmt.Errorf("systemd does not answer: %w", err)
 			}
 		}
