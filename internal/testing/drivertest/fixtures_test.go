@@ -54,22 +54,27 @@ var fixtures = map[apptree.Kind]fixture{
 	apptree.KindUnit:    {enter: enterSystemd, make: unitSubject},
 }
 
-// byPidfile looks at a subject that writes its pid to the file "pid".
+// parentAndChild is a script of two processes, which it names in the files "pid" and "child".
+// The child outlives a crash of its parent, so an Empty that comes too early shows.
+const parentAndChild = "echo hello; sleep 600 & echo $$ > pid; echo $! > child; exec sleep 600"
+
+// byPidfile looks at a subject that runs parentAndChild.
 func byPidfile(r *Runner, s subject) subject {
-	var last detector.Identity
-	s.runs = func() bool {
-		text, _ := os.ReadFile(r.Path("pid"))
-		if pid, _ := strconv.Atoi(strings.TrimSpace(string(text))); pid != last.PID {
-			last, _ = detector.Identify(pid) // it may have ended
+	last := map[string]detector.Identity{}
+	runs := func(file string) bool {
+		text, _ := os.ReadFile(r.Path(file))
+		if pid, _ := strconv.Atoi(strings.TrimSpace(string(text))); pid != last[file].PID {
+			last[file], _ = detector.Identify(pid) // it may have ended
 		}
-		return last.PID != 0 && Running(last)
+		return last[file].PID != 0 && Running(last[file])
 	}
+	s.runs = func() bool { return runs("pid") || runs("child") }
 	s.crash = func(job.Handle) { Must(r, syscall.Kill(r.IdentityIn("pid").PID, syscall.SIGKILL)) }
 	return s
 }
 
 func commandSubject(r *Runner) subject {
-	spec, broken := Shell("echo hello; echo $$ > pid; exec sleep 600"), Shell("")
+	spec, broken := Shell(parentAndChild), Shell("")
 	spec.Ready.Kind, broken.Command = apptree.ReadyExec, []string{"no-such-program"}
 	return byPidfile(r, subject{spec: spec, broken: broken, cause: "no-such-program", talker: spec, words: "hello"})
 }
@@ -136,7 +141,7 @@ func unitSubject(r *Runner) subject {
 	spec := &apptree.Process{
 		Name: "app", Kind: apptree.KindUnit, Unit: filepath.Base(r.Dir) + ".service", Hosts: []apptree.HostName{"h1", "h2"}, StopTimeout: Patience,
 	}
-	r.Write("service", "echo hello; echo $$ > pid; exec sleep 600")
+	r.Write("service", parentAndChild)
 	text := "[Service]\nRestart=always\nWorkingDirectory=" + r.Dir + "\nExecStart=/bin/sh service\n"
 	Must(r, os.WriteFile("/etc/systemd/system/"+spec.Unit, []byte(text), 0o644))
 	broken := *spec

@@ -10,6 +10,7 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/job"
+	"coppice/internal/run/contain"
 	"coppice/internal/run/driver"
 	"coppice/internal/run/sweep"
 	. "coppice/internal/testing/drivertest"
@@ -48,6 +49,16 @@ func TestAddressIsGoneBeforeEmpty(t *testing.T) {
 			"destroy": func(_ job.ID, h job.Handle) {
 				r.Reopen()
 				Must(t, Destroy(t.Context(), h))
+			},
+			"known only to the guard": func(id job.ID, h job.Handle) {
+				r.Reopen()
+				Must(t, contain.Of(h).Kill(t.Context()))
+				def := &apptree.Definition{Processes: map[apptree.Name]*apptree.Process{spec.Name: spec}}
+				found, err := r.Leftovers(nil, []job.ID{id}, def)
+				Must(t, err)
+				for _, left := range found {
+					Must(t, left.End(t.Context()))
+				}
 			},
 			"sweep": func(job.ID, job.Handle) {
 				r.Reopen()

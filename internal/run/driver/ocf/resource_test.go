@@ -280,3 +280,19 @@ func TestResourceOfANewerReleaseIsRefused(t *testing.T) {
 		t.Error("the note or the resource is left")
 	}
 }
+
+func TestLeftoverWithProcessesIsAlsoStoppedByItsAgent(t *testing.T) {
+	InBothModes(t, func(t *testing.T, r *Runner) {
+		spec := r.Agent()
+		r.Write("on-start", "sleep 600 & echo $! > daemon")
+		r.LaunchMoved(spec)
+		daemon := r.IdentityIn("daemon")
+		r.Reopen()
+		if count, err := r.Sweep(t.Context()); count != 1 || err != nil {
+			t.Fatalf("Sweep found %d, %v", count, err)
+		}
+		if Running(daemon) || Exists(r.Path("active")) {
+			t.Errorf("the daemon runs: %t; the resource is active: %t", Running(daemon), Exists(r.Path("active")))
+		}
+	})
+}
