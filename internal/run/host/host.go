@@ -58,7 +58,7 @@ type Config struct {
 
 // Host holds the parts that all drivers of one monitor share. Each is safe for concurrent use.
 type Host struct {
-	// Config is as it was given, but that Log is never nil.
+	// Config is as it was given, except that Log is never nil.
 	Config Config
 	// Folder is Config.Dir as a real, absolute path.
 	Folder jobdir.Folder

@@ -86,8 +86,8 @@ func (f *File) Daemon(ctx context.Context) detector.Identity {
 }
 
 // Await polls until the file names a member. It gives up when the job has no process
-// left, or ctx ends. After some seconds it tells say what is wrong with the file, and
-// with "" that this is over.
+// left, or ctx ends. After some seconds it calls say with what is wrong with the file,
+// and with "" once that is over.
 func (f *File) Await(ctx context.Context, say func(ctx context.Context, problem string)) (id detector.Identity, err error) {
 	const late = 5 * time.Second
 	err = fmt.Errorf("its pidfile %s could not be read in time", f.Path)

@@ -73,7 +73,7 @@ func (j *Job) reopenOutput(gone bool) {
 
 // WasNeverReleased reports whether an adopted job's monitor died before it let the gate go.
 func (j *Job) WasNeverReleased() bool {
-	// A slow disk may have left the record out of date. But an unreleased gate exits with
+	// A slow disk may have left the handoff record out of date. But an unreleased gate exits with
 	// its monitor, so one that lives on was released.
 	return j.Handoff.State().Unreleased && j.Processes.mainEndsWithin(time.Second)
 }

@@ -12,7 +12,7 @@ import (
 	"coppice/internal/sys/shortage"
 )
 
-// NeverReleased is the ending of a job whose monitor died between its record and its exec.
+// NeverReleased is the ending of a job whose monitor stored it, and died before its exec.
 func NeverReleased() Ending {
 	return Ending{Detail: "was not started, since its monitor ended just then", Unmade: true}
 }

@@ -90,7 +90,8 @@ func (j *Job) own(h job.Handle, main *detector.Process) {
 }
 
 // awaitRelease reports whether the gate is to be released. If a shortage ends the gate it
-// still waits for that order, which would otherwise be taken for that of the next gate.
+// still waits for the Release, which would otherwise let the next gate run before the
+// monitor has stored its handle.
 func (j *Job) awaitRelease() bool {
 	ctx, cancel := context.WithCancel(j.Orders.Stopping())
 	gone := make(chan struct{})

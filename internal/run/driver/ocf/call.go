@@ -31,7 +31,7 @@ func seal(plan gate.Plan, spec *apptree.Process) (job.Agent, error) {
 }
 
 func unseal(agent job.Agent) (gate.Plan, error) {
-	wire, _ := base64.StdEncoding.DecodeString(string(agent.Plan)) // Decode refuses a part
+	wire, _ := base64.StdEncoding.DecodeString(string(agent.Plan)) // after an error the plan is incomplete, which Decode refuses
 	return gate.Decode(string(wire))
 }
 

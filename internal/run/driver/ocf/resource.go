@@ -164,7 +164,7 @@ func (r *resource) bringUp(g *gate.Gate, plan gate.Plan) (answer, error) {
 	return started, nil
 }
 
-// asFailure is for the codes that are good news only from a monitor action.
+// asFailure keeps a failed start or validation from passing for a running resource by its code.
 func asFailure(a answer) answer {
 	if a.code.Running() {
 		a.code = Failed
