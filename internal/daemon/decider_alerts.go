@@ -21,7 +21,8 @@ func (d *deciderShell) newAlerts() *alert.Sender {
 	})
 }
 
-// raiseAlerts shows the alerts the state after a step, and now and then the quorum.
+// raiseAlerts gives the alert sender the planner's state after a step. Four times in
+// a lease, and before a forced shutdown, it also tells it whether there is a quorum.
 func (d *deciderShell) raiseAlerts(out decider.Effects) {
 	planner := d.core.Planner()
 	if planner == nil {
@@ -53,7 +54,6 @@ func (d *deciderShell) askOfAlerts(ctx context.Context, name apptree.HostName) (
 	return response.Alerts, err
 }
 
-// mendAlerts leaves a missing file to the next alert.
-func (d *deciderShell) mendAlerts() error {
-	return errors.Join(statedir.MendFile(d.files.Alerts(), 0), statedir.MendFile(d.files.Alerts()+".new", 0))
-}
+// mendAlerts keeps the record of sent alerts a private, regular file. It does not
+// write a missing one back, since the next alert does that.
+func (d *deciderShell) mendAlerts() error { return statedir.MendFile(d.files.Alerts(), 0) }
