@@ -21,6 +21,13 @@ const (
 	DefaultLogFiles = 4
 )
 
+// As a Log's File, these keep the output in the monitor's state folder, and also pass it
+// on to that stream of `coppice up` or of the monitor.
+const (
+	LogStdout = "/dev/stdout"
+	LogStderr = "/dev/stderr"
+)
+
 // Log holds the key `log`. A field that has its default is zero.
 type Log struct {
 	// File is empty for a file in the monitor's state folder.
@@ -68,11 +75,22 @@ func readLog(r *reader, v value) Log {
 	return log
 }
 
-// readLogFile refuses the links to a descriptor, since the monitor follows no link to a log.
+// readLogFile gives all the names of a standard stream one spelling. It refuses other
+// descriptors, since the monitor follows no link to a log.
 func readLogFile(r *reader, v value) string {
 	file := r.singleLine(v)
-	if clean := path.Clean(file); clean == "/dev/stdout" || clean == "/dev/stderr" || slices.Contains([]string{"/dev/fd", "/proc/self/fd", "/proc/1/fd"}, path.Dir(clean)) {
-		r.faults.refuse(v, "%s is not a file that can be written and rotated; remove it, since `coppice up` and `coppice logs` show the output", quote(file))
+	clean := path.Clean(file)
+	descriptor := ""
+	if slices.Contains([]string{"/dev/fd", "/proc/self/fd", "/proc/1/fd"}, path.Dir(clean)) {
+		descriptor = path.Base(clean)
+	}
+	switch {
+	case clean == LogStdout, descriptor == "1":
+		return LogStdout
+	case clean == LogStderr, descriptor == "2":
+		return LogStderr
+	case descriptor != "":
+		r.faults.refuse(v, "%s is not a file that can be written and rotated; name a file, %q or %q", quote(file), LogStdout, LogStderr)
 	}
 	return file
 }

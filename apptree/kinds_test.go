@@ -137,9 +137,31 @@ func TestFourDecidersAreAStepAndNoFoundation(t *testing.T) {
 	}
 }
 
-func TestALogIsNoDescriptor(t *testing.T) {
+func TestALogIsNoDescriptorButAStandardStream(t *testing.T) {
 	expectMarked(t, `defaults.command = "x"
-process.a.log = "/dev/stdout" #! coppice logs
-process.b.log.file = "/proc/self/fd/2" #! coppice logs
+process.a.log = "/dev/fd/3" #! /dev/stdout
+process.b.log.file = "/proc/self/fd/0" #! /dev/stdout
 process.c.log = "/dev/shm/c.log"`)
+	for file, want := range map[string]string{
+		"/dev/stdout": LogStdout, "/dev//stdout": LogStdout, "/dev/fd/1": LogStdout, "/proc/1/fd/1": LogStdout,
+		"/dev/stderr": LogStderr, "/proc/self/fd/2": LogStderr,
+	} {
+		if got := mustParse(t, "process.a = { command = 'x', log = '"+file+"' }").Processes["a"].Log.File; got != want {
+			t.Errorf("%s is read as %s", file, got)
+		}
+	}
+}
+
+func TestInheritEnvTakesNames(t *testing.T) {
+	expectMarked(t, `defaults.command = "x"
+process.a.inherit_env = "PORT" #! an array of names
+process.b.inherit_env = ["PORT=1"] #! set values with env
+process.c.inherit_env = ["A*B"] #! PREFIX*
+process.d.inherit_env = ["PORT", "AWS_*"]
+process.e.inherit_env = true
+process.f.stdin = "pipe" #! "open"`)
+	spelledOut := mustParse(t, "process.a = { command = 'x', inherit_env = false, stdin = 'null', tty = false }")
+	if spelledOut.Digest() != mustParse(t, "process.a.command = 'x'").Digest() {
+		t.Error("the defaults change the digest when they are spelled out")
+	}
 }

@@ -79,6 +79,13 @@ type Process struct {
 
 	// StopMainOnly is stop_scope = "main": only the main process gets StopSignal.
 	StopMainOnly bool `cbor:"40,keyasint,omitempty"`
+	// InheritEnv names the variables that the process gets from its monitor, beyond the
+	// few that every process gets. A name that ends in "*" stands for all that begin so.
+	InheritEnv []string `cbor:"50,keyasint,omitempty"`
+	// OpenStdin gives the process an input that never ends, in place of /dev/null.
+	OpenStdin bool `cbor:"51,keyasint,omitempty"`
+	// TTY makes its standard output and error a terminal.
+	TTY bool `cbor:"52,keyasint,omitempty"`
 }
 
 // Movable reports whether the process may run on more than one host, and so

@@ -49,6 +49,7 @@ var commonKeys = map[string]processKey{
 	"max_cpu":        keyFor(forked, readCPUBound, func(p *Process) *CPUBound { return &p.MaxCPU }),
 	"max_memory":     keyFor(forked, orInfinity(0, (*reader).size), func(p *Process) *int64 { return &p.MaxMemory }),
 	"env_file":       keyFor(forked, readEnvFiles, func(p *Process) *[]EnvFile { return &p.EnvFiles }),
+	"inherit_env":    keyFor(forked, readInheritEnv, func(p *Process) *[]string { return &p.InheritEnv }),
 	"umask":          keyFor(forked, readUmask, func(p *Process) **fs.FileMode { return &p.Umask }),
 	"log":            keyFor(forked, readLog, func(p *Process) *Log { return &p.Log }),
 	"limits":         {needs: forked, read: readLimits, merges: true},
@@ -129,6 +130,27 @@ func readEnv(r *reader, v value) func(*Process) {
 		}
 		maps.Copy(p.Env, env)
 	}
+}
+
+// readInheritEnv sorts the names, since their order means nothing.
+func readInheritEnv(r *reader, v value) (names []string) {
+	items, isArray := v.items()
+	switch all, isBool := v.data.(bool); {
+	case all:
+		return []string{"*"}
+	case !isBool && !isArray:
+		r.faults.wrongType(v, `true, false, or an array of names such as ["PORT", "AWS_*"]`)
+	}
+	for _, item := range items {
+		name := r.singleLine(item)
+		if strings.Contains(name, "=") || strings.Contains(strings.TrimSuffix(name, "*"), "*") {
+			// What follows an "=" is a value, so the name is not shown.
+			r.faults.refuse(item, `a name holds "=", or "*" before its end; write "NAME" or "PREFIX*", and set values with env`)
+		}
+		names = append(names, name)
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 func readInterfaceName(r *reader, v value) string {

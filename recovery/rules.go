@@ -17,6 +17,7 @@ const (
 	// ServiceRules add the keys and commands that everyday services need.
 	// They read systemd's time spans, and words in any letter case.
 	// They have the key `stop_scope`.
+	// For running a command: `inherit_env`, `stdin`, `tty`, and a standard stream as `log`.
 	ServiceRules Rules = 3
 )
 
@@ -29,9 +30,18 @@ func RulesFor(def *apptree.Definition) Rules {
 		return ServiceRules
 	}
 	for _, process := range def.Processes {
+		if usesStreamsOrInheritance(process) {
+			return ServiceRules
+		}
+	}
+	for _, process := range def.Processes {
 		if !traitsOf(process).interfaceInFirstRules && process.Interface != "" {
 			return SickHostRules
 		}
 	}
 	return FirstRules
+}
+
+func usesStreamsOrInheritance(p *apptree.Process) bool {
+	return len(p.InheritEnv) > 0 || p.OpenStdin || p.TTY || p.Log.File == apptree.LogStdout || p.Log.File == apptree.LogStderr
 }

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -19,6 +20,7 @@ func upCommand(c *console) *cobra.Command {
 	}
 	deciders := cmd.Flags().Int("deciders", 0, "run `N` deciders: 1, 3, 5 or 7 (default: as before in this state folder, or as in the file)")
 	http := cmd.Flags().String("http", "", "serve the live page, /metrics and /healthz on `ADDR`, like 127.0.0.1:7480")
+	quiet := cmd.Flags().Bool("quiet", false, "show only the processes' output, and no events or notes")
 	state := stateFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := daemon.CheckHTTP(*http); err != nil {
@@ -31,7 +33,12 @@ func upCommand(c *console) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return up.Run(up.Options{File: args[0], Definition: def, State: *state, Deciders: *deciders, HTTP: *http, Show: c.showLine})
+		showLine := func(line up.Line) {
+			if line.Output != nil || !*quiet {
+				c.showLine(line)
+			}
+		}
+		return up.Run(up.Options{File: args[0], Definition: def, State: *state, Deciders: *deciders, HTTP: *http, Show: showLine})
 	}
 	return cmd
 }
@@ -54,6 +61,10 @@ func (c *console) showLine(line up.Line) {
 	switch {
 	case line.Event != nil:
 		_ = c.print(line.Event, c.style.Event(*line.Event, show.TimeOfDay))
+	case line.Stream == up.Stdout && !c.json:
+		_, _ = io.WriteString(c.out, c.style.BareOutput(line.Output.Text))
+	case line.Stream == up.Stderr && !c.json:
+		_, _ = io.WriteString(c.errOut, show.StyleFor(c.errOut).BareOutput(line.Output.Text))
 	case line.Output != nil:
 		_ = c.print(outputLine{"output", line.Output}, c.style.Output(line.Output.Time, string(line.Output.Name), line.Output.Text))
 	default:

@@ -2,10 +2,12 @@ package show
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"coppice/aggregate"
 	"coppice/internal/core/api"
+	"coppice/internal/sys/plain"
 	"coppice/recovery"
 )
 
@@ -38,7 +40,24 @@ func (s Style) Event(e api.Event, layout string) string {
 
 // Output returns a line that a process printed.
 func (s Style) Output(at time.Time, name, line string) string {
-	return s.stamp(at, TimeOfDay) + " " + s.Prefix(name) + SafeLine(line) + "\n"
+	return s.rows(s.stamp(at, TimeOfDay)+" "+s.Prefix(name), line)
+}
+
+// BareOutput is Output without the time and the name.
+func (s Style) BareOutput(line string) string { return s.rows("", line) }
+
+// rows gives each state of a line that was redrawn a line of its own. With colour a
+// person is watching, who needs only the last.
+func (s Style) rows(prefix, line string) string {
+	rows := plain.Rows(line)
+	if s.Colour {
+		return prefix + plain.Coloured(rows[len(rows)-1]) + "\n"
+	}
+	var out strings.Builder
+	for _, row := range rows {
+		out.WriteString(prefix + SafeLine(row) + "\n")
+	}
+	return out.String()
 }
 
 // Note returns a line of Coppice's own.

@@ -3,7 +3,6 @@ package show
 import (
 	"io"
 	"os"
-	"strings"
 
 	"golang.org/x/term"
 
@@ -19,13 +18,7 @@ func IsTTY(w io.Writer) bool {
 
 // SafeLine removes control characters from a line, except the tabs that indent a
 // stack trace.
-func SafeLine(line string) string {
-	parts := strings.Split(line, "\t")
-	for i, part := range parts {
-		parts[i] = plain.Line(part)
-	}
-	return strings.Join(parts, "\t")
-}
+func SafeLine(line string) string { return plain.Tabbed(line) }
 
 // Prefix returns what stands before a line of one process among several.
 func (s Style) Prefix(name string) string { return s.paint(cell{text(name).text + " |", cyan}) + " " }

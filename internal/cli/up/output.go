@@ -10,17 +10,25 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/run/jobdir"
+	"coppice/internal/run/output"
 	"coppice/internal/sys/statedir"
 )
 
 const (
-	logSuffix = ".log"
-	maxLine   = 16 << 10
-	// lineWait is how long the start of a line waits for its end.
-	lineWait = 200 * time.Millisecond
-	// drainWait bounds how long the end of the run shows what is left.
-	drainWait = time.Second
+	maxLine = output.MaxLine
+	// lineWait is how long the start of a line waits for its end. A line for a log
+	// collector waits for longer, since its halves would be of no use there.
+	lineWait       = 200 * time.Millisecond
+	streamLineWait = 5 * time.Second
 )
+
+// streams has the ending of each kind of log's name.
+var streams = map[string]Stream{jobdir.LogSuffix: NoStream, jobdir.StdoutSuffix: Stdout, jobdir.StderrSuffix: Stderr}
+
+func isLog(path string) bool {
+	_, known := streams[filepath.Ext(path)]
+	return known
+}
 
 // follower shows what the monitors add to their processes' log files.
 type follower struct {
@@ -60,18 +68,18 @@ func followOutput(dir string, hosts []apptree.HostName, screen *screen) (*follow
 	return f, nil
 }
 
-// finish shows what is left, unless the terminal is too slow for that.
+// finish shows what is left, for as long as that is being read.
 func (f *follower) finish() {
 	close(f.stopping)
-	defer time.AfterFunc(drainWait, f.task.cancel).Stop()
-	<-f.task.done
+	f.screen.await(f.task.done)
+	f.task.stop()
 }
 
 func (f *follower) list() (paths []string) {
 	for folder := range f.folders {
 		entries, _ := os.ReadDir(folder) // without the folder there is no output
 		for _, entry := range entries {
-			if strings.HasSuffix(entry.Name(), logSuffix) {
+			if isLog(entry.Name()) {
 				paths = append(paths, filepath.Join(folder, entry.Name()))
 			}
 		}
@@ -99,7 +107,7 @@ func (f *follower) run(ctx context.Context, w *watcher) {
 			for f.markDirty(nil); len(f.dirty) > 0 && ctx.Err() == nil; {
 				f.read(ctx)
 			}
-			f.finishLines(ctx, time.Now().Add(lineWait))
+			f.finishLines(ctx, time.Now().Add(streamLineWait))
 			return
 		}
 		f.read(ctx)
@@ -113,7 +121,7 @@ func (f *follower) markDirty(paths []string) {
 		paths = f.list()
 	}
 	for _, path := range paths {
-		if strings.HasSuffix(path, logSuffix) {
+		if isLog(path) {
 			f.dirty[path] = true
 		}
 	}
@@ -131,6 +139,10 @@ func (f *follower) read(ctx context.Context) {
 			delete(f.dirty, path)
 			continue
 		}
+		if t.skipped {
+			t.skipped, t.partial = false, nil
+			f.screen.note("some output of %s is left out, because it came faster than it was read here; raise its log's max_size", nameOf(path))
+		}
 		rest := append(t.partial, piece...)
 		for {
 			line, after, whole := bytes.Cut(rest, []byte("\n"))
@@ -140,12 +152,24 @@ func (f *follower) read(ctx context.Context) {
 				break
 			}
 			f.show(ctx, path, line)
+			delete(f.unfinished, path)
 			rest = after
 		}
 		t.partial = bytes.Clone(rest)
-		if delete(f.unfinished, path); len(rest) > 0 {
-			f.unfinished[path] = time.Now().Add(lineWait)
-		}
+		f.awaitEnd(path, rest)
+	}
+}
+
+// awaitEnd sets the time at which the start of a line is shown anyway. More output puts
+// that off, unless the line is being redrawn, as a progress bar is for as long as it likes.
+func (f *follower) awaitEnd(path string, start []byte) {
+	switch _, waiting := f.unfinished[path]; {
+	case len(start) == 0:
+	case waiting && bytes.Contains(start, []byte("\r")):
+	case streams[filepath.Ext(path)] == NoStream:
+		f.unfinished[path] = time.Now().Add(lineWait)
+	default:
+		f.unfinished[path] = time.Now().Add(streamLineWait)
 	}
 }
 
@@ -160,7 +184,11 @@ func (f *follower) finishLines(ctx context.Context, now time.Time) {
 }
 
 func (f *follower) show(ctx context.Context, path string, line []byte) {
-	name := apptree.Name(strings.TrimSuffix(filepath.Base(path), logSuffix))
+	shown := &Output{time.Now().UTC(), nameOf(path), f.folders[filepath.Dir(path)], string(line)}
 	// It fails only at the end of the run, and the log file has the line.
-	_ = f.screen.put(ctx, Line{Output: &Output{time.Now().UTC(), name, f.folders[filepath.Dir(path)], string(line)}})
+	_ = f.screen.put(ctx, Line{Output: shown, Stream: streams[filepath.Ext(path)]})
+}
+
+func nameOf(log string) apptree.Name {
+	return apptree.Name(strings.TrimSuffix(filepath.Base(log), filepath.Ext(log)))
 }

@@ -3,17 +3,41 @@ package up
 import (
 	"context"
 	"fmt"
+	"os"
 	"time"
 
 	"coppice/apptree"
 	"coppice/internal/core/api"
 )
 
-// Line is one thing to show. Exactly one field is set.
+// Line is one thing to show. Exactly one of Event, Output and Note is set.
 type Line struct {
 	Event  *api.Event
 	Output *Output
 	Note   *Note
+	// Stream is the one that the `log` of the Output's process names.
+	Stream Stream
+}
+
+// Stream is a standard stream of `coppice up`.
+type Stream uint8
+
+// The streams.
+const (
+	NoStream Stream = iota
+	Stdout
+	Stderr
+)
+
+// slots is how much of the queue a line takes, so that long lines cannot fill the memory.
+func (l Line) slots() int {
+	switch {
+	case l.Note != nil:
+		return 0
+	case l.Output != nil:
+		return 1 + len(l.Output.Text)/slotSize
+	}
+	return 1
 }
 
 // Output is a line that a process printed, as it printed it.
@@ -33,8 +57,11 @@ type Note struct {
 const (
 	queuedLines = 256
 	queuedNotes = 1024
-	// flushWait is how long the end waits for a terminal that does not read.
-	flushWait = 2 * time.Second
+	slotSize    = 16 << 10
+	// The end of the run waits flushWait for a reader that takes nothing, and flushLimit
+	// for one that is slow.
+	flushWait  = 5 * time.Second
+	flushLimit = time.Minute
 )
 
 // screen queues lines for a terminal that may be slow. Events and output are stored
@@ -46,17 +73,26 @@ type screen struct {
 	// slots counts the queued events and output, to keep them out of the room for
 	// notes.
 	slots chan struct{}
+	// shown gets a token when a line has been shown.
+	shown chan struct{}
 	done  chan struct{}
+	// hurry, if set, has the signals that end the wait for a slow reader.
+	hurry <-chan os.Signal
+	// abandoned says that the reader is not waited for again.
+	abandoned bool
 }
 
 func newScreen(show func(Line)) *screen {
 	s := &screen{lines: make(chan Line, queuedLines+queuedNotes), slots: make(chan struct{}, queuedLines), done: make(chan struct{})}
+	s.shown = make(chan struct{}, 1)
 	go func() {
 		defer close(s.done)
 		for line := range s.lines {
 			show(line)
-			if line.Note == nil {
-				<-s.slots
+			s.release(line.slots())
+			select {
+			case s.shown <- struct{}{}:
+			default:
 			}
 		}
 	}()
@@ -71,24 +107,51 @@ func (s *screen) note(format string, args ...any) {
 }
 
 func (s *screen) put(ctx context.Context, line Line) error {
-	select {
-	case s.slots <- struct{}{}:
-	case <-ctx.Done():
-		return ctx.Err()
+	for taken := range line.slots() {
+		select {
+		case s.slots <- struct{}{}:
+		case <-ctx.Done():
+			s.release(taken)
+			return ctx.Err()
+		}
 	}
 	select {
 	case s.lines <- line:
 		return nil
 	case <-ctx.Done():
-		<-s.slots
+		s.release(line.slots())
 		return ctx.Err()
+	}
+}
+
+func (s *screen) release(slots int) {
+	for range slots {
+		<-s.slots
+	}
+}
+
+// await waits for work that the reader holds up, for as long as that goes on reading:
+// the last lines are often the ones that matter. Only the end of the run calls it.
+func (s *screen) await(done <-chan struct{}) {
+	limit, stalled := time.After(flushLimit), time.NewTimer(flushWait)
+	defer stalled.Stop()
+	for began := time.Now(); !s.abandoned; {
+		select {
+		case <-done:
+			return
+		case <-s.shown:
+			stalled.Reset(flushWait)
+		case signal := <-s.hurry:
+			s.abandoned = insists(signal, began)
+		case <-stalled.C:
+			s.abandoned = true
+		case <-limit:
+			s.abandoned = true
+		}
 	}
 }
 
 func (s *screen) close() {
 	close(s.lines)
-	select {
-	case <-s.done:
-	case <-time.After(flushWait):
-	}
+	s.await(s.done)
 }

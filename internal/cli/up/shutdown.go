@@ -78,13 +78,18 @@ func (s *shutdown) interruptibly(step func(context.Context) error) (err error) {
 			work.stop()
 			return err
 		case signal := <-s.signals:
-			// A closing terminal and its shell each send a HUP.
-			if signal != syscall.SIGHUP && time.Since(began) > duplicateSignalTime {
+			if insists(signal, began) {
 				work.stop()
 				return errInterrupted
 			}
 		}
 	}
+}
+
+// insists reports whether a further signal asks to cut short a step that began then. A
+// closing terminal and its shell each send a HUP.
+func insists(signal os.Signal, began time.Time) bool {
+	return signal != syscall.SIGHUP && time.Since(began) > duplicateSignalTime
 }
 
 // halt has the deciders stop everything, in order across hosts. It gives up when

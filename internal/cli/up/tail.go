@@ -16,6 +16,8 @@ type tail struct {
 	file    fs.FileInfo
 	offset  int64
 	partial []byte
+	// skipped says that the file was rotated away before it was read to its end.
+	skipped bool
 }
 
 func tailFromEnd(path string) *tail {
@@ -43,6 +45,8 @@ func (t *tail) next() []byte {
 			t.offset += int64(len(piece))
 			return piece
 		default: // at the end of our file, or that is gone
+			// A log that keeps no older file loses ours at each rotation, however much was read.
+			t.skipped = t.skipped || err != nil && t.file != nil && age > 1
 			t.file, t.offset, newer, age = newer, 0, nil, -1
 		}
 	}

@@ -87,6 +87,7 @@ func Run(o Options) error {
 		return err
 	}
 	s.screen = newScreen(o.Show)
+	s.screen.hurry = s.signals
 	defer s.screen.close()
 	if err := s.prepare(o); err != nil {
 		return err

@@ -2,8 +2,8 @@
 // variables, umask and limits, as a gate.Plan.
 //
 // Nothing of the monitor's own environment reaches a process but the path, the
-// locale, the time zone and TMPDIR, and a definition cannot override the variables
-// that Coppice relies on. The drivers call it for jobs, and package probe for probe commands.
+// locale, the time zone, TMPDIR and what `inherit_env` names, and a definition cannot
+// override the variables that Coppice relies on. The drivers call it for jobs, and package probe for probe commands.
 package environment
 
 import (
@@ -11,7 +11,6 @@ import (
 	"errors"
 	"io/fs"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -98,7 +97,7 @@ func (r *Resolver) Resolve(ctx context.Context, spec *apptree.Process, patience 
 }
 
 func (r *Resolver) secretsOf(spec *apptree.Process, env map[string]string) map[string]string {
-	secrets := map[string]string{}
+	secrets := inheritedSecrets(spec)
 	maps.Copy(secrets, env)
 	maps.Copy(secrets, r.additions(spec).Secrets)
 	return secrets
@@ -126,7 +125,7 @@ func (r *Resolver) readEnvFile(ctx context.Context, path string) (map[string]str
 // Plan returns how to run a process's `command`, with these extra variables.
 func (r *Resolver) Plan(id job.ID, spec *apptree.Process, resolved Resolved, extra map[string]string) gate.Plan {
 	plan := gate.Plan{Command: spec.Command, Dir: within(r.workDir, spec.Dir), User: resolved.account.credentials}
-	plan.Env = r.variables(id, resolved, r.additions(spec).Variables, extra)
+	plan.Env = r.variables(id, spec, resolved, r.additions(spec).Variables, extra)
 	if canDoWithoutFolder(spec) {
 		plan.FallbackDir = "/"
 	}
@@ -164,14 +163,10 @@ func WithVariables(plan gate.Plan, variables ...string) gate.Plan {
 
 // variables returns a clean environment, in which the user's variables override
 // what is inherited but not what Coppice itself relies on.
-func (r *Resolver) variables(id job.ID, resolved Resolved, ofKind, extra map[string]string) []string {
+func (r *Resolver) variables(id job.ID, spec *apptree.Process, resolved Resolved, ofKind, extra map[string]string) []string {
 	who := resolved.account
 	env := map[string]string{"PATH": defaultPath, "HOME": who.home, "USER": who.name, "LOGNAME": who.name}
-	for _, entry := range os.Environ() {
-		if name, value, _ := strings.Cut(entry, "="); inherited(name, value) {
-			env[name] = value
-		}
-	}
+	maps.Copy(env, inheritance(spec))
 	maps.Copy(env, resolved.env)
 	maps.Copy(env, ofKind)
 	maps.Copy(env, extra)
@@ -184,16 +179,6 @@ func (r *Resolver) variables(id job.ID, resolved Resolved, ofKind, extra map[str
 		entries = append(entries, name+"="+env[name])
 	}
 	return entries
-}
-
-func inherited(name, value string) bool {
-	switch name {
-	case "PATH":
-		return value != ""
-	case "LANG", "TZ", "TMPDIR":
-		return true
-	}
-	return strings.HasPrefix(name, "LC_")
 }
 
 // Path resolves a path of a process's definition against the process's folder.

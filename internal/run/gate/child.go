@@ -23,6 +23,9 @@ var staying bool
 // runs on the first thread, so the signal mask set here is the one that the exec
 // passes on.
 func init() {
+	if len(os.Args) == 2 && os.Args[0] == relayName {
+		relay()
+	}
 	if len(os.Args) != 2 || os.Args[0] != argvName {
 		return
 	}
@@ -94,6 +97,9 @@ func execPlan(plan Plan) error {
 	}
 	path, err := findProgram(plan.Command[0], plan.Env)
 	if err != nil {
+		return err
+	}
+	if err := setUpStreams(plan); err != nil {
 		return err
 	}
 	return execute(path, plan)

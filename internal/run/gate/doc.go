@@ -15,6 +15,9 @@
 //
 // A gate that is to run Coppice's own code instead gets an empty plan; see [Staying].
 //
+// For a [Plan] with a Terminal, the gate first starts this binary once more, as the relay
+// that copies from the terminal to the gate's output.
+//
 // The child's side runs in this package's init. Keep the imports few: every
 // package that they pull in is initialised first, at each start of each process.
 package gate

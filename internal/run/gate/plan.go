@@ -20,6 +20,8 @@ type Plan struct {
 	// Umask is nil to keep the parent's.
 	Umask  *int
 	Limits []Limit
+	// OpenStdin gives the command an input that never ends, and Terminal a terminal for its output.
+	OpenStdin, Terminal bool
 	// Rehearsal makes a dry run: the gate does everything up to the exec, checks
 	// that the program could be run, and exits. It needs no Command.
 	Rehearsal bool
@@ -48,6 +50,8 @@ const (
 	tagUmask     = 'u'
 	tagResource  = 'r'
 	tagRehearsal = 'h'
+	tagOpenStdin = 's'
+	tagTerminal  = 't'
 	endMark      = "\x00.\x00"
 )
 
@@ -83,6 +87,12 @@ func (p Plan) Encode() ([]byte, error) {
 	}
 	for _, l := range p.Limits {
 		add(tagResource, l.Name+" "+strconv.Itoa(l.Resource)+" "+strconv.FormatUint(l.Soft, 10)+" "+strconv.FormatUint(l.Hard, 10))
+	}
+	if p.OpenStdin {
+		add(tagOpenStdin, "")
+	}
+	if p.Terminal {
+		add(tagTerminal, "")
 	}
 	if p.Rehearsal {
 		add(tagRehearsal, "")
@@ -125,6 +135,10 @@ func Decode(wire string) (Plan, error) {
 			p.Umask = &mask
 		case tagResource:
 			p.Limits = append(p.Limits, decodeLimit(value))
+		case tagOpenStdin:
+			p.OpenStdin = true
+		case tagTerminal:
+			p.Terminal = true
 		case tagRehearsal:
 			p.Rehearsal = true
 		case tagID:

@@ -75,6 +75,7 @@ type Host struct {
 	StopReserve  *StopReserve
 
 	logs   *output.Logs
+	echoes map[string]*output.Echo
 	events chan job.Event
 }
 
@@ -97,6 +98,10 @@ func Open(cfg Config, additions func(*apptree.Process) environment.Additions) (*
 		Handoffs: handoff.Open(dir), Environments: environment.NewResolver(cfg.Host, workDir, additions),
 		Sockets: notify.NewSockets(cfg.Keep, cfg.Kept), logs: output.NewLogs(cfg.Log), events: make(chan job.Event, eventQueue),
 	}
+	// The journal shows all of a unit's lines under one name, and would take a line that
+	// begins with "<0>" for an emergency.
+	named := os.Getenv("JOURNAL_STREAM") != ""
+	h.echoes = map[string]*output.Echo{apptree.LogStdout: output.NewEcho(os.Stdout, named), apptree.LogStderr: output.NewEcho(os.Stderr, named)}
 	var err error
 	if h.Forker, err = launch.NewForker(h.Markers.Owner(), !cfg.NoCgroups, cfg.Log); err != nil {
 		return nil, err
@@ -159,8 +164,15 @@ func (h *Host) LogTarget(spec *apptree.Process) output.Target {
 		MaxSize: cmp.Or(spec.Log.MaxSize, apptree.DefaultLogSize),
 		Files:   cmp.Or(spec.Log.Files, apptree.DefaultLogFiles),
 	}
-	if spec.Log.File != "" {
-		target.Path = filepath.Clean(h.Environments.Path(spec, spec.Log.File))
+	switch file := spec.Log.File; file {
+	case "":
+	case apptree.LogStdout, apptree.LogStderr:
+		target.Path = h.Folder.StreamLog(spec.Name, file)
+		if !h.Config.Trial { // `coppice up` reads the file
+			target.Echo, target.Name = h.echoes[file], string(spec.Name)
+		}
+	default:
+		target.Path = filepath.Clean(h.Environments.Path(spec, file))
 	}
 	return target
 }
@@ -172,7 +184,12 @@ func (h *Host) LogOf(spec *apptree.Process) *output.Log { return h.logs.At(h.Log
 func (h *Host) Close() {
 	h.Work.Cancel()
 	h.Sockets.Close()
-	h.Work.Close(h.logs.Flush)
+	h.Work.Close(func(ctx context.Context) {
+		h.logs.Flush(ctx)
+		for _, echo := range h.echoes {
+			echo.Flush(ctx)
+		}
+	})
 	h.StopReserve.Release()
 	h.Forker.Close()
 }

@@ -58,9 +58,26 @@ func (f Folder) Notes() string { return filepath.Join(string(f), noteFolder) }
 // Logs returns the folder of the processes' logs.
 func (f Folder) Logs() string { return filepath.Join(string(f), logFolder) }
 
+// The endings of the names of logs. They tell `coppice up` where the lines are to go,
+// whichever definition is in force.
+const (
+	LogSuffix    = ".log"
+	StdoutSuffix = ".stdout"
+	StderrSuffix = ".stderr"
+)
+
+// StreamLog returns the file that keeps the output of a process whose `log` is
+// apptree.LogStdout or apptree.LogStderr.
+func (f Folder) StreamLog(name apptree.Name, stream string) string {
+	if stream == apptree.LogStderr {
+		return filepath.Join(f.Logs(), string(name)+StderrSuffix)
+	}
+	return filepath.Join(f.Logs(), string(name)+StdoutSuffix)
+}
+
 // Log returns the file that a process's output goes to, unless `log` names
 // another. Older output is in the same path with .1, .2 and so on appended.
-func (f Folder) Log(name apptree.Name) string { return filepath.Join(f.Logs(), string(name)+".log") }
+func (f Folder) Log(name apptree.Name) string { return filepath.Join(f.Logs(), string(name)+LogSuffix) }
 
 // Mender keeps a Folder usable, before and while a runner uses it.
 type Mender struct {

@@ -8,5 +8,5 @@
 //
 // The drivers call it. A [Stream] drains one pipe into a [Log], which writes to
 // the files of a [Target] in the background. [Read] reads those files for
-// `coppice logs`.
+// `coppice logs`. An [Echo] copies output to a standard stream of the monitor.
 package output

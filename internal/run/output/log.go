@@ -81,6 +81,9 @@ type Log struct {
 
 // add queues data, or counts it as dropped. It never waits for the disk.
 func (l *Log) add(data []byte) {
+	if to := l.target.Load(); to.Echo != nil {
+		to.Echo.add(to.Name, data)
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.overflow > 0 || len(l.pending)+len(data) > maxBacklog || l.set.backlog.Load() > maxTotalBacklog {

@@ -182,6 +182,11 @@ func (s *Stream) Tail() (text string, cut bool) {
 // Close stops draining. A job that still holds the FIFO can go on writing.
 func (s *Stream) Close() {
 	s.catchUp()
+	if s.log != nil {
+		if to := s.log.target.Load(); to.Echo != nil {
+			to.Echo.finishLine(to.Name)
+		}
+	}
 	s.mu.Lock()
 	if s.closed = true; s.unpark != nil {
 		s.unpark()

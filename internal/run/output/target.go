@@ -18,6 +18,9 @@ type Target struct {
 	MaxSize int64
 	// Files counts the current file and the older ones, which end in .1, .2 and so on.
 	Files int
+	// Echo, if set, gets the output too, as that of the process Name.
+	Echo *Echo
+	Name string
 }
 
 func (t Target) pathOfAge(age int) string {

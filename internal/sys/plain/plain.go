@@ -44,6 +44,51 @@ func Line(s string) string {
 	return line.String()
 }
 
+// Tabbed is Line, but keeps tabs, such as those that indent a stack trace.
+func Tabbed(line string) string {
+	parts := strings.Split(line, "\t")
+	for i, part := range parts {
+		parts[i] = Line(part)
+	}
+	return strings.Join(parts, "\t")
+}
+
+// Rows splits a line at the carriage returns with which a program redraws it, and leaves
+// out the rows that show nothing. There is always at least one.
+func Rows(line string) (rows []string) {
+	if !strings.Contains(line, "\r") {
+		return []string{line}
+	}
+	for row := range strings.SplitSeq(line, "\r") {
+		if strings.TrimSpace(Line(row)) != "" {
+			rows = append(rows, row)
+		}
+	}
+	if rows == nil {
+		return []string{""}
+	}
+	return rows
+}
+
+// colours matches the sequences that set only colour, weight, italics and underlining.
+var colours = regexp.MustCompile(`\x1b\[(?:(?:[34]8;5;\d{1,3}|[34]8;2(?:;\d{1,3}){3}|0?[0-4]|2[2-4]|[349][0-7]|[34]9|10[0-7])?(?:;|m))+`)
+
+// Coloured is Tabbed, but keeps colours, and ends them with the line.
+func Coloured(line string) string {
+	var out strings.Builder
+	done := 0
+	for _, at := range escapes.FindAllStringIndex(line, -1) {
+		if sequence := line[at[0]:at[1]]; colours.FindString(sequence) == sequence {
+			out.WriteString(Tabbed(line[done:at[0]]) + sequence)
+			done = at[1]
+		}
+	}
+	if out.WriteString(Tabbed(line[done:])); done > 0 {
+		out.WriteString("\x1b[0m")
+	}
+	return out.String()
+}
+
 // Clip shortens s to at most max bytes without splitting a character. What was
 // cut ends in "..." if there is room for that.
 func Clip(s string, max int) string {

@@ -71,6 +71,7 @@ func (c *command) lookUp(patience time.Duration) (p prerequisites, err error) {
 	if p.plan, err = j.Environment.Plan(j.Orders.Stopping(), patience, notify.Variables(j.Spec, j.Marker)); err != nil {
 		return p, err
 	}
+	p.plan.OpenStdin, p.plan.Terminal = j.Spec.OpenStdin, j.Spec.TTY
 	p.freshReadyFile = j.Readiness.FreshFromNow()
 	if c.pidfile != nil {
 		p.freshPidfile = filestamp.OtherThan(filestamp.Of(c.pidfile.Path))
@@ -92,6 +93,9 @@ func (c *command) attempt(patience time.Duration) process.Ending {
 		if c.pidfile != nil {
 			c.pidfile.Fresh = p.freshPidfile
 			c.host.Forker.TakeInOrphans()
+		}
+		if p.plan.Terminal {
+			c.host.Forker.TakeInOrphans() // which also reaps the terminal's relay
 		}
 		if err := j.Release(f.Gate, notify.WithWatchdogPID(p.plan, j.Spec, f.Handle.Main.PID)); err != nil {
 			return j.NotReleased(f.Gate, p.plan, err)

@@ -43,12 +43,24 @@ func (c *command) announce(awaitReady probe.Wait) process.Ending {
 	return process.Ending{Quiet: c.listener == nil, Await: func() process.Ending {
 		defer cancel()
 		exit := c.followMain()
+		if j.Spec.TTY {
+			c.awaitRelay()
+		}
 		advice := ""
 		if !j.Orders.ToStop() && !j.Adopted {
 			advice = adviceOnExit(j.Orders.Latest(), exit, time.Since(j.Began))
 		}
 		return j.Exited(exit, advice)
 	}}
+}
+
+// awaitRelay gives the last words of a command a moment to come through its terminal,
+// before the reason quotes them and what is left is killed. The relay ends after them.
+func (c *command) awaitRelay() {
+	ctx, cancel := context.WithTimeout(c.job.Closing, 100*time.Millisecond)
+	defer cancel()
+	for !c.job.Processes.Empty() && wait.Sleep(ctx, 5*time.Millisecond) {
+	}
 }
 
 // adviceOnExit is for a command that succeeds at once, though it is to keep running.
