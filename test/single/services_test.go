@@ -2,7 +2,11 @@ package single
 
 import (
 	"errors"
+	"fmt"
 	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
 	"testing"
 
 	"coppice/internal/testing/expect"
@@ -38,4 +42,35 @@ stop_command = "echo stops in $(pwd).; kill $MAINPID"
 	m.Define(other + `command = ["sh", "-c", "echo runs in $(pwd).; exec sleep 600"]`)
 	m.Expect(0, "apply app.toml")
 	m.Eventually(0, "logs other", "runs in /.")
+}
+
+// sendNotice is a command that takes NOTIFY_SOCKET for a path, and sends its argument.
+const sendNotice = `/usr/bin/python3 -c 'import os, socket, sys; socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM).sendto(sys.argv[1].encode(), os.environ["NOTIFY_SOCKET"])'`
+
+func TestNotifySocketIsAPathThatGoesWithItsProcess(t *testing.T) {
+	definition := fmt.Sprintf("[process.web]\nready = \"notify\"\ncommand = %q\n",
+		"printf %s $NOTIFY_SOCKET >address; "+sendNotice+" READY=1; exec sleep 600")
+	asBothUsers(t, newMachine, definition, func(m *machine) {
+		up := m.Up()
+		first := m.Files.Read("address")
+		m.Crash("web")
+		if _, err := os.Lstat(first); err == nil {
+			m.T.Errorf("%s has outlived its process", first)
+		}
+		up.Stop(syscall.SIGTERM)
+		if _, err := os.Lstat(filepath.Dir(first)); err == nil {
+			m.T.Errorf("the folder of %s has outlived `coppice up`", first)
+		}
+	})
+}
+
+func TestNotifySocketIsReachedByAnotherUserInAnotherNetwork(t *testing.T) {
+	needRoot(t)
+	if err := exec.Command("unshare", "--net", "true").Run(); err != nil {
+		expect.Unavailable(t, fmt.Errorf("this test needs a network namespace: %w", err))
+	}
+	m := newMachine(t, fmt.Sprintf("[process.web]\nready = \"notify\"\ncommand = %q\n",
+		"unshare --net setpriv --reuid 65534 --regid 65534 --clear-groups "+sendNotice+" READY=1; exec sleep 600"))
+	m.Up()
+	m.Running("web")
 }

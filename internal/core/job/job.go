@@ -43,6 +43,8 @@ type Handle struct {
 	Unit string `cbor:"6,keyasint,omitempty"`
 	// Agent is set if only an OCF agent can stop the job.
 	Agent Agent `cbor:"7,keyasint,omitzero"`
+	// NotifySocket is the job's NOTIFY_SOCKET. If that is abstract, it follows from Marker and may be left out.
+	NotifySocket string `cbor:"8,keyasint,omitempty"`
 }
 
 // Agent is what it takes to call an OCF agent's stop.

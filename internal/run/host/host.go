@@ -96,7 +96,7 @@ func Open(cfg Config, additions func(*apptree.Process) environment.Additions) (*
 	h := &Host{
 		Config: cfg, Folder: dir, Markers: launch.NewMarkers(contain.OwnerOf(place)),
 		Handoffs: handoff.Open(dir), Environments: environment.NewResolver(cfg.Host, workDir, additions),
-		Sockets: notify.NewSockets(cfg.Keep, cfg.Kept), logs: output.NewLogs(cfg.Log), events: make(chan job.Event, eventQueue),
+		Sockets: notify.NewSockets(contain.OwnerOf(place), cfg.Keep, cfg.Kept), logs: output.NewLogs(cfg.Log), events: make(chan job.Event, eventQueue),
 	}
 	// The journal shows all of a unit's lines under one name, and would take a line that
 	// begins with "<0>" for an emergency.

@@ -20,8 +20,7 @@ import (
 
 // Job is what this package needs of the job that it listens to.
 type Job struct {
-	ID     job.ID
-	Marker string
+	ID job.ID
 	// Spec is the definition at the start, and Latest returns the amended one.
 	Spec    *apptree.Process
 	Latest  func() *apptree.Process
@@ -40,7 +39,7 @@ type Job struct {
 // Listener reads one job's socket.
 type Listener struct {
 	job    Job
-	socket *detector.NotifySocket
+	socket *Socket
 	// named holds the member that MAINPID has last named, and naming lasts until Followed.
 	named  chan detector.Identity
 	naming atomic.Bool
@@ -53,7 +52,7 @@ type Listener struct {
 }
 
 // NewListener takes the socket over.
-func NewListener(of Job, socket *detector.NotifySocket) *Listener {
+func NewListener(of Job, socket *Socket) *Listener {
 	return &Listener{
 		job: of, socket: socket, named: make(chan detector.Identity, 1),
 		senders: senders{member: of.Member, environment: of.Environment},

@@ -3,7 +3,6 @@ package notify
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"os"
 	"slices"
@@ -24,7 +23,7 @@ import (
 func newJob(t *testing.T, spec *apptree.Process, told *[]job.Happening) Job {
 	resolver := environment.NewResolver("h1", "/", func(*apptree.Process) environment.Additions { return environment.Additions{} })
 	return Job{
-		Marker: fmt.Sprint("test-", os.Getpid(), t.Name()), Spec: spec, Latest: func() *apptree.Process { return spec }, Closing: t.Context(), Stopping: t.Context(),
+		Spec: spec, Latest: func() *apptree.Process { return spec }, Closing: t.Context(), Stopping: t.Context(),
 		Member:      func(int) (detector.Identity, error) { return detector.Identity{}, nil },
 		Tell:        func(_ context.Context, event job.Event) { *told = append(*told, event.What) },
 		Environment: resolver.Track(job.ID{}, spec), Handoff: handoff.Open(jobdir.Folder(t.TempDir())).Record("", zap.NewNop()),
@@ -71,11 +70,13 @@ func TestRepeatedNoticesAreDropped(t *testing.T) {
 
 func TestANoticeStaysInTheKeptSocketForTheNextMonitor(t *testing.T) {
 	of, kept := newJob(t, &apptree.Process{Ready: apptree.Ready{Kind: apptree.ReadyNotify}}, nil), map[job.ID]*os.File{}
-	socket, err := NewSockets(func(id job.ID, duplicate *os.File) { kept[id] = duplicate }, nil).Open(of.ID, of.Marker)
+	earlier := NewSockets(0, func(id job.ID, duplicate *os.File) { kept[id] = duplicate }, nil)
+	earlier.folders.bases = []string{shortFolder(t)}
+	socket, err := earlier.Open(t.Context(), of.ID, "a")
 	if err != nil {
 		t.Fatal(err)
 	}
-	conn, err := net.Dial("unixgram", Variables(of.Spec, of.Marker)["NOTIFY_SOCKET"])
+	conn, err := net.Dial("unixgram", socket.Address)
 	if err == nil {
 		defer conn.Close()
 		_, err = conn.Write([]byte("READY=1"))
@@ -93,10 +94,10 @@ func TestANoticeStaysInTheKeptSocketForTheNextMonitor(t *testing.T) {
 	}
 	first.Close()
 
-	sockets := NewSockets(nil, kept)
+	sockets := NewSockets(0, nil, kept)
 	file := sockets.TakeKept(of.ID)
 	defer file.Close()
-	next := NewListener(of, sockets.Resume(of, file, func() bool { return true }))
+	next := NewListener(of, sockets.Resume(of, socket.Address, file, func() bool { return true }))
 	defer next.Close()
 	if next.CatchUp(); !of.Handoff.State().Ready || sockets.TakeKept(of.ID) != nil {
 		t.Errorf("the next monitor knows %+v", of.Handoff.State())

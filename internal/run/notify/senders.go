@@ -9,7 +9,7 @@ import (
 )
 
 // senders decides whose notices count: those of root, of the job's user and of the
-// job's processes. Anyone can write to the socket, since it is in the abstract namespace.
+// job's processes. Anyone can write to the socket, since a job may change its user.
 type senders struct {
 	member      func(pid int) (detector.Identity, error)
 	environment *environment.Job

@@ -25,7 +25,7 @@ func TestNamesThatAJobIsKnownBy(t *testing.T) {
 		spec := Shell(`echo "$COPPICE_MARKER $NOTIFY_SOCKET $(readlink /proc/$$/fd/1)"; exec sleep 600`)
 		spec.Heartbeat = time.Hour
 		_, h := r.Launch(spec, job.Ready)
-		r.AwaitLog(fmt.Sprintf("%s @coppice/%[1]s %s/fifos/%[1]s\n", h.Marker, r.Config.Dir))
+		r.AwaitLog(fmt.Sprintf("%s %s %s/fifos/%[1]s\n", h.Marker, h.NotifySocket, r.Config.Dir))
 		owner := contain.OwnerOf(detector.BootID() + "\x00" + r.Config.Dir)
 		if !owner.Owns(h.Marker) || r.Host.Forker.Subtree() != "" && !strings.HasSuffix(h.Cgroup, fmt.Sprintf("/coppice-%s/%s", owner, h.Marker)) {
 			t.Errorf("got %+v", h)

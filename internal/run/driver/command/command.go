@@ -32,6 +32,9 @@ type command struct {
 	pidfile     *pidfile.File
 	stopCommand stopCommand
 
+	// socketAddress is empty unless a socket was bound for the job, by whichever monitor.
+	socketAddress string
+
 	// running is nil until the job runs, and ends with its last main process.
 	running context.Context
 	// launching lasts until the pidfile names the daemon.
@@ -51,7 +54,7 @@ func newCommand(h *host.Host, j *process.Job, spares *spares) *command {
 
 func (c *command) steps() process.Steps {
 	return process.Steps{
-		AskToStop: c.askToStop, Remains: c.stopCommand.begun, ClearUp: c.clearUp, RemoveFiles: c.removePidfile, Close: c.closeSocket,
+		AskToStop: c.askToStop, Remains: c.stopCommand.begun, ClearUp: c.clearUp, RemoveFiles: c.removeFiles, Close: c.closeSocket,
 		ExpectRestart: func() { c.spares.forkAhead(c.job.Orders.Latest()) },
 	}
 }
@@ -68,7 +71,7 @@ func (c *command) lookUp(patience time.Duration) (p prerequisites, err error) {
 	if len(j.Spec.Command) == 0 {
 		return p, errors.New("it has no command; give it one")
 	}
-	if p.plan, err = j.Environment.Plan(j.Orders.Stopping(), patience, notify.Variables(j.Spec, j.Marker)); err != nil {
+	if p.plan, err = j.Environment.Plan(j.Orders.Stopping(), patience, nil); err != nil {
 		return p, err
 	}
 	p.plan.OpenStdin, p.plan.Terminal = j.Spec.OpenStdin, j.Spec.TTY
@@ -89,6 +92,7 @@ func (c *command) attempt(patience time.Duration) process.Ending {
 	if err != nil {
 		return process.NotForked(err)
 	}
+	f.Handle.NotifySocket = c.socketAddress
 	return j.Hold(f, p.plan.User, func() process.Ending {
 		if c.pidfile != nil {
 			c.pidfile.Fresh = p.freshPidfile
@@ -97,7 +101,7 @@ func (c *command) attempt(patience time.Duration) process.Ending {
 		if p.plan.Terminal {
 			c.host.Forker.TakeInOrphans() // which also reaps the terminal's relay
 		}
-		if err := j.Release(f.Gate, notify.WithWatchdogPID(p.plan, j.Spec, f.Handle.Main.PID)); err != nil {
+		if err := j.Release(f.Gate, notify.WithSocket(p.plan, j.Spec, f.Handle)); err != nil {
 			return j.NotReleased(f.Gate, p.plan, err)
 		}
 		f.Gate.Close()
@@ -132,9 +136,9 @@ func (c *command) openSocket() error {
 	if !notify.Wanted(c.job.Spec) || c.listener != nil {
 		return nil
 	}
-	socket, err := c.host.Sockets.Open(c.job.ID, c.job.Marker)
+	socket, err := c.host.Sockets.Open(c.job.Orders.Stopping(), c.job.ID, c.job.Marker)
 	if err == nil {
-		c.listener = notify.NewListener(c.notifier(), socket)
+		c.listener, c.socketAddress = notify.NewListener(c.notifier(), socket), socket.Address
 	}
 	return err
 }
@@ -142,7 +146,7 @@ func (c *command) openSocket() error {
 func (c *command) notifier() notify.Job {
 	j := c.job
 	return notify.Job{
-		ID: j.ID, Marker: j.Marker, Spec: j.Spec, Latest: j.Orders.Latest, Adopted: j.Adopted, Closing: j.Closing, Stopping: j.Orders.Stopping(),
+		ID: j.ID, Spec: j.Spec, Latest: j.Orders.Latest, Adopted: j.Adopted, Closing: j.Closing, Stopping: j.Orders.Stopping(),
 		Member: j.Processes.Member, Tell: j.Events.Tell, Environment: j.Environment, Handoff: j.Handoff, Unobserved: j.Unobserved,
 	}
 }
@@ -152,7 +156,7 @@ func (c *command) resumeSocket(kept *os.File) {
 	if !notify.Wanted(c.job.Spec) {
 		return
 	}
-	if socket := c.host.Sockets.Resume(c.notifier(), kept, c.job.Processes.MainEnded); socket != nil {
+	if socket := c.host.Sockets.Resume(c.notifier(), notify.AddressIn(c.job.Processes.Handle()), kept, c.job.Processes.MainEnded); socket != nil {
 		c.listener = notify.NewListener(c.notifier(), socket)
 	}
 }
@@ -169,6 +173,7 @@ func (c *command) resume(found process.Found, wasReady bool) process.Ending {
 	j := c.job
 	kept := c.host.Sockets.TakeKept(j.ID)
 	defer kept.Close()
+	c.socketAddress = j.Processes.Handle().NotifySocket
 	switch {
 	case found.EarlierBoot:
 		return process.Ending{Detail: detail.HostRestarted}
@@ -236,7 +241,10 @@ func (c *command) clearUp() {
 	c.job.AwaitEmpty()
 }
 
-func (c *command) removePidfile() {
+func (c *command) removeFiles() {
+	if c.socketAddress != "" {
+		c.host.Sockets.Remove(c.socketAddress)
+	}
 	if h := c.job.Processes.Handle(); c.pidfile != nil && h.Since != 0 && h.Main.Boot == detector.BootID() {
 		pidfile.Remove(c.job.Closing, c.pidfile.Path, h.Main.PID)
 	}

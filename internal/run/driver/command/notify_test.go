@@ -176,12 +176,26 @@ func TestANotifySocketThatIsTakenIsWaitedFor(t *testing.T) {
 	spec.Heartbeat = time.Minute
 	id, h := r.Launch(spec, job.Ready)
 	r.Reopen()
-	var holder *detector.NotifySocket
-	await.Until(t, "the name to be free", func() bool { holder, _ = detector.ListenNotify("@coppice/" + h.Marker); return holder != nil })
+	Must(t, os.Remove(h.NotifySocket))
+	holder, err := detector.ListenNotify(h.NotifySocket)
+	Must(t, err)
 	r.Do(job.Action{Verb: job.Adopt, ID: id, Spec: spec, Handle: h, WasReady: true})
 	MustContain(t, r.Expect(id, job.Unobserved).Detail, "sd_notify", "in use")
 	Must(t, holder.Close())
 	r.Await(id, job.Ready)
+	r.Touch("go")
+	r.Expect(id, job.Heartbeat)
+}
+
+func TestAJobOfTheFirstReleaseIsHeardAtItsAbstractSocket(t *testing.T) {
+	r := NewRunner(t, "process-tree")
+	spec := Shell(AwaitFile("go") + "; NOTIFY_SOCKET=@coppice/$COPPICE_MARKER " + Notify("WATCHDOG=1") + "; exec sleep 600")
+	id, h := r.Launch(spec, job.Ready)
+	r.Reopen()
+	beating := *spec
+	beating.Heartbeat = time.Minute
+	r.Do(job.Action{Verb: job.Adopt, ID: id, Spec: &beating, Handle: h, WasReady: true})
+	r.Expect(id, job.Ready)
 	r.Touch("go")
 	r.Expect(id, job.Heartbeat)
 }
