@@ -6,9 +6,12 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
+	"strings"
 	"syscall"
 	"testing"
 
+	"coppice/internal/core/api"
 	"coppice/internal/testing/expect"
 )
 
@@ -73,4 +76,24 @@ func TestNotifySocketIsReachedByAnotherUserInAnotherNetwork(t *testing.T) {
 		"unshare --net setpriv --reuid 65534 --regid 65534 --clear-groups "+sendNotice+" READY=1; exec sleep 600"))
 	m.Up()
 	m.Running("web")
+}
+
+func TestAProcessThatHangsAfterStoppingIsReplaced(t *testing.T) {
+	// Only the first incarnation hangs. It ignores SIGTERM, and goes on with its heartbeats.
+	script := fmt.Sprintf(`%[1]s READY=1; mkdir $COPPICE_NAME && trap "" TERM && %[1]s STOPPING=1; while sleep 0.5; do %[1]s WATCHDOG=1; done`, sendNotice)
+	m := newMachine(t, fmt.Sprintf(`
+[defaults]
+command = %q
+ready = "notify"
+stop_timeout = "2s"
+[process.silent]
+[process.beating]
+heartbeat = "1h"
+`, script))
+	m.Launch()
+	m.AwaitStatus("both are replaced", func(s api.Status) bool {
+		return s.AsWanted && len(s.Processes) == 2 && !slices.ContainsFunc(s.Processes, func(p api.Process) bool { return p.Restarts == 0 })
+	})
+	expect.Equal(t, "how many were overdue", strings.Count(m.Expect(0, "events"), "sent STOPPING=1 and did not end within its stop_timeout of 2s") >= 2, true)
+	m.Lacks(m.Logs()["monitor-local.log"], "did not stop within") // neither got a second stop_timeout
 }

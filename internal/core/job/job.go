@@ -143,6 +143,10 @@ const (
 	// Unobserved says that the runner cannot look at the job, and Detail why.
 	// The runner keeps trying. An empty Detail withdraws it.
 	Unobserved
+	// Quitting says that the job has begun to end by itself, as with sd_notify's STOPPING=1.
+	Quitting
+	// Staying withdraws Quitting.
+	Staying
 )
 
 // Fault says where a job that failed might yet work.

@@ -19,6 +19,8 @@ type localCopy struct {
 	adopted bool
 	// restarting says that a successor is likely to follow its stop.
 	restarting bool
+	// quitting says that it is ending by itself, and overdue that it has used up its stop_timeout for that.
+	quitting, overdue bool
 	// unstarted says that it failed before its program could run.
 	unstarted bool
 	// recorded is the write of its record, which must be durable before its exec.

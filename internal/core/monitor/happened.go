@@ -51,6 +51,12 @@ func (l *lifecycle) happenedBeforeEnd(c *localCopy, event job.Event, hasGoals bo
 	case event.What == job.Said:
 		c.note = event.Detail
 		l.report.setProcess(c)
+	case event.What == job.Quitting && !c.quitting:
+		c.quitting = true
+		l.timers.set(c, l.spec(c).StopTimeout)
+	case event.What == job.Staying && c.quitting:
+		c.quitting = false
+		l.restartTimer(c)
 	case event.What == job.Repaced && event.Period != c.heartbeat():
 		c.Heartbeat = &event.Period
 		l.store.putRecord(c.record)
@@ -147,6 +153,9 @@ func (l *lifecycle) timedOut(c *localCopy) {
 		reason := fmt.Sprintf("its host did not get as far as running it within its start_timeout of %s; look for a hung disk", spec.StartTimeout)
 		l.fitness.setStartLack(c.ID.Name, reason)
 		l.end(c, aggregate.Crashed, reason)
+	case c.quitting:
+		c.overdue = true
+		l.end(c, aggregate.Crashed, fmt.Sprintf("it sent STOPPING=1 and did not end within its stop_timeout of %s", spec.StopTimeout))
 	case c.Ready:
 		l.end(c, aggregate.Crashed, fmt.Sprintf("it sent no heartbeat for %s", c.heartbeat()))
 	case c.Spec.Oneshot:

@@ -101,10 +101,13 @@ func (l *lifecycle) ready(c *localCopy) {
 }
 
 // restartTimer sets the time by which a running copy must be ready, or send a heartbeat.
+// One that is quitting keeps the time that it has for that.
 func (l *lifecycle) restartTimer(c *localCopy) {
-	if c.Ready {
+	switch {
+	case c.quitting:
+	case c.Ready:
 		l.timers.set(c, c.heartbeat())
-	} else {
+	default:
 		l.timers.set(c, l.spec(c).StartTimeout)
 	}
 }
@@ -161,8 +164,8 @@ func (l *lifecycle) endBlameless(c *localCopy, reason string) {
 	}
 }
 
-// stop asks a copy to stop, and gives it its stop_timeout. The ending and the
-// reason count only if it has none yet.
+// stop asks a copy to stop, and gives it its stop_timeout unless it has had that. The
+// ending and the reason count only if it has none yet.
 func (l *lifecycle) stop(c *localCopy, ending aggregate.State, reason string) {
 	if c.isStopping() {
 		return
@@ -177,6 +180,10 @@ func (l *lifecycle) stop(c *localCopy, ending aggregate.State, reason string) {
 	}
 	c.stage = terminating
 	l.out.act(job.Action{Verb: job.Terminate, ID: c.ID, Restarting: c.restarting})
+	if c.overdue {
+		l.kill(c)
+		return
+	}
 	l.timers.set(c, max(l.spec(c).StopTimeout, 1))
 }
 

@@ -205,3 +205,32 @@ func TestAnUnmadeProbeNeitherCountsNorClears(t *testing.T) {
 		}
 	}
 }
+
+func TestAQuittingProcessHasItsStopTimeoutWhateverItsHeartbeat(t *testing.T) {
+	quitting := func() *webHost {
+		h := startedWebHost(t)
+		h.hear(job.Event{What: job.Ready})
+		h.hear(job.Event{What: job.Quitting})
+		h.pass(9 * time.Second)
+		h.shows(aggregate.Up, "")
+		return h
+	}
+	h := quitting()
+	h.hear(job.Event{What: job.Heartbeat})
+	h.pass(time.Second)
+	h.shows(aggregate.Crashed, "STOPPING=1")
+
+	h = quitting()
+	h.hear(job.Event{What: job.Extended, Period: 20 * time.Second})
+	h.pass(19 * time.Second)
+	h.shows(aggregate.Up, "")
+	h.pass(time.Second)
+	h.shows(aggregate.Crashed, "STOPPING=1")
+
+	h = quitting()
+	h.hear(job.Event{What: job.Staying})
+	h.pass(4 * time.Second)
+	h.shows(aggregate.Up, "")
+	h.pass(time.Second)
+	h.shows(aggregate.Crashed, "heartbeat")
+}

@@ -32,6 +32,8 @@ type State struct {
 	// Unreleased says that none of the job's own code has run.
 	Unreleased bool `json:"held,omitzero"`
 	Ready      bool `json:"ready,omitzero"`
+	// Quitting says that no READY=1 has followed a STOPPING=1.
+	Quitting bool `json:"quitting,omitzero"`
 	// Named is the member that MAINPID has last named.
 	Named detector.Identity `json:"named,omitzero"`
 	// Period is the last WATCHDOG_USEC.

@@ -151,7 +151,7 @@ func (l *Listener) vet(ctx context.Context, notice detector.Notice, from detecto
 	if _, err := check(); err == nil {
 		return named, believed
 	}
-	if !notice.Ready && notice.MainPID == 0 && !notice.HasPeriod {
+	if !notice.Ready && !notice.Stopping && notice.MainPID == 0 && !notice.HasPeriod {
 		// A shortage hides who sent this. Do not wait for that to pass, since a full socket
 		// blocks the job. Believing a stranger's heartbeat can at worst put off a restart.
 		return named, notice.Heartbeat && !notice.Hung || notice.Extend > 0 && !notice.Hung
@@ -167,6 +167,9 @@ func (l *Listener) record(notice detector.Notice, named detector.Identity) {
 	l.job.Handoff.Update(func(s *handoff.State) {
 		if notice.Ready && l.job.Spec.Ready.Kind == apptree.ReadyNotify && !s.Ready {
 			s.Ready, s.ExtendedTo = true, 0
+		}
+		if quitting := quittingAfter(notice, s.Quitting); quitting != s.Quitting {
+			s.Quitting, s.ExtendedTo = quitting, 0
 		}
 		if named.PID != 0 {
 			s.Named = named

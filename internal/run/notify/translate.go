@@ -18,11 +18,19 @@ type translator struct {
 	// period is the heartbeat's, as far as this monitor has heard.
 	period                time.Duration
 	beat, pace, extension repetition
-	stopping              bool
+	quitting              bool
 	statuses              chan string
 }
 
-func newTranslator(of *Job) *translator { return &translator{job: of, period: of.Spec.Heartbeat} }
+func newTranslator(of *Job) *translator {
+	return &translator{job: of, period: of.Spec.Heartbeat, quitting: of.Handoff.State().Quitting}
+}
+
+// quittingAfter lets READY=1 take a STOPPING=1 back: a start script may run a server
+// for a while, to set it up, before it runs the real one.
+func quittingAfter(notice detector.Notice, before bool) bool {
+	return notice.Stopping || before && !notice.Ready
+}
 
 // repetition is the last notice of one kind that was passed on.
 type repetition struct {
@@ -48,6 +56,14 @@ func (t *translator) translate(ctx context.Context, notice detector.Notice) {
 	if notice.Ready && t.job.Spec.Ready.Kind == apptree.ReadyNotify {
 		tell(ctx, job.Event{What: job.Ready})
 	}
+	if quitting := quittingAfter(notice, t.quitting); quitting != t.quitting {
+		t.quitting, t.extension = quitting, repetition{}
+		if quitting {
+			tell(ctx, job.Event{What: job.Quitting})
+		} else {
+			tell(ctx, job.Event{What: job.Staying})
+		}
+	}
 	period := t.period
 	if t.job.Adopted && t.pace.at.IsZero() {
 		// An earlier monitor may have been told of another period.
@@ -58,12 +74,6 @@ func (t *translator) translate(ctx context.Context, notice detector.Notice) {
 	}
 	if notice.Extend > 0 && t.extension.isNew(notice.Extend) {
 		tell(ctx, job.Event{What: job.Extended, Period: notice.Extend})
-	}
-	// A job that stops of its own accord gets its stop_timeout, in which it need send no
-	// heartbeat. One that was told to stop has been given that time already.
-	if notice.Stopping && !t.stopping && t.job.Stopping.Err() == nil {
-		t.stopping = true
-		tell(ctx, job.Event{What: job.Extended, Period: t.job.Latest().StopTimeout})
 	}
 	if notice.Hung {
 		tell(ctx, job.Event{What: job.Hung, Detail: "reported itself hung with WATCHDOG=trigger"})

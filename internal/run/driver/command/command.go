@@ -203,6 +203,9 @@ func (c *command) resume(found process.Found, wasReady bool) process.Ending {
 	if said.Period != nil {
 		j.Events.Emit(job.Event{What: job.Repaced, Period: *said.Period})
 	}
+	if said.Quitting {
+		j.Events.Emit(job.Event{What: job.Quitting})
+	}
 	if c.pidfile != nil {
 		c.repeatExtension() // announce may wait for the daemon
 	}

@@ -28,15 +28,19 @@ func TestNotices(t *testing.T) {
 	})
 }
 
-func TestStoppingGivesTheStopTimeoutOnce(t *testing.T) {
+func TestStoppingIsToldOnceOutlivesTheMonitorAndIsTakenBackByReady(t *testing.T) {
 	r := NewRunner(t, "process-tree")
-	spec := Shell(Notify("STOPPING=1", "STOPPING=1", "WATCHDOG=1") + "; exec sleep 600")
-	spec.Heartbeat, spec.StopTimeout = time.Second, time.Minute
-	id, _ := r.Launch(spec, job.Ready)
-	if got := r.Expect(id, job.Extended).Period; got != time.Minute {
-		t.Errorf("got %s", got)
-	}
+	spec := Shell(Notify("STOPPING=1", "STOPPING=1", "WATCHDOG=1") + "; " + AwaitFile("go") + "; " + Notify("READY=1") + "; exec sleep 600")
+	spec.Heartbeat = time.Second
+	restart := keepSockets(r)
+	id, h := r.Launch(spec, job.Ready)
+	r.Expect(id, job.Quitting)
 	r.Expect(id, job.Heartbeat)
+	restart(func() {})
+	r.Do(job.Action{Verb: job.Adopt, ID: id, Spec: spec, Handle: h, WasReady: true})
+	r.Expect(id, job.Quitting)
+	r.Touch("go")
+	r.Await(id, job.Staying)
 }
 
 func TestMainPIDMustBeAMember(t *testing.T) {
