@@ -111,6 +111,11 @@ func readEnvFiles(r *reader, v value) []EnvFile {
 	return files
 }
 
+func readEnvFormat(r *reader, v value) (dotenv bool) {
+	r.lenient = true
+	return wordOf("systemd", "dotenv")(r, v) == "dotenv"
+}
+
 // readUmask takes no number: 22 and 0o22 differ, and the reader cannot tell which was written.
 func readUmask(r *reader, v value) *fs.FileMode {
 	text, isText := v.data.(string)

@@ -22,6 +22,9 @@ var commandKind = &kind{
 		"stop_signal":  keyFor(always, readSignal, func(p *Process) *string { return &p.StopSignal }),
 		"stop_scope":   keyFor(always, readStopScope, func(p *Process) *bool { return &p.StopMainOnly }),
 		"stop_command": keyFor(always, (*reader).command, func(p *Process) *[]string { return &p.StopCommand }),
+
+		"start_retries": keyFor(lasting, readStartRetries, func(p *Process) **int { return &p.StartRetries }),
+		"success_codes": keyFor(always, readSuccessCodes, func(p *Process) *[]int { return &p.SuccessCodes }),
 	},
 }
 

@@ -48,6 +48,7 @@ func (p *Process) launch() []byte {
 	c.Hosts, c.Needs, c.After, c.Apart, c.Checks = nil, nil, nil, nil, nil
 	c.Restart, c.MaxRestarts, c.RestartWindow, c.Retry, c.StableAfter = "", 0, 0, 0, 0
 	c.StartTimeout, c.StopTimeout, c.MaxCPU, c.MaxMemory = 0, 0, CPUBound{}, 0
+	c.StartRetries, c.SuccessCodes, c.Manual = nil, nil, false
 	clearAdjustableOfKinds(&c)
 	var meaning bytes.Buffer
 	writeMeaning(&meaning, reflect.ValueOf(&c))

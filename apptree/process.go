@@ -86,6 +86,15 @@ type Process struct {
 	OpenStdin bool `cbor:"51,keyasint,omitempty"`
 	// TTY makes its standard output and error a terminal.
 	TTY bool `cbor:"52,keyasint,omitempty"`
+
+	// StartRetries, unless nil, bounds the failed starts in a row, in place of MaxRestarts.
+	StartRetries *int `cbor:"60,keyasint,omitzero"`
+	// SuccessCodes are the exit codes of a normal end, in order. Without any, that is 0.
+	SuccessCodes []int `cbor:"61,keyasint,omitempty"`
+	// Manual is autostart = false: the process waits for an operator to start it.
+	Manual bool `cbor:"62,keyasint,omitempty"`
+	// Dotenv is env_format = "dotenv": EnvFiles are read as the .env of a Procfile is.
+	Dotenv bool `cbor:"63,keyasint,omitempty"`
 }
 
 // Movable reports whether the process may run on more than one host, and so

@@ -6,12 +6,17 @@ import (
 	"slices"
 	"time"
 
+	"coppice/aggregate"
 	"coppice/apptree"
 )
 
 const (
 	firstBackoff = 100 * time.Millisecond
 	lastBackoff  = 30 * time.Second
+	// leastWork is how long a process must last for an exit with 0 to end a piece of work.
+	leastWork = time.Second
+	// retryStep is how much longer the pause gets with each failed start, under `start_retries`.
+	retryStep = time.Second
 )
 
 // budgets decides what a crash costs, in Process.Budget: a restart at once, a back-off, a
@@ -29,6 +34,14 @@ type budgets struct {
 func (b *budgets) charge(n *apptree.Node, end ending) (moves bool) {
 	process, spec, now, hopeless := b.records.process(n), n.Process, b.records.now(), end.Hopeless
 	budget := &process.Budget
+	switch {
+	case b.endedItsWork(n, end):
+		*budget = Budget{Crashes: budget.Crashes}
+		b.failures.creditWork(n)
+		return false
+	case spec.StartRetries != nil && !end.failedStart(spec) && hopeless == 0:
+		return b.restartUncounted(n, end)
+	}
 	if budget.Streak == 0 {
 		budget.StreakAt = now
 	}
@@ -38,11 +51,13 @@ func (b *budgets) charge(n *apptree.Node, end ending) (moves bool) {
 		return now-at > spec.RestartWindow
 	}), now)
 	failingFor := b.failures.addCrash(n, end)
-	if len(budget.Crashes) <= spec.MaxRestarts && hopeless == 0 {
+	if budget.allowsRestart(spec) && hopeless == 0 {
 		if b.leaveFailingHost(n, failingFor) {
 			return true
 		}
-		if budget.Streak > 1 {
+		if spec.StartRetries != nil {
+			budget.NotBefore = now + min(time.Duration(budget.Streak)*retryStep, lastBackoff)
+		} else if budget.Streak > 1 {
 			budget.NotBefore = now + backoff(n.Name, process.Incarnation, budget.Streak)
 		}
 		return false
@@ -55,6 +70,34 @@ func (b *budgets) charge(n *apptree.Node, end ending) (moves bool) {
 	process.Outcome = Distrusted
 	if spec.Retry != apptree.Never {
 		budget.NotBefore = now + max(spec.Retry, 1)
+	}
+	return false
+}
+
+func (b *Budget) allowsRestart(spec *apptree.Process) bool {
+	if spec.StartRetries != nil {
+		return b.Streak <= *spec.StartRetries
+	}
+	return len(b.Crashes) <= spec.MaxRestarts
+}
+
+// endedItsWork reports whether an end is that of a worker which exits with 0 after each job
+// or batch, to be started afresh. That is no failure, however often it happens.
+func (b *budgets) endedItsWork(n *apptree.Node, end ending) bool {
+	return b.records.follows(ServiceRules) && end.State == aggregate.Down && end.wasReady &&
+		b.records.now()-b.records.process(n).OrderedAt >= leastWork
+}
+
+// restartUncounted is charge for a process with `start_retries` that had got ready. It is
+// never given up, so only a least time between its starts keeps it from spinning.
+func (b *budgets) restartUncounted(n *apptree.Node, end ending) (moves bool) {
+	process := b.records.process(n)
+	process.Budget = Budget{}
+	if b.leaveFailingHost(n, b.failures.addCrash(n, end)) {
+		return true
+	}
+	if next := process.OrderedAt + retryStep; next > b.records.now() {
+		process.Budget.NotBefore = next
 	}
 	return false
 }
@@ -123,7 +166,7 @@ func (p *Process) resetBudget() {
 
 // creditRun ends the back-off's doubling for a process that was stable before this end.
 func (b *budgets) creditRun(n *apptree.Node, end ending) {
-	if process := b.records.process(n); end.wasReady && end.ran >= n.Process.StableAfter {
+	if process := b.records.process(n); end.wasReady && (end.ran >= n.Process.StableAfter || n.Process.StartRetries != nil) {
 		process.Budget = Budget{Crashes: process.Budget.Crashes}
 	}
 	b.failures.creditRun(n, end)

@@ -250,6 +250,8 @@ func (c *definitionChange) swap() bool {
 // and reports whether it did. Any edit may be what cures an untrusted process.
 func reconsider(process *Process, was, is *apptree.Process) bool {
 	switch outcome := process.Outcome; {
+	case process.Held && was.Manual && !is.Manual:
+		process.Held = false
 	case outcome == Finished && !is.Oneshot && is.Restart == apptree.RestartAlways:
 		process.Outcome = Unremarkable
 	case outcome == Distrusted && is.Retry == apptree.Never && was.Retry != apptree.Never:

@@ -64,6 +64,9 @@ type Observation struct {
 	Unstarted bool `cbor:"13,keyasint,omitempty"`
 	// Unobserved says that its monitor cannot look at it. Like Note, it stays out of the log.
 	Unobserved bool `cbor:"14,keyasint,omitempty"`
+	// Unready marks the end of a process with `start_retries` that never got ready. Only its
+	// monitor can tell, since the log may miss a short time as ready. It needs ServiceRules.
+	Unready bool `cbor:"20,keyasint,omitempty"`
 }
 
 // Reach is how far a fault extends. Zero means that the next start may well succeed.

@@ -121,6 +121,14 @@ func (f *repeatedFailures) creditRun(n *apptree.Node, end ending) {
 	}
 }
 
+// creditWork forgets the failures of a worker that has only ended well for its proving
+// time. No single run of it may ever be that long.
+func (f *repeatedFailures) creditWork(n *apptree.Node) {
+	if process := f.records.process(n); f.records.now()-process.Spell.Last >= f.provingTime(n) {
+		process.Spell = Spell{}
+	}
+}
+
 // forgetIfProven forgets the failures of a process that has been up for its proving time.
 func (f *repeatedFailures) forgetIfProven(n *apptree.Node) {
 	if proven := f.provenAt(n); proven != 0 && proven <= f.records.now() {

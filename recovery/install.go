@@ -55,7 +55,7 @@ func (i *installer) addRecords(def *apptree.Definition) {
 		case n.App != nil && s.Apps[n.Name] == nil:
 			s.Apps[n.Name] = &App{Shown: down}
 		case n.Process != nil && s.Processes[n.Name] == nil:
-			s.Processes[n.Name] = &Process{Incarnation: s.RetiredIncarnation, Stage: Gone, Held: i.joinsStopped(n), Shown: down}
+			s.Processes[n.Name] = &Process{Incarnation: s.RetiredIncarnation, Stage: Gone, Held: n.Process.Manual || i.joinsStopped(n), Shown: down}
 			if i.joinsPaused(n) {
 				s.Processes[n.Name].Paused, s.Processes[n.Name].PausedAt = true, i.state.Wall
 			}
@@ -112,7 +112,7 @@ func (i *installer) dropHosts(def *apptree.Definition) {
 // joinsStopped reports whether a new process joins an application that an operator stopped.
 func (i *installer) joinsStopped(n *apptree.Node) bool {
 	app := i.joins(n)
-	return app != nil && i.records.allStoppedByOperator(app)
+	return app != nil && i.records.allStoppedByOperator(app) && !allManual(app)
 }
 
 // joinsPaused reports whether a new process joins a paused application, or a

@@ -99,7 +99,8 @@ func (c *nodeCommands) clear(n *apptree.Node) {
 
 func (c *nodeCommands) halt() {
 	c.state.Halted = true
-	for _, process := range c.state.Processes {
+	for name, process := range c.state.Processes {
+		process.Held = process.Held || c.layout.node(name).Process.Manual
 		process.Cause, process.Paused, process.Unrecovered = "", false, false
 		process.resetBudget()
 	}

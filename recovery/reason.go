@@ -37,6 +37,8 @@ func (d *describer) reason(n *apptree.Node, state aggregate.State) string {
 	}
 	spec, wait := n.Process, (process.Budget.NotBefore - d.records.now()).Round(time.Millisecond)
 	switch {
+	case process.Held && spec.Manual:
+		return fmt.Sprintf("it has autostart = false; `coppice start %s` starts it", n.Name)
 	case process.Held:
 		return fmt.Sprintf("stopped by an operator; `coppice start %s` starts it", n.Name)
 	case d.records.halted():
@@ -53,8 +55,14 @@ func (d *describer) reason(n *apptree.Node, state aggregate.State) string {
 		why := fmt.Sprintf("it crashed more than %d times within %s", spec.MaxRestarts, spec.RestartWindow)
 		if process.Budget.Hopeless != 0 {
 			why = "it cannot work as it is"
+		} else if spec.StartRetries != nil {
+			why = fmt.Sprintf("it failed to start more often than its start_retries of %d allow", *spec.StartRetries)
 		}
 		return fmt.Sprintf("%s; %s, and is tried again %son `coppice clear %s`", process.Evidence, why, retry, n.Name)
+	case process.Budget.NotBefore != 0 && spec.StartRetries != nil && process.Budget.Streak == 0:
+		return fmt.Sprintf("%s; backing off for %s, since it ended so soon", process.Evidence, wait)
+	case process.Budget.NotBefore != 0 && spec.StartRetries != nil:
+		return fmt.Sprintf("%s, before it was ready; backing off for %s before retry %d of %d", process.Evidence, wait, process.Budget.Streak, *spec.StartRetries)
 	case process.Budget.NotBefore != 0:
 		return fmt.Sprintf("%s; backing off for %s after %d crashes in a row", process.Evidence, wait, process.Budget.Streak)
 	case state == aggregate.Crashed:
@@ -112,6 +120,8 @@ func (d *describer) appReason(n *apptree.Node, state aggregate.State) string {
 		return d.shutdownReason(n)
 	case d.records.halted():
 		return "everything is shut down"
+	case d.records.allStoppedByOperator(n) && allManual(n):
+		return fmt.Sprintf("its processes have autostart = false; `coppice start %s` starts them", n.Name)
 	case readiness.kind == stopped && d.records.allStoppedByOperator(n):
 		return fmt.Sprintf("stopped by an operator; `coppice start %s` starts it", n.Name)
 	case readiness.kind != ready:
@@ -161,6 +171,8 @@ func (d *describer) changeWaitsFor() string {
 func (d *describer) waitsFor(culprit *apptree.Node) string {
 	process := d.records.process(culprit)
 	switch {
+	case process.Held && culprit.Process.Manual:
+		return fmt.Sprintf("waits for %s, which has autostart = false", culprit.Name)
 	case process.Held:
 		return fmt.Sprintf("waits for %s, which an operator stopped", culprit.Name)
 	case process.Paused:

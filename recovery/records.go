@@ -68,6 +68,17 @@ func (r *records) allStoppedByOperator(n *apptree.Node) bool {
 	return true
 }
 
+// allManual reports whether all processes at or below n have autostart = false, and so may
+// be stopped without any operator having asked for it.
+func allManual(n *apptree.Node) bool {
+	for member := range n.Processes() {
+		if !member.Process.Manual {
+			return false
+		}
+	}
+	return true
+}
+
 func (r *records) allPaused(n *apptree.Node) bool {
 	for member := range n.Processes() {
 		if !r.process(member).Paused {

@@ -17,6 +17,9 @@ type ending struct {
 	ran      time.Duration
 }
 
+// failedStart reports whether the end counts against the `start_retries` of a process.
+func (e ending) failedStart(spec *apptree.Process) bool { return spec.StartRetries != nil && e.Unready }
+
 // reports takes what is observed of processes, and turns a crash into a recovery. The
 // stage of an incarnation only grows, so its end is judged once, however often and late it
 // is reported.
@@ -83,7 +86,7 @@ func (r *reports) ended(n *apptree.Node, o ending) {
 	switch {
 	case r.records.keptStopped(process), (clean || o.Unsure) && process.Stopping, clean && mayEnd && r.recoveries.covering(n) != nil:
 		// It was to stop anyway.
-	case clean && mayEnd:
+	case clean && mayEnd && !o.failedStart(spec):
 		process.Outcome, process.Evidence, process.Cause = Finished, o.Reason, ""
 		process.resetBudget()
 		r.goals.orderStop(n) // whatever it left behind
@@ -118,7 +121,7 @@ func (r *reports) recoverFrom(n *apptree.Node, o ending) {
 	roots := []*apptree.Node{root}
 	switch {
 	case o.Blameless:
-	case n.Process.Restart == apptree.RestartNever:
+	case n.Process.Restart == apptree.RestartNever && !o.failedStart(n.Process):
 		process.Outcome = Abandoned
 	case r.budgets.charge(n, o):
 		roots = append(roots, r.layout.group(n)...)

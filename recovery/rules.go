@@ -18,6 +18,8 @@ const (
 	// They read systemd's time spans, and words in any letter case.
 	// They have the key `stop_scope`.
 	// For running a command: `inherit_env`, `stdin`, `tty`, and a standard stream as `log`.
+	// For restarts: an exit with 0 after some work costs no budget; `start_retries` with
+	// Observation.Unready, `success_codes`, `autostart` and `env_format`.
 	ServiceRules Rules = 3
 )
 

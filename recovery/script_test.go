@@ -124,7 +124,7 @@ func (s *script) do(verb string, args []string, body string) {
 		s.found(string(must(os.ReadFile(args[0]))))
 	case "host": // up|lost|leaseless|lapsed|cleared|leaving HOST...
 		s.seeHosts(args[0], args[1:])
-	case "crash", "hang", "exit", "ready", "gone", "unfit-here", "unfit", "fail-check", "unstarted": // PROCESS...
+	case "crash", "hang", "exit", "ready", "gone", "unfit-here", "unfit", "fail-check", "unstarted", "crash-early", "exit-early": // PROCESS...
 		s.observe(verb, args)
 	case "hold", "release": // PROCESS...
 		for _, name := range args {
@@ -158,7 +158,9 @@ func (s *script) do(verb string, args []string, body string) {
 	case "unguarded": // HOST
 		s.seeCondition(args[0], recovery.Condition{Unguarded: "it has no guard"})
 	case "fail-every": // PERIOD TIMES PROCESS
-		s.failEvery(must(time.ParseDuration(args[0])), must(strconv.Atoi(args[1])), args[2])
+		s.endEvery("crash", must(time.ParseDuration(args[0])), must(strconv.Atoi(args[1])), args[2])
+	case "exit-every": // PERIOD TIMES PROCESS
+		s.endEvery("exit", must(time.ParseDuration(args[0])), must(strconv.Atoi(args[1])), args[2])
 	case "reprieve": // PROCESS
 		goal, _ := s.planner.Goal(apptree.Name(args[0]))
 		s.say("reprieve of %s: %s", args[0], goal.Reprieve)
@@ -293,6 +295,9 @@ func (s *script) observation(what string, name apptree.Name) recovery.Observatio
 		"gone":  {State: aggregate.Down, Gone: true},
 		"ready": {State: aggregate.Up},
 
+		"crash-early": {State: aggregate.Crashed, Gone: true, Reason: "exit code 1", Unready: true},
+		"exit-early":  {State: aggregate.Down, Gone: true, Reason: "exit code 0", Unready: true},
+
 		"unfit-here": {State: aggregate.Crashed, Gone: true, Reason: "not installed", Hopeless: recovery.OnThisHost},
 		"unfit":      {State: aggregate.Crashed, Gone: true, Reason: "not configured", Hopeless: recovery.Everywhere},
 		"unstarted":  {State: aggregate.Crashed, Gone: true, Reason: "no such program", Unstarted: true},
@@ -354,11 +359,11 @@ func (s *script) seeCondition(host string, condition recovery.Condition) {
 
 // failEvery has a process crash whenever it has been up for the period, and waits
 // for its next start. It ends early if the process becomes untrusted.
-func (s *script) failEvery(period time.Duration, times int, name string) {
+func (s *script) endEvery(how string, period time.Duration, times int, name string) {
 	process := s.planner.State().Processes[apptree.Name(name)]
 	for ; times > 0 && process.Outcome != recovery.Distrusted; times-- {
 		s.elapse(s.now + period)
-		s.observe("crash", []string{name})
+		s.observe(how, []string{name})
 		for s.letMonitorsAct(); process.Stage != recovery.Ready && process.Outcome != recovery.Distrusted; {
 			s.do("timer", nil, "")
 		}

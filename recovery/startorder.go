@@ -86,6 +86,9 @@ func (o *startOrder) processReadiness(n *apptree.Node) readiness {
 	switch {
 	case process.Budget.Chronic:
 		own.kind = blocked
+	case n.Process.StartRetries != nil && (process.Budget.Streak > 0 || process.Spell.Chronic):
+		// Its few retries may be for want of just the process that waits for it.
+		own.kind = blocked
 	case process.Budget.Streak > 1:
 		own.kind = failing
 	}

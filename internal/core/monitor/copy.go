@@ -23,6 +23,8 @@ type localCopy struct {
 	quitting, overdue bool
 	// unstarted says that it failed before its program could run.
 	unstarted bool
+	// unready says that it has `start_retries`, and ended before it was ready.
+	unready bool
 	// recorded is the write of its record, which must be durable before its exec.
 	recorded writebatch.Mark
 	// note is what it says of itself, or why it will not stop.
@@ -73,7 +75,7 @@ func (c *localCopy) observation(host apptree.HostName) recovery.Observation {
 	o := recovery.Observation{
 		Name: c.ID.Name, Host: host, Incarnation: c.ID.Incarnation, PID: c.Handle.Main.PID,
 		State: c.Ending, Gone: c.Gone, Reason: c.Reason, Blameless: c.Blameless, Unsure: c.Unsure, Hopeless: c.Hopeless, Note: c.remark(),
-		Unstarted: c.unstarted, Unobserved: c.isUnobserved(),
+		Unstarted: c.unstarted, Unready: c.unready, Unobserved: c.isUnobserved(),
 	}
 	switch {
 	case c.hasEnded():

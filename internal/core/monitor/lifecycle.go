@@ -151,6 +151,8 @@ func (l *lifecycle) extendReprieve(c *localCopy, reprieve time.Duration) {
 // its goal says stop, so that it stops in its turn.
 func (l *lifecycle) end(c *localCopy, ending aggregate.State, reason string) {
 	c.Ending, c.Reason, c.note = ending, reason, ""
+	// An adopted copy may have got ready while no monitor was looking.
+	c.unready = !c.Ready && !c.adopted && l.spec(c).StartRetries != nil
 	l.timers.cancel(c)
 	l.store.putRecord(c.record)
 	l.report.setProcess(c)

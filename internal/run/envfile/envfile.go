@@ -17,25 +17,35 @@ import (
 
 const maxBytes = 1 << 20
 
-// Read returns the variables of a file.
+var errNUL = errors.New("the file holds a NUL byte; save it as UTF-8")
+
+// Read returns the variables of a file that is written as for systemd.
 func Read(path string) (map[string]string, error) {
-	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
+	text, err := load(path)
 	if err != nil {
-		return nil, fmt.Errorf("cannot read its env_file: %w; create it, let the monitor read it, or write - before the path to make it optional", err)
+		return nil, err
 	}
-	defer file.Close()
-	if info, err := file.Stat(); err != nil || !info.Mode().IsRegular() || info.Size() > maxBytes {
-		return nil, fmt.Errorf("its env_file %s is not a plain file of at most 1 MiB; correct `env_file`", path)
-	}
-	data, err := io.ReadAll(io.LimitReader(file, maxBytes))
-	if err != nil {
-		return nil, fmt.Errorf("cannot read its env_file: %w; check the disk", err)
-	}
-	variables, line, err := parse(string(data))
+	variables, line, err := parse(text)
 	if err != nil {
 		return nil, fmt.Errorf("%s:%d: %w", path, line, err)
 	}
 	return variables, nil
+}
+
+func load(path string) (string, error) {
+	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
+	if err != nil {
+		return "", fmt.Errorf("cannot read its env_file: %w; create it, let the monitor read it, or write - before the path to make it optional", err)
+	}
+	defer file.Close()
+	if info, err := file.Stat(); err != nil || !info.Mode().IsRegular() || info.Size() > maxBytes {
+		return "", fmt.Errorf("its env_file %s is not a plain file of at most 1 MiB; correct `env_file`", path)
+	}
+	data, err := io.ReadAll(io.LimitReader(file, maxBytes))
+	if err != nil {
+		return "", fmt.Errorf("cannot read its env_file: %w; check the disk", err)
+	}
+	return string(data), nil
 }
 
 var assignment = regexp.MustCompile(`^(?:export[ \t]+)?([A-Za-z_][A-Za-z0-9_]*)[ \t]*=[ \t]*`)
@@ -44,7 +54,7 @@ func parse(text string) (variables map[string]string, line int, err error) {
 	text = strings.ReplaceAll(strings.TrimPrefix(text, "\ufeff"), "\r\n", "\n")
 	lineOf := func(rest string) int { return 1 + strings.Count(text[:len(text)-len(rest)], "\n") }
 	if nul := strings.IndexByte(text, 0); nul >= 0 {
-		return nil, lineOf(text[nul:]), errors.New("the file holds a NUL byte; save it as UTF-8")
+		return nil, lineOf(text[nul:]), errNUL
 	}
 	variables = map[string]string{}
 	for rest := text; ; {

@@ -85,7 +85,7 @@ func (r *Resolver) Resolve(ctx context.Context, spec *apptree.Process, patience 
 	}
 	resolved.env = map[string]string{}
 	for _, file := range spec.EnvFiles {
-		variables, err := r.readEnvFile(ctx, r.Path(spec, file.Path))
+		variables, err := r.readEnvFile(ctx, r.Path(spec, file.Path), spec.Dotenv)
 		if err != nil && (!file.Optional || !errors.Is(err, fs.ErrNotExist)) {
 			return resolved, err
 		}
@@ -99,13 +99,16 @@ func (r *Resolver) Resolve(ctx context.Context, spec *apptree.Process, patience 
 func (r *Resolver) secretsOf(spec *apptree.Process, env map[string]string) map[string]string {
 	secrets := inheritedSecrets(spec)
 	maps.Copy(secrets, env)
+	// An import sets these to the names that status shows anyway.
+	delete(secrets, "SUPERVISOR_PROCESS_NAME")
+	delete(secrets, "SUPERVISOR_GROUP_NAME")
 	maps.Copy(secrets, r.additions(spec).Secrets)
 	return secrets
 }
 
 // readEnvFile has one read of each file under way at a time, so a file that hangs
 // holds only one thread.
-func (r *Resolver) readEnvFile(ctx context.Context, path string) (map[string]string, error) {
+func (r *Resolver) readEnvFile(ctx context.Context, path string, dotenv bool) (map[string]string, error) {
 	r.mu.Lock()
 	turn := r.reading[path]
 	if turn == nil {
@@ -116,6 +119,9 @@ func (r *Resolver) readEnvFile(ctx context.Context, path string) (map[string]str
 	select {
 	case turn <- struct{}{}:
 		defer func() { <-turn }()
+		if dotenv {
+			return envfile.ReadDotenv(path)
+		}
 		return envfile.Read(path)
 	case <-ctx.Done():
 		return nil, ctx.Err()

@@ -2,6 +2,7 @@ package process
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"coppice/apptree"
@@ -35,7 +36,16 @@ func (j *Job) Unreadiness() string {
 
 // Exited is the ending of a main process that has run. advice is a clause, or "".
 func (j *Job) Exited(exit detector.Exit, advice string) Ending {
-	return Ending{OK: exit.OK(), Crashed: !exit.OK(), Detail: exit.String() + " after " + detail.Roughly(time.Since(j.Began)) + advice + j.Evidence()}
+	ok := j.succeeded(exit)
+	return Ending{OK: ok, Crashed: !ok, Detail: exit.String() + " after " + detail.Roughly(time.Since(j.Began)) + advice + j.Evidence()}
+}
+
+// succeeded reports whether the main process has ended with one of its `success_codes`.
+func (j *Job) succeeded(exit detector.Exit) bool {
+	if codes := j.Orders.Latest().SuccessCodes; len(codes) > 0 {
+		return exit.Known && exit.Signal == 0 && slices.Contains(codes, exit.Code)
+	}
+	return exit.OK()
 }
 
 // GateDied is the ending of a gate that has run nothing of the job.
@@ -52,7 +62,7 @@ func (j *Job) GateDied(exit detector.Exit, when string) Ending {
 func (j *Job) EndedUnattended(statusCounts bool) Ending {
 	if j.Processes.Main() != nil && statusCounts {
 		if exit := j.AwaitExit(); exit.Known {
-			return Ending{OK: exit.OK(), Detail: fmt.Sprintf("%s: it %s%s", detail.Unattended, exit, j.Evidence())}
+			return Ending{OK: j.succeeded(exit), Detail: fmt.Sprintf("%s: it %s%s", detail.Unattended, exit, j.Evidence())}
 		}
 	}
 	return Ending{Detail: detail.Unattended + j.Evidence()}

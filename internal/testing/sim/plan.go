@@ -189,6 +189,8 @@ func (p *plan) drawProcess(rng *rand.Rand, n *nodePlan, workers int, shared []ap
 		return
 	}
 	switch rng.IntN(12) {
+	case 9:
+		key("ready = \"notify\"\nstart_retries = 2")
 	case 0:
 		key("oneshot = true")
 	case 1:

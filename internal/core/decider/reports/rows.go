@@ -89,6 +89,7 @@ func (r *Rows) Observation(name apptree.Name) (o recovery.Observation, isNews bo
 		if row := r.Current(process.Host); row != nil {
 			o = row.Processes[name]
 			o.Unstarted = o.Unstarted && planner.Rules() >= recovery.SickHostRules
+			o.Unready = o.Unready && planner.Rules() >= recovery.ServiceRules
 			return o, planner.IsNews(o)
 		}
 	}
