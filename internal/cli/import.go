@@ -36,8 +36,8 @@ func importCommand(c *console) *cobra.Command {
 		if err := c.print(result, result.TOML); err != nil || c.json {
 			return err
 		}
-		for _, note := range result.Notes {
-			fmt.Fprintln(c.errOut, note)
+		for _, line := range importer.Summary(result.Notes) {
+			fmt.Fprintln(c.errOut, line)
 		}
 		return nil
 	}

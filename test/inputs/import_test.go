@@ -37,11 +37,11 @@ command = %(here)s/../../record 80%(process_num)02d "two words" '$HOME *' ; not 
 process_name = job %(process_num)s
 numprocs = 2
 directory = %(here)s/../../work
-environment = B='back\slash "%(process_num)s"'
+environment = B='back\slash "%(process_num)s".'
 startsecs = 0
 [program:first]
 command = ../record "%(ENV_USER)s" %(ENV_TOKEN)s
-environment = B="%(ENV_COPPICE_HOST)s'"
+environment = B="%(ENV_COPPICE_HOST)s's"
 directory = %(here)s/../../work
 stdout_logfile = %(here)s/first.log
 priority = 1
@@ -58,10 +58,10 @@ serverurl = AUTO
 	m.Files.Write("app.toml", toml)
 	m.Coppice(0, "check", "app.toml")
 	m.Spawn("up", "app.toml")
-	awaitFile(m, "work/first.seen", "<some one><given><shared, é><local'><><0027>")
+	awaitFile(m, "work/first.seen", "<some one><given><shared, é><local's><><0027>")
 	awaitFile(m, "etc/conf.d/first.log", "started first\n")
 	for i := range 2 {
-		awaitFile(m, fmt.Sprintf("work/job-%d.seen", i), fmt.Sprintf(`<800%d><two words><$HOME *><site><a"b><shared, é><back\slash "%d"><><0027>`, i, i))
+		awaitFile(m, fmt.Sprintf("work/job-%d.seen", i), fmt.Sprintf(`<800%d><two words><$HOME *><site><a"b><shared, é><back\slash "%d".><><0027>`, i, i))
 	}
 
 	pids := func() map[string]int {
@@ -89,18 +89,18 @@ serverurl = AUTO
 func TestImportedProcfileRuns(t *testing.T) {
 	m := newMachine(t)
 	m.Files.Write("site/record", recorder)
-	m.Files.Write("site/.env", "A=\"from env\"\nPORT=3000\n")
+	m.Files.Write("site/.env", "A=\"from\\nenv\"\nPORT=3000 # the first\n")
 	m.Files.Write("site/Procfile", "\ufeff"+crlf("# the site\nweb: B=$(cat done) ./record -p $PORT\nworker: ./record\nrelease: echo migrated > done\n"))
 	out, _ := run(m, 0, "import", "site/Procfile", "--json")
 	var result importer.Result
 	m.Must(json.Unmarshal([]byte(out), &result))
-	if result.Format != importer.Procfile || len(result.Notes) != 1 || result.Notes[0].Line != 4 {
+	if result.Format != importer.Procfile || len(result.Notes) != 2 || !result.Notes[0].Action || result.Notes[1].Line != 4 {
 		t.Errorf("the report is %s", out)
 	}
 	m.Files.Write("app.toml", result.TOML+"\n[defaults]\numask = \"022\"\n")
 	m.Spawn("up", "app.toml")
-	awaitFile(m, "site/web.seen", "<-p><3000><from env><migrated><3000><0022>")
-	awaitFile(m, "site/worker.seen", "<from env><><3100><0022>")
+	awaitFile(m, "site/web.seen", "<-p><3000><from\nenv><migrated><3000><0022>")
+	awaitFile(m, "site/worker.seen", "<from\nenv><><3100><0022>")
 }
 
 func TestImportPrintsNothingButFaults(t *testing.T) {

@@ -102,6 +102,20 @@ func (e *expander) substitute(s *setting, known scope, parts []string) string {
 	return ""
 }
 
+// expandedTwice is for the settings that supervisord expands twice, so that a percent sign
+// is written as four. With two it refuses most of them; those are read as meant.
+func expandedTwice(r *report, s *setting) *setting {
+	if s == nil {
+		return nil
+	}
+	once := *s
+	once.lines = []string{strings.ReplaceAll(s.text(), "%%%%", "%%")}
+	if strings.Contains(strings.ReplaceAll(s.text(), "%%%%", ""), "%%(") {
+		r.urge(s.place, "supervisord expands %s twice, and here each %%%%( became %%(; check the value", s.key)
+	}
+	return &once
+}
+
 // askFor reports that the user must supply the value of an expansion.
 func (e *expander) askFor(s *setting, name string) {
 	e.report.fail(s.place, "%s needs the value that %s had under supervisord; give it with --set %s=VALUE", s.key, name, name)
@@ -134,7 +148,7 @@ func (e *expander) noteDeferred(s *setting, text string) {
 		if variable, isVariable := strings.CutPrefix(name, envPrefix); !isVariable || slices.Contains(provided, variable) {
 			e.report.note(s.place, "%s is filled in at each start, with the value that the process gets from Coppice; to fix it now, use --set %s=VALUE", name, name)
 		} else {
-			e.report.note(s.place, "%s is filled in at each start, which fails until you add %s to env or env_file; or import with --set %s=VALUE", name, variable, name)
+			e.report.urge(s.place, "%s is filled in at each start, which fails unless %s is in the environment of Coppice, env or env_file; or import with --set %s=VALUE", name, variable, name)
 		}
 	}
 }

@@ -42,6 +42,8 @@ type Note struct {
 	File    string `json:"file"`
 	Line    int    `json:"line"`
 	Message string `json:"message"`
+	// Action says that the user has something to do or to check before relying on the result.
+	Action bool `json:"action"`
 }
 
 // String returns "file:line: message", safe for a terminal or a comment.

@@ -73,7 +73,7 @@ func (im imported) same(got, want any) {
 func (im imported) noted(want ...string) {
 	im.Helper()
 	if !slices.EqualFunc(im.Notes, want, func(n Note, start string) bool {
-		return strings.HasPrefix(n.String(), start) && strings.Contains(im.TOML, "#   "+n.String()+"\n")
+		return strings.HasPrefix(n.String(), start) && strings.Contains(im.TOML, n.Message)
 	}) {
 		im.Errorf("want the notes %q in\n%s", want, im.TOML)
 	}
@@ -105,12 +105,16 @@ command = x
 	im := convert(t, nil)
 	web, bare := im.process("web"), im.process("bare")
 	im.same(web.Command, []string{"/bin/web", "--at=a;b#c", "100%", "--here", folderOf("main") + "/x", "own,", "too"})
-	im.same(web.Env, map[string]string{"A": "top", "B": "own, too", "C": `say "hi"`, "D": "/a:b", "E": ""})
+	im.same(web.Env, map[string]string{
+		"A": "top", "B": "own, too", "C": `say "hi"`, "D": "/a:b", "E": "",
+		"SUPERVISOR_ENABLED": "1", "SUPERVISOR_PROCESS_NAME": "web", "SUPERVISOR_GROUP_NAME": "web",
+	})
 	im.same([]string{web.Dir, web.User, web.StopSignal, string(web.Restart), string(bare.Restart)}, []string{"/srv", "nobody", "QUIT", "always", "on-failure"})
-	im.same([]int{int(*web.Umask), web.MaxRestarts}, []int{0o27, 5})
+	im.same([]int{int(*web.Umask), int(*bare.Umask), *web.StartRetries, *bare.StartRetries}, []int{0o27, 0o22, 5, 3})
+	im.same([]bool{bare.StopMainOnly, bare.OpenStdin, bare.Retry == apptree.Never}, []bool{true, true, true})
 	im.same([]time.Duration{web.Ready.Delay, web.StartTimeout, web.StopTimeout, bare.Ready.Delay}, []time.Duration{120e9, 210e9, 7e9, 1e9})
 	im.same(web.Log, apptree.Log{File: "/var/log/web.log", MaxSize: 1 << 20, Files: 11})
-	im.noted("main:10: the value of entry 2 keeps the quotes", "main:16: startretries became")
+	im.noted()
 }
 
 func TestOnlyADaemonPassesOnItsFolderAndUmask(t *testing.T) {
@@ -119,13 +123,14 @@ func TestOnlyADaemonPassesOnItsFolderAndUmask(t *testing.T) {
 	im := convert(t, nil)
 	im.same([]string{im.process("a").Dir, im.process("b").Dir, im.process("b").Log.File}, []string{"/srv", "/srv/b", "/srv/b.log"})
 	im.same(int(*im.process("a").Umask), 0o77)
-	im.noted("main:2: supervisord 4.2 expands this line twice, and here each %% became")
+	im.same(im.process("a").Env["A"], "5%")
+	im.noted()
 
 	write(t, "[supervisord]\nnodaemon = true\n"+rest)
 	im = convert(t, nil)
 	im.same([]string{im.process("a").Dir, im.process("b").Dir}, []string{"", folderOf("main") + "/b"})
 	im.same(im.process("a").Umask == nil, true)
-	im.noted(`main:3: "directory" is left out: with nodaemon`, `main:4: "umask" is left out`, "main:9: directory is relative", "main:10: stdout_logfile is relative")
+	im.noted(`main:3: "directory", "umask" are left out: with nodaemon`, "main:9: directory is relative", "main:10: stdout_logfile is relative")
 }
 
 func TestSplitting(t *testing.T) {
@@ -149,7 +154,8 @@ func TestIncludesGroupsAndPriorities(t *testing.T) {
 		"conf.d/z.conf", "broken", "conf.d/.hidden.conf", "broken")
 	must(t, syscall.Mkfifo("conf.d/pipe.conf", 0o600))
 	im := convert(t, nil)
-	im.same(slices.Sorted(maps.Keys(im.nodes)), []string{"db", "j1", "j2", "job", "site", "web"})
+	im.same(slices.Sorted(maps.Keys(im.nodes)), []string{"db", "j1", "j2", "job", "site", "tool", "web"})
+	im.same(im.process("tool").Manual, true)
 	im.same(im.process("web").Command, []string{"web", "site", folderOf("conf.d/a.conf")})
 	im.same(im.process("j2").Command, []string{"job", "8002"})
 	im.same(im.nodes["site"].App.After, []apptree.Name{"db"})
@@ -157,7 +163,7 @@ func TestIncludesGroupsAndPriorities(t *testing.T) {
 	for _, name := range []string{"j1", "j2", "job", "web"} {
 		im.same(im.nodes[name].Critical, false)
 	}
-	im.noted("conf.d/a.conf:4: [include] in", "conf.d/c.conf:6: Coppice starts all", "main:2: conf.d/pipe.conf is not", `main:2: no file matches "none/*.ini"`)
+	im.noted("conf.d/a.conf:4: [include] in", "main:2: conf.d/pipe.conf is not", `main:2: no file matches "none/*.ini"`)
 }
 
 func TestManyOfOnePriorityAreNamedOnce(t *testing.T) {
@@ -175,15 +181,15 @@ func TestNothingIsDroppedSilently(t *testing.T) {
 	write(t, `[inet_http_server]
 password = hunter2
 [supervisord]
-minfds = 9
+minprocs = 900
 [eventlistener:mem]
 command = memmon
 [program:a]
 command = old
 command = a > out
-exitcodes = 0,2
-stdout_logfile = /dev/stdout
-stopasgroup = false
+stdout_syslog = true
+stdout_logfile = /dev/console
+killasgroup = false
 mystery = hunter2
 directory = work
 [program:b]
@@ -193,8 +199,8 @@ stderr_logfile = /err
 environment = COPPICE_NAME=hunter2
 `)
 	im := convert(t, nil)
-	im.noted("main:1: the section", `main:4: "minfds"`, "main:5: the section", `main:8: "command" is set again`, "main:9: operators", "main:10: only exit code 0",
-		"main:11: stdout_logfile", "main:12: stopasgroup", `main:13: "mystery"`, "main:14: directory is relative", "main:18: stderr_logfile", "main:19: COPPICE_NAME")
+	im.noted("main:1: the section", "main:4: minprocs", "main:5: the section", `main:8: "command" is set again`, "main:9: operators", "main:10: output does not go to syslog",
+		`main:11: the log "/dev/console"`, "main:12: killasgroup", `main:13: "mystery"`, "main:14: directory is relative", "main:18: stderr_logfile", "main:19: COPPICE_NAME")
 	im.same(strings.Contains(im.TOML, "hunter2"), false)
 }
 
@@ -202,13 +208,13 @@ func TestTheImportersEnvironmentIsNeverUsed(t *testing.T) {
 	t.Setenv("X", "importer's")
 	write(t, `[program:a]
 command = /bin/sh -c 'printf "<%%s>" "$@" "$X" "$Y"' sh "q %(ENV_W)s" %(ENV_W)s "%(ENV_Y)s" %(host_node_name)s "it's $(id)" %(ENV_F)s
-environment = X="own",Y="%(ENV_X)s'",Z="plain"
+environment = X="own",Y="%(ENV_X)s'!",Z="plain"
 `)
 	im := convert(t, map[string]string{"ENV_F": "given"})
 	im.same(strings.Contains(im.TOML, "importer's"), false)
-	im.noted("main:2: ENV_W is filled in", "main:2: ENV_X is filled in", "main:2: host_node_name is filled in", "main:3: ENV_X is filled in", "main:3: the value of entry 2 keeps")
+	im.noted("main:2: ENV_W is filled in", "main:2: ENV_X is filled in", "main:2: host_node_name is filled in", "main:3: ENV_X is filled in")
 	p := im.process("a")
-	im.same(p.Env, map[string]string{"Z": "plain"})
+	im.same([]string{p.Env["X"], p.Env["Y"], p.Env["Z"]}, []string{"", "", "plain"})
 	run := func(env ...string) (string, error) {
 		cmd := exec.Command(p.Command[0], p.Command[1:]...)
 		cmd.Env = append(env, "PATH="+os.Getenv("PATH"))
@@ -222,7 +228,7 @@ environment = X="own",Y="%(ENV_X)s'",Z="plain"
 	must(t, err)
 	host, err := os.Hostname()
 	must(t, err)
-	im.same(out, "<q * ;b><*><;b><x'><"+host+"><it's $(id)><given><own><x'>")
+	im.same(out, "<q * ;b><*><;b><x'!><"+host+"><it's $(id)><given><own><x'!>")
 }
 
 func TestTextStaysText(t *testing.T) {
@@ -245,6 +251,7 @@ func TestProcfile(t *testing.T) {
 	im.same(web.Command, []string{"/bin/sh", "-c", "serve -p $PORT | tee 'a:b' # c"})
 	im.same([]string{web.Env["PORT"], im.process("worker").Env["PORT"], web.Dir}, []string{"3000", "3100", folderOf("main")})
 	im.same(web.EnvFiles, []apptree.EnvFile{{Path: ".env"}})
+	im.same(web.Dotenv, true)
 	im.same(web.Needs, []apptree.Name{"release"})
 	im.same(im.process("release").Oneshot, true)
 	im.same(strings.Contains(im.TOML, "hunter2"), false)
@@ -274,30 +281,32 @@ func TestEncodingsReadAsClean(t *testing.T) {
 func TestFaultsNameLineAndRemedy(t *testing.T) {
 	const a = "[program:a]\ncommand = x\n"
 	for text, want := range map[string]string{
-		"":                                     "main:1: the file has no process",
-		"web: x\nhunter2\n":                    "main:2: this line is not NAME: COMMAND",
-		"web:\n":                               `main:1: "web" has no command`,
-		"web: x\nb: caf\xe9\n":                 "main:2: this line is not UTF-8",
-		"\xff\xfe\x00\x00w\x00\x00\x00":        "UTF-32",
-		"\xff\xfew\x00\n\x00\x00\xd8w\x00":     "main:2: the file is UTF-16, but damaged",
-		"[process.web]\ncommand = 'x'":         "main:1: this looks like a Coppice definition",
-		"[supervisord]\n":                      "main:1: nothing here would run",
-		"a = b\n" + a:                          "main:1: this line is in no section",
-		"[program:a\n":                         "main:1: this is not a header",
-		"[program:a]\n":                        "main:1: the program has no command",
-		"[program:a]\ncommand = sh -c 'a ; b'": "even within quotes",
-		"[program:a]\ncommand = date +%Y":      "main:2: command has a % that",
-		"[program:a]\ncommand = %(nope)s":      `main:2: command cannot expand "nope"`,
-		a + "environment = A=1 B=hunter2":      "main:3: entry 1 of environment",
-		a + "user = %(ENV_U)s":                 "--set ENV_U=VALUE",
-		a + "user = 'www'":                     "main:3: supervisord takes the quotes",
-		a + "numprocs = 2":                     "main:3: several processes need names",
-		a + "numprocs = 99999999999":           "main:3: numprocs is",
-		a + "autorestart = maybe":              "main:3: autorestart is",
-		a + "stopsignal = STOP":                "main:3: this makes no valid definition",
-		a + "stdout_logfile_maxbytes = 1XB":    "main:3: stdout_logfile_maxbytes is",
-		a + "[group:g]\nprograms = b":          `main:4: there is no [program:NAME] for "b"`,
-		a + strings.Repeat(";", maxBytes):      "larger than 8 MiB",
+		"":                                        "main:1: the file has no process",
+		"web: x\nhunter2\n":                       "main:2: this line is not NAME: COMMAND",
+		"web:\n":                                  `main:1: "web" has no command`,
+		"web: x\nb: caf\xe9\n":                    "main:2: this line is not UTF-8",
+		"\xff\xfe\x00\x00w\x00\x00\x00":           "UTF-32",
+		"\xff\xfew\x00\n\x00\x00\xd8w\x00":        "main:2: the file is UTF-16, but damaged",
+		"[process.web]\ncommand = 'x'":            "main:1: this looks like a Coppice definition",
+		"[supervisord]\n":                         "main:1: nothing here would run",
+		"a = b\n" + a:                             "main:1: this line is in no section",
+		"[program:a\n":                            "main:1: this is not a header",
+		"[program:a]\n":                           "main:1: the program has no command",
+		"[program:a]\ncommand = sh -c 'a ; b'":    "even within quotes",
+		"[program:a]\ncommand = date +%Y":         "main:2: command has a % that",
+		"[program:a]\ncommand = %(nope)s":         `main:2: command cannot expand "nope"`,
+		a + "environment = A=1 B=hunter2":         "main:3: entry 1 of environment",
+		a + "user = %(ENV_U)s":                    "--set ENV_U=VALUE",
+		a + "user = 'www'":                        "main:3: supervisord takes the quotes",
+		a + "numprocs = 2":                        "main:3: several processes need names",
+		a + "numprocs = 99999999999":              "main:3: numprocs is",
+		a + "autorestart = maybe":                 "main:3: autorestart is",
+		a + "exitcodes = 0,256":                   "main:3: exitcodes has",
+		"[include]\nfiles = %(here)s/none/*.conf": `main:2: no file matches "%(here)s/none/*.conf"`,
+		a + "stopsignal = STOP":                   "main:3: this makes no valid definition",
+		a + "stdout_logfile_maxbytes = 1XB":       "main:3: stdout_logfile_maxbytes is",
+		a + "[group:g]\nprograms = b":             `main:4: there is no [program:NAME] for "b"`,
+		a + strings.Repeat(";", maxBytes):         "larger than 8 MiB",
 		"[supervisord]\nenvironment = A=" + strings.Repeat("x", 1<<16) + "\n" + a + "numprocs = 9999\nprocess_name = %(process_num)s": "expand to more than 8 MiB",
 	} {
 		write(t, text)

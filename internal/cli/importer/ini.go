@@ -47,6 +47,8 @@ func (s *section) take(key string) *setting {
 type ini struct {
 	sections []*section
 	byHeader map[string]*section
+	// unmatched has the patterns of [include] that no file matches.
+	unmatched []*setting
 }
 
 const defaultHeader = "DEFAULT"
@@ -158,15 +160,16 @@ func (p *iniParser) set(s *section, at place, line string) *setting {
 
 func (p *iniParser) include(files *setting) {
 	seen := map[string]bool{filepath.Join(folderOf(files.file), filepath.Base(files.file)): true}
-	for pattern := range strings.FieldsSeq(files.text()) {
-		base := filepath.Dir(files.file)
+	for written := range strings.FieldsSeq(files.text()) {
+		base, pattern := filepath.Dir(files.file), written
 		if rest, found := strings.CutPrefix(pattern, "%(here)s/"); found {
 			pattern = strings.TrimLeft(rest, "/")
 		}
 		pattern = p.values.literal(&setting{place: files.place, key: files.key, lines: []string{pattern}}, nil)
 		paths := p.files.glob(files.place, base, pattern)
 		if len(paths) == 0 {
-			p.report.note(files.place, "no file matches %s, so nothing was included for it", show(pattern))
+			p.doc.unmatched = append(p.doc.unmatched, &setting{place: files.place, lines: []string{written}})
+			p.report.urge(files.place, "no file matches %s, so nothing was included for it", showPath(written))
 		}
 		for _, path := range paths {
 			if absolute := filepath.Join(folderOf(path), filepath.Base(path)); !seen[absolute] && !p.files.exhausted() {
@@ -183,7 +186,7 @@ func (p *iniParser) include(files *setting) {
 func (p *iniParser) includeFile(at place, path string) {
 	// Reading a pipe or a device could block for ever.
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		p.report.note(at, "%s is not a regular file, and was not included", path)
+		p.report.urge(at, "%s is not a regular file, and was not included", path)
 	} else if text, err := p.files.readText(path); err != nil {
 		p.report.fail(at, "cannot include a file (%v); make it readable, or narrow the pattern", err)
 	} else {

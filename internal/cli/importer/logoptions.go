@@ -1,10 +1,15 @@
 package importer
 
 import (
+	"cmp"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
+
+	"coppice/apptree"
 )
 
 // supervisord's defaults, and the bounds of the key `log`.
@@ -14,24 +19,59 @@ const (
 	unrotatedBytes                 = 1 << 40
 )
 
-// logging sets the key `log`. Coppice keeps stdout and stderr in one file, so it
-// takes stdout's file if there is one, and else stderr's.
+var standardStreams = map[string]string{
+	"/dev/stdout": apptree.LogStdout, "/dev/fd/1": apptree.LogStdout, "/proc/self/fd/1": apptree.LogStdout, "/proc/1/fd/1": apptree.LogStdout,
+	"/dev/stderr": apptree.LogStderr, "/dev/fd/2": apptree.LogStderr, "/proc/self/fd/2": apptree.LogStderr, "/proc/1/fd/2": apptree.LogStderr,
+}
+
+// logging sets the key `log`.
 func (o *processOptions) logging() {
-	redirect := o.section.take("redirect_stderr")
-	merged := o.values.boolean(redirect, o.known, false)
-	stream, path := "stdout", o.logFile(o.section.take("stdout_logfile"))
-	stderr := o.section.take("stderr_logfile")
-	switch other := o.logFile(stderr); {
-	case other == "" || other == path:
-		if redirect != nil && !merged {
-			o.report.note(redirect.place, "redirect_stderr = false is left out: Coppice keeps stdout and stderr in one log")
+	stream, path := o.chooseLog()
+	for _, each := range []string{"stdout", "stderr"} {
+		o.section.take(each + "_logfile_maxbytes")
+		o.section.take(each + "_logfile_backups")
+		if syslog := o.section.take(each + "_syslog"); o.values.boolean(syslog, o.known, false) {
+			o.noteSyslog(syslog)
 		}
-	case path == "" && !merged:
-		stream, path = "stderr", other
-		o.report.note(stderr.place, "this file gets stdout too: Coppice keeps both streams in one log")
-	default:
-		o.report.note(stderr.place, "stderr_logfile is left out: Coppice keeps stdout and stderr in one log")
 	}
+	if standardStreams[path] != "" || path == os.DevNull {
+		o.node.set(o.section.place, "log", quote(path))
+	} else {
+		o.rotatedLog(stream, path)
+	}
+}
+
+// chooseLog returns the stream whose file gets all output, since Coppice keeps stdout and
+// stderr in one. That is stdout, unless only stderr has a file. path may be "".
+func (o *processOptions) chooseLog() (stream, path string) {
+	redirect, stderr := o.section.take("redirect_stderr"), o.section.take("stderr_logfile")
+	path = o.logFile(o.section.take("stdout_logfile"))
+	if o.values.boolean(redirect, o.known, false) {
+		return "stdout", path
+	}
+	switch other := o.logFile(stderr); {
+	case other == path, standardStreams[other] != "" && standardStreams[path] != "":
+	case other == "" && path == os.DevNull:
+		return "stderr", ""
+	case other == "", other == os.DevNull:
+		if asked := cmp.Or(stderr, redirect); asked != nil {
+			o.report.note(asked.place, "stderr goes to stdout_logfile too: Coppice keeps both streams in one log")
+		}
+	case path == "", path == os.DevNull:
+		o.report.note(stderr.place, "stderr_logfile gets stdout too: Coppice keeps both streams in one log")
+		return "stderr", other
+	default:
+		o.report.urge(stderr.place, "stderr_logfile is left out: Coppice keeps stdout and stderr in one log")
+	}
+	return "stdout", path
+}
+
+func (o *processOptions) noteSyslog(s *setting) {
+	o.report.urge(s.place, `output does not go to syslog; under systemd, log = "/dev/stdout" sends it to the journal`)
+}
+
+// rotatedLog takes the options of a stream for a file, or with "" for Coppice's own log.
+func (o *processOptions) rotatedLog(stream, path string) {
 	size, backups := o.section.take(stream+"_logfile_maxbytes"), o.section.take(stream+"_logfile_backups")
 	var fields []string
 	if path != "" {
@@ -60,12 +100,17 @@ func (o *processOptions) logFile(s *setting) string {
 	if s == nil {
 		return ""
 	}
-	path := o.values.literal(s, o.known)
+	path := o.values.literal(expandedTwice(o.report, s), o.known)
 	switch word := strings.ToLower(path); {
 	case word == "auto":
-	case slices.Contains([]string{"", "none", "off", "syslog"}, word), strings.HasPrefix(path, "/proc/"),
-		strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/"):
-		o.report.note(s.place, "%s = %s is left out: output goes to Coppice's own log, which `coppice up` also shows", s.key, show(path))
+	case standardStreams[filepath.Clean(path)] != "":
+		return standardStreams[filepath.Clean(path)]
+	case word == "syslog":
+		o.noteSyslog(s)
+	case slices.Contains([]string{"", "none", "off", os.DevNull}, word):
+		return os.DevNull
+	case strings.HasPrefix(path, "/proc/"), strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/"):
+		o.report.urge(s.place, `the log %s is left out: output goes to Coppice's own log; name a file, or "/dev/stdout"`, show(path))
 	default:
 		return o.paths.absolute(s, path)
 	}
@@ -92,7 +137,7 @@ func (o *processOptions) logBytes(s *setting, ownFile bool) int64 {
 		o.report.note(s.place, "Coppice always rotates logs, so no limit became 1 TiB")
 		return unrotatedBytes
 	case number == 0:
-		o.report.note(s.place, "%s = 0 is left out: Coppice rotates its own log", s.key)
+		o.report.note(s.place, "Coppice rotates its own log, even with a maxbytes of 0")
 	case number*factor < leastLogBytes:
 		o.report.note(s.place, "%s was raised to 4 KiB, the least that Coppice takes", s.key)
 		return leastLogBytes

@@ -10,8 +10,10 @@ type node struct {
 	place
 	name, group string
 	isApp       bool
-	// commentedOut has a process written as a comment.
-	commentedOut          bool
+	// manual says that a process does not start by itself.
+	manual bool
+	// startSeconds is how long a process takes to count as up.
+	startSeconds          int
 	priority              int
 	fields                []field
 	members, after, needs []*node
@@ -25,10 +27,9 @@ type field struct {
 
 func (n *node) set(at place, key, value string) { n.fields = append(n.fields, field{at, key, value}) }
 
-// runs reports whether the node is, or contains, a process that is not commented
-// out.
+// runs reports whether the node is, or contains, a process that starts by itself.
 func (n *node) runs() bool {
-	return !n.commentedOut && (!n.isApp || slices.ContainsFunc(n.members, (*node).runs))
+	return !n.manual && (!n.isApp || slices.ContainsFunc(n.members, (*node).runs))
 }
 
 func running(nodes []*node) []*node {
@@ -41,3 +42,6 @@ func flatten(nodes []*node) (all []*node) {
 	}
 	return all
 }
+
+// isEmpty reports whether the node is an application that has no member, as no definition may.
+func (n *node) isEmpty() bool { return n.isApp && len(n.members) == 0 }

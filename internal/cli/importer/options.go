@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,7 +27,8 @@ func (o *processOptions) convert(top inherited) {
 	own := o.values.environment(o.section.take("environment"), o.known)
 	// The process's other options can use its own variables as %(ENV_X)s.
 	o.known = o.known.with(own)
-	env := maps.Clone(top.env)
+	env := map[string]string{"SUPERVISOR_ENABLED": "1", "SUPERVISOR_PROCESS_NAME": o.node.name, "SUPERVISOR_GROUP_NAME": o.node.group}
+	maps.Copy(env, top.env)
 	maps.Copy(env, own)
 	// Each process gets a copy of the inherited variables, so each copy counts against
 	// the bound.
@@ -49,12 +51,13 @@ func (o *processOptions) convert(top inherited) {
 	o.restarting()
 	o.stopping()
 	o.logging()
+	o.node.fields = append(o.node.fields, top.limits...)
+	o.node.set(o.section.place, "stdin", quote("open"))
+	o.node.set(o.section.place, "inherit_env", "true")
 	for _, name := range slices.Sorted(maps.Keys(env)) {
 		o.node.set(o.section.place, "env."+tomlKey(name), quote(env[name]))
 	}
 }
-
-var shellOperators = []string{"|", "||", "&&", "&", ">", ">>", "<", "2>&1", "2>"}
 
 func (o *processOptions) command(env map[string]string) {
 	command := o.section.take("command")
@@ -70,35 +73,29 @@ func (o *processOptions) command(env map[string]string) {
 	case len(words) == 0:
 		o.report.fail(command.place, "the command is empty; name a program")
 	default:
-		if slices.ContainsFunc(words, func(word string) bool { return slices.Contains(shellOperators, word) }) {
-			o.report.note(command.place, "operators such as | and > are plain arguments, as under supervisord; for a shell, write the command as one string")
-		}
-		if slices.ContainsFunc(command.lines[1:], settingLike) {
-			o.report.note(command.place, "an indented line below looks like a key, but continues the command, as under supervisord")
-		}
+		noteOnCommand(o.report, command, words, env)
 		o.values.noteDeferred(command, text)
 		o.node.set(command.place, "command", array(wrapInShell(words, env)))
 	}
-}
-
-// settingLike recognises a common key that was indented by mistake.
-func settingLike(line string) bool {
-	parts := keyLine.FindStringSubmatch(line)
-	return parts != nil && slices.Contains([]string{"autostart", "autorestart", "directory", "environment", "numprocs", "priority", "user"}, parts[1])
 }
 
 const (
 	maxSeconds = 300 * 24 * 60 * 60
 	// startTimeout is the default of start_timeout, in seconds.
 	startTimeout = 90
+
+	defaultStartSeconds = 1
+	defaultStartRetries = 3
+	mostStartRetries    = 1_000_000
 )
 
 func (o *processOptions) starting() {
 	if autostart := o.section.take("autostart"); !o.values.boolean(autostart, o.known, true) {
-		o.node.commentedOut = true
-		o.report.note(autostart.place, "Coppice starts all that is defined, so a program with autostart = false is left as a comment")
+		o.node.manual = true
+		o.node.set(autostart.place, "autostart", "false")
 	}
-	seconds := o.values.integer(o.section.take("startsecs"), o.known, 1, 0, maxSeconds)
+	seconds := o.values.integer(o.section.take("startsecs"), o.known, defaultStartSeconds, 0, maxSeconds)
+	o.node.startSeconds = seconds
 	if seconds > 0 {
 		o.node.set(o.section.place, "ready", fmt.Sprintf(`{ delay = "%ds" }`, seconds))
 	}
@@ -106,6 +103,10 @@ func (o *processOptions) starting() {
 	if seconds > startTimeout/2 {
 		o.node.set(o.section.place, "start_timeout", fmt.Sprintf(`"%ds"`, seconds+startTimeout))
 	}
+	retries := o.values.integer(o.section.take("startretries"), o.known, defaultStartRetries, 0, math.MaxInt64)
+	o.node.set(o.section.place, "start_retries", strconv.Itoa(min(retries, mostStartRetries)))
+	// supervisord never tries a program again that it has given up.
+	o.node.set(o.section.place, "retry", quote("never"))
 }
 
 func (o *processOptions) restarting() {
@@ -120,25 +121,30 @@ func (o *processOptions) restarting() {
 			o.report.fail(auto.place, "autorestart is %s; write true, false or unexpected", show(word))
 		}
 	}
-	// supervisord looks at exitcodes only with autorestart = unexpected.
-	if codes := o.section.take("exitcodes"); codes != nil && restart == "on-failure" {
-		list := strings.Fields(strings.ReplaceAll(o.values.literal(codes, o.known), ",", " "))
-		if !slices.Contains(list, "0") {
-			restart = "always"
-		}
-		if others := slices.DeleteFunc(list, func(code string) bool { return code == "0" }); len(others) > 0 {
-			o.report.note(codes.place, "only exit code 0 can be a normal end, so the process is restarted after %s", show(strings.Join(others, ",")))
-		}
+	setting := o.section.take("exitcodes")
+	codes := o.exitCodes(setting)
+	if len(codes) == 0 && restart == "on-failure" {
+		restart = "always"
 	}
 	o.node.set(o.section.place, "restart", quote(restart))
-	if retries := o.section.take("startretries"); retries != nil {
-		if count := o.values.integer(retries, o.known, 1, 0, 1<<31-1); count == 0 || restart == "never" {
-			o.report.note(retries.place, "startretries is left out: Coppice treats a failed start like any other crash")
-		} else {
-			o.node.set(retries.place, "max_restarts", strconv.Itoa(min(count, 1_000_000)))
-			o.report.note(retries.place, "startretries became max_restarts, which counts all restarts within a minute, not only failed starts")
+	if len(codes) > 0 && !slices.Equal(codes, []string{"0"}) {
+		o.node.set(setting.place, "success_codes", "["+strings.Join(codes, ", ")+"]")
+	}
+}
+
+// exitCodes returns the codes of an expected exit. s may be nil.
+func (o *processOptions) exitCodes(s *setting) (codes []string) {
+	if s == nil {
+		return []string{"0"}
+	}
+	for word := range strings.FieldsSeq(strings.ReplaceAll(o.values.literal(s, o.known), ",", " ")) {
+		if code, err := strconv.ParseUint(word, 10, 8); err == nil {
+			codes = append(codes, strconv.FormatUint(code, 10))
+		} else if !strings.Contains(word, mark) {
+			o.report.fail(s.place, "exitcodes has %s; write numbers from 0 to 255, with commas between", show(word))
 		}
 	}
+	return codes
 }
 
 var signalNumbers = map[string]string{"1": "HUP", "2": "INT", "3": "QUIT", "6": "ABRT", "9": "KILL", "10": "USR1", "12": "USR2", "14": "ALRM", "15": "TERM", "28": "WINCH", "30": "PWR"}
@@ -155,9 +161,10 @@ func (o *processOptions) stopping() {
 		}
 		o.node.set(wait.place, "stop_timeout", quote(timeout))
 	}
-	for _, key := range []string{"stopasgroup", "killasgroup"} {
-		if whole := o.section.take(key); !o.values.boolean(whole, o.known, true) {
-			o.report.note(whole.place, "%s = false is left out: Coppice signals a process together with its descendants", key)
-		}
+	if !o.values.boolean(o.section.take("stopasgroup"), o.known, false) {
+		o.node.set(o.section.place, "stop_scope", quote("main"))
+	}
+	if whole := o.section.take("killasgroup"); !o.values.boolean(whole, o.known, true) {
+		o.report.note(whole.place, "killasgroup = false is left out: Coppice kills whatever a program leaves behind")
 	}
 }

@@ -76,14 +76,20 @@ func TestRestartOptions(t *testing.T) {
 	for options, want := range map[string]string{
 		"":                                     `"on-failure"`,
 		"autorestart = true":                   `"always"`,
-		"exitcodes = 2":                        `"always"`,
-		"exitcodes = 0,2":                      `"on-failure"`,
-		"autorestart = false\nexitcodes = 2":   `"never"`,
+		"exitcodes = 2":                        `"on-failure" [2]`,
+		"exitcodes = 0, 2":                     `"on-failure" [0, 2]`,
+		"exitcodes =":                          `"always"`,
+		"autorestart = false\nexitcodes = 2":   `"never" [2]`,
 		"autorestart = off\nstartretries = 10": `"never"`,
 	} {
 		r := newReport()
 		o := processOptions{report: r, values: &expander{report: r}, section: parsed(t, r, "[program:a]\n"+options).byHeader["program:a"], node: &node{}}
-		if o.restarting(); len(o.node.fields) != 1 || o.node.fields[0].value != want {
+		o.restarting()
+		var got []string
+		for _, f := range o.node.fields {
+			got = append(got, f.value)
+		}
+		if strings.Join(got, " ") != want {
 			t.Errorf("%q gave %v, want %s", options, o.node.fields, want)
 		}
 	}
@@ -92,7 +98,7 @@ func TestRestartOptions(t *testing.T) {
 func TestEachWrittenLineKnowsItsOrigin(t *testing.T) {
 	p := &node{place: place{"f", 4}, name: "a.b"}
 	p.set(place{"f", 7}, "command", quote("x\ny"))
-	toml, origins := render("f", []*node{p}, []Note{{"f", 2, "odd"}})
+	toml, origins := render("f", []*node{p}, []Note{{File: "f", Line: 2, Message: "odd"}})
 	written := slices.Collect(strings.Lines(toml))
 	if last := len(written) - 1; len(origins) != len(written) || written[last-1] != "[process.\"a.b\"]\n" || origins[last-1].line != 4 || origins[last].line != 7 {
 		t.Errorf("got %v for\n%s", origins, toml)

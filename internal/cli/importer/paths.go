@@ -24,7 +24,7 @@ func (p pathResolver) absolute(s *setting, path string) string {
 	if p.workDir != "" {
 		return filepath.Join(p.workDir, path)
 	}
-	p.report.note(s.place, "%s is relative to where supervisord was started, which is taken to be this file's folder", s.key)
+	p.report.urge(s.place, "%s is relative to where supervisord was started, which is taken to be this file's folder", s.key)
 	return filepath.Join(folderOf(s.file), path)
 }
 

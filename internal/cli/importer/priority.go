@@ -20,7 +20,8 @@ func priorityOf(values *expander, s *section, known scope) int {
 
 // orderByPriority sorts nodes into tiers of equal priority, and has each tier start
 // after the one before. prefix begins the names of the applications that it makes.
-func orderByPriority(nodes []*node, prefix string) (sorted []*node) {
+func orderByPriority(r *report, nodes []*node, prefix string) (sorted []*node) {
+	nodes = slices.DeleteFunc(nodes, (*node).isEmpty)
 	slices.SortStableFunc(nodes, func(a, b *node) int { return cmp.Compare(a.priority, b.priority) })
 	var earlier []*node
 	for len(nodes) > 0 {
@@ -38,7 +39,19 @@ func orderByPriority(nodes []*node, prefix string) (sorted []*node) {
 		if live := running(tier); len(live) > 0 {
 			earlier = live
 		}
+		if slices.ContainsFunc(nodes, (*node).runs) {
+			noteSlowStarts(r, tier)
+		}
 		sorted = append(sorted, tier...)
 	}
 	return sorted
+}
+
+// noteSlowStarts notes the processes that hold up the next priority for longer than usual.
+func noteSlowStarts(r *report, tier []*node) {
+	for _, n := range flatten(tier) {
+		if n.startSeconds > defaultStartSeconds && n.runs() {
+			r.note(n.place, "higher priorities wait for this program's startsecs, which they did not under supervisord; to start them at once, remove their `after`")
+		}
+	}
 }

@@ -1,14 +1,11 @@
 package importer
 
 import (
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-
-	"coppice/internal/run/envfile"
 )
 
 const (
@@ -40,6 +37,7 @@ func convertProcfile(r *report, path, text string) []*node {
 		p.set(p.place, "dir", quote(folderOf(path)))
 		if hasEnv {
 			p.set(p.place, "env_file", quote(".env"))
+			p.set(p.place, "env_format", quote("dotenv"))
 		}
 	}
 	for _, p := range first {
@@ -49,7 +47,7 @@ func convertProcfile(r *report, path, text string) []*node {
 	}
 	for _, p := range processes {
 		if p.needs = first; port > lastPort {
-			r.note(p.place, "no port is left for %s; set its env.PORT if it needs one", show(p.name))
+			r.urge(p.place, "no port is left for %s; set its env.PORT if it needs one", show(p.name))
 		} else {
 			p.set(p.place, "env.PORT", quote(strconv.Itoa(port)))
 		}
@@ -85,25 +83,4 @@ func parseProcfile(r *report, path, text string) (processes []*node) {
 		}
 	}
 	return processes
-}
-
-// readDotEnv returns the first port, and whether the file exists. It takes only PORT
-// from the file, so that its secrets stay out of the definition.
-func readDotEnv(r *report, path string) (port int, found bool) {
-	// A folder of this name is usually a Python environment.
-	if info, err := os.Stat(path); os.IsNotExist(err) || err == nil && info.IsDir() {
-		return firstPort, false
-	}
-	env, err := envfile.Read(path)
-	if err != nil {
-		r.fail(place{path, 1}, "the .env beside the Procfile cannot be used: %v", err)
-	}
-	text, set := env["PORT"]
-	if !set {
-		return firstPort, true
-	}
-	if port, err = strconv.Atoi(text); err != nil || port < 1 || port > lastPort {
-		r.fail(place{path, 1}, "PORT in this file is not a port; write a number from 1 to %d", lastPort)
-	}
-	return port, true
 }

@@ -45,8 +45,18 @@ func (r *report) err() error {
 	return r.faults
 }
 
+// note tells of a difference that most users can leave as it is.
 func (r *report) note(at place, format string, args ...any) {
-	if n := (Note{at.file, at.line, fmt.Sprintf(format, args...)}); !r.noted[n] {
+	r.add(Note{File: at.file, Line: at.line, Message: fmt.Sprintf(format, args...)})
+}
+
+// urge tells of a difference that the user has to act on, or at least to check.
+func (r *report) urge(at place, format string, args ...any) {
+	r.add(Note{File: at.file, Line: at.line, Message: fmt.Sprintf(format, args...), Action: true})
+}
+
+func (r *report) add(n Note) {
+	if !r.noted[n] {
 		r.noted[n] = true
 		r.notes = append(r.notes, n)
 	}
@@ -85,6 +95,9 @@ func (b *processBudget) admit(at place, processes int) bool {
 	}
 	return b.used <= maxProcesses
 }
+
+// showPath is show for a path or a pattern, whose end matters most.
+func showPath(path string) string { return strconv.Quote(plain.Clip(path, 4096)) }
 
 // show quotes a user's text for a message.
 func show(text string) string { return strconv.Quote(plain.Clip(text, 100)) }

@@ -3,7 +3,6 @@ package importer
 import (
 	"cmp"
 	"maps"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -27,6 +26,8 @@ type inherited struct {
 	env                    map[string]string
 	known                  scope
 	user, umask, directory *setting
+	// limits are the fields that stand for minfds.
+	limits []field
 }
 
 func convertSupervisord(r *report, files *fileReader, given map[string]string, path, text string) []*node {
@@ -41,28 +42,51 @@ func convertSupervisord(r *report, files *fileReader, given map[string]string, p
 	for _, s := range doc.sections {
 		noteLeftOut(r, s)
 	}
-	if r.faultCount() == 0 && !slices.ContainsFunc(roots, (*node).runs) {
-		r.fail(place{path, 1}, "nothing here would run; import a file that has or includes a [program:NAME] without autostart = false")
+	if roots = orderByPriority(r, roots, ""); r.faultCount() == 0 && len(roots) == 0 {
+		for _, pattern := range doc.unmatched {
+			r.fail(pattern.place, "no file matches %s, and nothing else here would run; correct the pattern, or import the file that has the programs", showPath(pattern.text()))
+		}
+		if len(doc.unmatched) == 0 {
+			r.fail(place{path, 1}, "nothing here would run; import a file that has or includes a [program:NAME]")
+		}
 	}
-	return orderByPriority(roots, "")
+	return roots
 }
 
 // inherit reads [supervisord], which may be nil.
 func (c *supervisordConverter) inherit(main *section) {
 	top := &c.top
 	top.user = main.take("user")
-	environment := main.take("environment")
-	if environment != nil && strings.Contains(environment.text(), "%%") {
-		c.report.note(environment.place, "supervisord 4.2 expands this line twice, and here each %%%% became one percent sign; check those values")
-	}
-	top.env = c.values.environment(environment, nil)
+	top.env = c.values.environment(expandedTwice(c.report, main.take("environment")), nil)
 	top.known = scope{}.with(top.env)
 	// supervisord applies its umask and directory only when it becomes a daemon.
-	if !c.values.boolean(main.take("nodaemon"), top.known, false) {
-		top.umask, top.directory = main.take("umask"), main.take("directory")
+	if main != nil && !c.values.boolean(main.take("nodaemon"), top.known, false) {
+		top.umask = cmp.Or(main.take("umask"), &setting{place: main.place, key: "umask", lines: []string{defaultUmask}})
+		top.directory = main.take("directory")
 	}
 	if top.directory != nil {
 		c.paths.workDir = c.paths.absolute(top.directory, c.values.literal(top.directory, top.known))
+	}
+	c.inheritLimits(main)
+}
+
+// What supervisord takes unless [supervisord] says otherwise. Every host allows as much.
+const (
+	defaultUmask    = "022"
+	defaultMinFDs   = 1024
+	defaultMinProcs = 200
+)
+
+// inheritLimits reads the least limits, to which supervisord raises its own.
+func (c *supervisordConverter) inheritLimits(main *section) {
+	files, processes := main.take("minfds"), main.take("minprocs")
+	if least := c.values.integer(files, c.top.known, 0, 0, 1<<30); least > defaultMinFDs {
+		c.top.limits = append(c.top.limits, field{files.place, "limits.nofile", strconv.Itoa(least)})
+		c.report.note(files.place, "minfds became limits.nofile, which also lowers a higher limit")
+	}
+	// The usual limit is far higher, and counts all of a user's processes, so setting it would harm.
+	if c.values.integer(processes, c.top.known, 0, 0, 1<<30) > defaultMinProcs {
+		c.report.urge(processes.place, "minprocs is left out; if `ulimit -u` is lower where Coppice runs, set limits.nproc")
 	}
 }
 
@@ -107,9 +131,8 @@ func (c *supervisordConverter) group(s *section) *node {
 			c.report.fail(programs.place, "there is no [program:NAME] for %s; define or include it, or take it off the list", show(member))
 		}
 	}
-	app.members = orderByPriority(app.members, name+"-")
-	if !app.runs() {
-		c.report.note(s.place, "the group %s has no program that starts by itself, and is left as a comment", show(name))
+	if app.members = orderByPriority(c.report, app.members, name+"-"); app.isEmpty() {
+		c.report.note(s.place, "the group %s has no process, and is left out", show(name))
 	}
 	return app
 }

@@ -20,22 +20,14 @@ func render(path string, roots []*node, notes []Note) (toml string, origins []pl
 	write(top, "# Imported from "+plain.Line(path))
 	if len(notes) > 0 {
 		write(top, "#")
-		write(top, "# Left out, or different here:")
 	}
-	for _, note := range notes {
-		write(top, "#   "+note.String())
+	for _, line := range Summary(notes) {
+		write(top, "# "+line)
 	}
 	for _, n := range flatten(roots) {
-		prefix, table, fields := "", "process", n.fields
-		if !n.runs() {
-			prefix = "# "
-		}
+		table, fields := "process", n.fields
 		if n.isApp {
-			members := n.members
-			if n.runs() {
-				members = running(members)
-			}
-			table, fields = "app", []field{{n.place, "members", namesOf(members)}, {n.place, "order", `"parallel"`}, {n.place, "critical", "[]"}}
+			table, fields = "app", []field{{n.place, "members", namesOf(n.members)}, {n.place, "order", `"parallel"`}, {n.place, "critical", "[]"}}
 		}
 		if len(n.needs) > 0 {
 			fields = append(fields, field{n.place, "needs", namesOf(n.needs)})
@@ -44,9 +36,9 @@ func render(path string, roots []*node, notes []Note) (toml string, origins []pl
 			fields = append(fields, field{n.place, "after", namesOf(n.after)})
 		}
 		write(n.place, "")
-		write(n.place, fmt.Sprintf("%s[%s.%s]", prefix, table, tomlKey(n.name)))
+		write(n.place, fmt.Sprintf("[%s.%s]", table, tomlKey(n.name)))
 		for _, f := range fields {
-			write(f.place, prefix+f.key+" = "+f.value)
+			write(f.place, f.key+" = "+f.value)
 		}
 	}
 	return out.String(), origins

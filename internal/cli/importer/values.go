@@ -1,7 +1,6 @@
 package importer
 
 import (
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -41,42 +40,4 @@ func (e *expander) integer(s *setting, known scope, otherwise int, least, most i
 		e.report.fail(s.place, "%s is %s; write a whole number from %d to %d", s.key, show(text), least, most)
 	}
 	return otherwise
-}
-
-// variablePair matches the first NAME=VALUE of a list. A quoted value runs to the
-// next quote of the same kind: supervisord knows no backslash escape there.
-var variablePair = regexp.MustCompile(`^([^\s=,"'\x00]+)\s*=[ \t]*(?:"([^"]*)"|'([^']*)'|([^\s,"']*))\s*(,[\s,]*|$)`)
-
-// environment parses the list of variables in an `environment` setting, which may be
-// nil.
-func (e *expander) environment(s *setting, known scope) map[string]string {
-	env := map[string]string{}
-	if s == nil {
-		return env
-	}
-	text := e.expand(s, known)
-	e.noteDeferred(s, text)
-	for number := 1; text != ""; number++ {
-		pair := variablePair.FindStringSubmatch(text)
-		if pair == nil {
-			e.report.fail(s.place, `entry %d of environment cannot be read; write A="one",B="two", with commas between and quotes around each value%s`, number, commentHint(s))
-			break
-		}
-		text = text[len(pair[0]):]
-		switch name, value := pair[1], pair[2]+pair[3]+pair[4]; {
-		case isReserved(name):
-			e.report.note(s.place, "%s is left out, since Coppice sets it", name)
-		case strings.Contains(value, mark) && !shellName.MatchString(name):
-			e.askFor(s, deferred(value)[0])
-		default:
-			if env[name] = value; strings.Trim(value, `"'`) != value {
-				e.report.note(s.place, "the value of entry %d keeps the quotes at its ends, which supervisord 4.2 strips; remove them if they are not meant", number)
-			}
-		}
-	}
-	return env
-}
-
-func isReserved(variable string) bool {
-	return variable == "COPPICE_NAME" || variable == "COPPICE_HOST" || variable == "COPPICE_INCARNATION"
 }
