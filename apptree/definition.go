@@ -49,7 +49,8 @@ type Definition struct {
 func (d *Definition) Node(name Name) *Node { return d.byName[name] }
 
 // HasLenientSpelling reports whether Source spells a value in a way that the first release
-// refuses: a time span of systemd, "infinity", or a word in another letter case. The
+// refuses: a later key even at its default,
+// a time span of systemd, "infinity", or a word in another letter case. The
 // Digest does not show it.
 func (d *Definition) HasLenientSpelling() bool { return d.lenient }
 

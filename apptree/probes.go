@@ -15,8 +15,10 @@ const addressPlaceholder = "{address}"
 
 var (
 	probeKeys    = []string{"http", "tcp", "command"}
-	readySection = section{keys: slices.Concat(probeKeys, []string{"file", "delay"})}
-	checkSection = section{keys: slices.Concat(probeKeys, []string{"every", "timeout", "misses", "observers", "combine"})}
+	trustKeys    = []string{"verify", "ca"}
+	readySigns   = slices.Concat(probeKeys, []string{"file", "delay"})
+	readySection = section{keys: slices.Concat(readySigns, trustKeys)}
+	checkSection = section{keys: slices.Concat(probeKeys, trustKeys, []string{"every", "timeout", "misses", "observers", "combine"})}
 )
 
 func readReady(r *reader, v value) Ready {
@@ -27,13 +29,16 @@ func readReady(r *reader, v value) Ready {
 		r.faults.wrongType(v, `"notify", or a table such as { tcp = "127.0.0.1:8080" }`)
 		return Ready{}
 	}
-	switch sign := r.exactlyOne(r.table(v, readySection), readySection.keys); sign.key {
+	t := r.table(v, readySection)
+	sign := r.exactlyOne(t, readySigns)
+	probe := readProbe(r, t, sign)
+	switch sign.key {
 	case "file":
 		return Ready{Kind: ReadyFile, File: r.singleLine(sign)}
 	case "delay":
 		return Ready{Kind: ReadyDelay, Delay: durationOrZero(r, sign)}
 	default:
-		return Ready{Kind: ReadyProbe, Probe: readProbe(r, sign)}
+		return Ready{Kind: ReadyProbe, Probe: probe}
 	}
 }
 
@@ -53,7 +58,7 @@ func readChecks(r *reader, v value) []Check {
 	for _, item := range items {
 		t := r.table(item, checkSection)
 		c := Check{Every: time.Second, Timeout: time.Second, Misses: 3, Combine: aggregate.Majority}
-		c.Probe = readProbe(r, r.exactlyOne(t, probeKeys))
+		c.Probe = readProbe(r, t, r.exactlyOne(t, probeKeys))
 		optional(r, t, "every", &c.Every, positiveDuration)
 		optional(r, t, "timeout", &c.Timeout, positiveDuration)
 		optional(r, t, "misses", &c.Misses, countFrom(1))
@@ -64,16 +69,41 @@ func readChecks(r *reader, v value) []Check {
 	return checks
 }
 
-func readProbe(r *reader, v value) Probe {
-	switch v.key {
+// readProbe takes a table, and the one of its keys that says what to look for.
+func readProbe(r *reader, t table, sign value) (probe Probe) {
+	switch sign.key {
 	case "http":
-		return Probe{HTTP: readHTTPTarget(r, v)}
+		probe.HTTP = readHTTPTarget(r, sign)
 	case "tcp":
-		return Probe{TCP: readTCPTarget(r, v)}
+		probe.TCP = readTCPTarget(r, sign)
 	case "command":
-		return Probe{Command: r.command(v)}
+		probe.Command = r.command(sign)
 	}
-	return Probe{}
+	for _, key := range trustKeys {
+		if v := t.field(key); v.present() {
+			r.lenient = true
+			if sign.present() && sign.key != "http" {
+				r.faults.refuse(v, "only http has a certificate to look at; remove this key")
+				return probe
+			}
+		}
+	}
+	readTrust(r, t, &probe)
+	return probe
+}
+
+func readTrust(r *reader, t table, probe *Probe) {
+	verify := true
+	optional(r, t, "verify", &verify, (*reader).boolean)
+	optional(r, t, "ca", &probe.CA, (*reader).singleLine)
+	probe.SkipVerify = !verify
+	switch {
+	case probe.CA == "":
+	case t.field("verify").data == false:
+		r.faults.refuse(t.field("ca"), "verify = false accepts any certificate; remove that, or this key")
+	case strings.HasPrefix(strings.ToLower(probe.HTTP), "http:"):
+		r.faults.refuse(t.field("ca"), "an http:// URL has no certificate, and a redirect is not followed; write https://, or remove this key")
+	}
 }
 
 // readHTTPTarget does not show a wrong URL, since it may hold a password.

@@ -121,12 +121,16 @@ type Ready struct {
 	Delay time.Duration `cbor:"4,keyasint,omitempty"`
 }
 
-// Probe is one way to ask whether a process works; exactly one field is set.
+// Probe is one way to ask whether a process works; exactly one of HTTP, TCP and Command is set.
 // In each, {address} stands for the address of the host that runs the process.
 type Probe struct {
 	HTTP    string   `cbor:"1,keyasint,omitempty"`
 	TCP     string   `cbor:"2,keyasint,omitempty"`
 	Command []string `cbor:"3,keyasint,omitempty"`
+	// SkipVerify is verify = false: HTTP accepts any certificate.
+	SkipVerify bool `cbor:"4,keyasint,omitempty"`
+	// CA names a file of the certificates that HTTP trusts, in place of the host's.
+	CA string `cbor:"5,keyasint,omitempty"`
 }
 
 // Check holds a [[process.NAME.check]] table.

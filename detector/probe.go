@@ -2,6 +2,7 @@ package detector
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -43,11 +44,12 @@ func (dial Dialer) ProbeTCP(ctx context.Context, address string) error {
 
 // client asks the target itself, on a fresh connection: a proxy, a redirect or an
 // old connection would answer for something else.
-func (dial Dialer) client(ctx context.Context) *http.Client {
+func (dial Dialer) client(ctx context.Context, config *tls.Config) *http.Client {
 	return &http.Client{
 		Transport: &http.Transport{
 			// The transport's own context would let a dial outlive the probe, and hold its descriptor.
 			DialContext:       func(_ context.Context, network, address string) (net.Conn, error) { return dial(ctx, network, address) },
+			TLSClientConfig:   config.Clone(),
 			DisableKeepAlives: true, DisableCompression: true, ForceAttemptHTTP2: true, MaxResponseHeaderBytes: maxProbeHeaders,
 		},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -56,12 +58,18 @@ func (dial Dialer) client(ctx context.Context) *http.Client {
 
 // ProbeHTTP is the function of that name, on a connection from dial.
 func (dial Dialer) ProbeHTTP(ctx context.Context, target string) error {
+	return dial.ProbeHTTPS(ctx, target, nil)
+}
+
+// ProbeHTTPS is ProbeHTTP with a say in which certificates an https URL may show.
+// A nil config stands for Go's defaults.
+func (dial Dialer) ProbeHTTPS(ctx context.Context, target string, config *tls.Config) error {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, target, nil)
 	if err != nil {
 		return withoutURL(err)
 	}
 	request.Header.Set("User-Agent", "coppice-probe")
-	response, err := dial.client(ctx).Do(request)
+	response, err := dial.client(ctx, config).Do(request)
 	if err != nil {
 		return withoutURL(err)
 	}

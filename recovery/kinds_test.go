@@ -22,3 +22,9 @@ func TestKeysOfEverydayServicesNeedTheirRulesEvenAtTheirDefaults(t *testing.T) {
 		equal(t, key+" needs no restart", def.Processes["p"].RunsLike(plain.Processes["p"]), true)
 	}
 }
+
+func TestAProbesTrustNeedsTheRulesOfServices(t *testing.T) {
+	for _, keys := range []string{`ready = { http = "https://a/", verify = true }`, `check = { http = "https://a/", ca = "ca.pem" }`} {
+		equal(t, keys, RulesFor(parse(t, `process.p = { command = "x", `+keys+` }`)), ServiceRules)
+	}
+}

@@ -16,7 +16,7 @@ const (
 	SickHostRules Rules = 2
 	// ServiceRules add the keys and commands that everyday services need.
 	// They read systemd's time spans, and words in any letter case.
-	// They have the key `stop_scope`.
+	// They have the key `stop_scope`, and `verify` and `ca` in a probe.
 	// For running a command: `inherit_env`, `stdin`, `tty`, and a standard stream as `log`.
 	// For restarts: an exit with 0 after some work costs no budget; `start_retries` with
 	// Observation.Unready, `success_codes`, `autostart` and `env_format`.

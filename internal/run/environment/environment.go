@@ -192,6 +192,9 @@ func (r *Resolver) Path(spec *apptree.Process, path string) string {
 	return within(within(r.workDir, spec.Dir), path)
 }
 
+// DefinitionPath resolves a path against the folder of the definition, whatever a process's `dir`.
+func (r *Resolver) DefinitionPath(path string) string { return within(r.workDir, path) }
+
 // Parse returns the variables of a list of NAME=value.
 func Parse(entries []string) map[string]string {
 	variables := map[string]string{}

@@ -17,6 +17,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"coppice/apptree"
@@ -69,7 +70,8 @@ type prober struct {
 	names   []string
 	learned bool
 	// number is the address with which the command has passed in place of its host's name.
-	number netip.Addr
+	number    netip.Addr
+	readingCA atomic.Bool
 }
 
 func (p *prober) run(ctx context.Context, timeout time.Duration) probeResult {
@@ -77,7 +79,14 @@ func (p *prober) run(ctx context.Context, timeout time.Duration) probeResult {
 	switch {
 	case p.probe.HTTP != "":
 		target := withAddress(p.probe.HTTP, p.of.HostAddress)
-		result = p.connect(ctx, timeout, hostOfURL(target), "answered", func(ctx context.Context, dial detector.Dialer) error { return dial.ProbeHTTP(ctx, target) })
+		trust, err := p.trust(ctx)
+		if err != nil {
+			result = p.unmade(err)
+			break
+		}
+		result = p.connect(ctx, timeout, hostOfURL(target), "answered", func(ctx context.Context, dial detector.Dialer) error {
+			return adviseOnCertificate(dial.ProbeHTTPS(ctx, target, trust))
+		})
 	case p.probe.TCP != "":
 		target := withAddress(p.probe.TCP, p.of.HostAddress)
 		host, _, _ := net.SplitHostPort(target) // the dial tells of a bad one
