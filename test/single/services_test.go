@@ -3,6 +3,7 @@ package single
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -96,4 +97,34 @@ heartbeat = "1h"
 	})
 	expect.Equal(t, "how many were overdue", strings.Count(m.Expect(0, "events"), "sent STOPPING=1 and did not end within its stop_timeout of 2s") >= 2, true)
 	m.Lacks(m.Logs()["monitor-local.log"], "did not stop within") // neither got a second stop_timeout
+}
+
+func TestAStrangerOnThePortDoesNotMakeAProcessReady(t *testing.T) {
+	asBothUsers(t, newMachine, "", func(m *machine) {
+		stranger, err := net.Listen("tcp", "127.0.0.3:0")
+		m.Must(err)
+		defer stranger.Close()
+		m.Define(fmt.Sprintf(`
+[process.db]
+command = ["sh", "-c", 'until rm go 2>/dev/null; do sleep 0.05; done; exec "$@"', "-", $APP, "-http", %[1]q]
+ready = { tcp = %[1]q }
+[process.web]
+command = [$APP]
+needs = ["db"]
+`, stranger.Addr()))
+		holder := fmt.Sprintf("(pid %d", os.Getpid())
+		if m.Processes.AsNobody() {
+			holder = "a process of uid 0"
+		}
+		m.Launch()
+		m.Eventually(1, "status", stranger.Addr().String()+" is held by", holder)
+		m.Files.Touch("go")
+		m.Eventually(0, "events", "db crashed", "is held by", holder)
+		m.Lacks(m.Expect(0, "events"), "db up", "web starting", "web up")
+
+		stranger.Close()
+		m.Files.Touch("go")
+		m.Running("web")
+		m.Lacks(m.Process("db").StatusText, "is held by")
+	})
 }

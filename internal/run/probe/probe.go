@@ -59,6 +59,8 @@ type probeResult struct {
 	took   time.Duration
 	// unmade is set if the failure says nothing of the job.
 	unmade error
+	// peer is the address that has accepted the connection, if one has.
+	peer netip.AddrPort
 }
 
 // prober runs one probe, again and again. Two runs of it never overlap.
@@ -148,7 +150,17 @@ func (p *prober) connect(ctx context.Context, timeout time.Duration, host, passe
 			return dialAny(ctx, addresses, port)
 		}
 	}
-	result := p.timed(ctx, timeout, passed, func(ctx context.Context) (string, error) { return "", ask(ctx, dial) })
+	var peer atomic.Pointer[net.TCPAddr] // an HTTP client dials on a goroutine of its own
+	noting := func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dial(ctx, network, address)
+		if err == nil {
+			remote, _ := conn.RemoteAddr().(*net.TCPAddr)
+			peer.Store(remote)
+		}
+		return conn, err
+	}
+	result := p.timed(ctx, timeout, passed, func(ctx context.Context) (string, error) { return "", ask(ctx, noting) })
+	result.peer = peer.Load().AddrPort()
 	// A host keeps its address, but any other name may have moved on with its service.
 	if !result.ok && unresolved != nil && host != p.of.HostAddress {
 		now, err := p.shared.names.lookUp(ctx, host, timeout)

@@ -3,10 +3,6 @@ package probe_test
 import (
 	"context"
 	"net"
-	"net/http"
-	"net/http/httptest"
-	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -20,14 +16,11 @@ import (
 
 func TestReadinessWaitsForItsSign(t *testing.T) {
 	r := NewRunner(t, "process-tree")
-	var healthy atomic.Bool
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		if !healthy.Load() {
-			w.WriteHeader(http.StatusServiceUnavailable)
-		}
-	}))
-	defer server.Close()
-	url := strings.Replace(server.URL, "127.0.0.1", "{address}", 1)
+	free, err := net.Listen("tcp", "127.0.0.1:0")
+	Must(t, err)
+	Must(t, free.Close())
+	_, port, _ := net.SplitHostPort(free.Addr().String())
+	url := "http://{address}:" + port + "/healthy"
 	r.Touch("stale")
 	for _, c := range []struct {
 		ready apptree.Ready
@@ -35,12 +28,18 @@ func TestReadinessWaitsForItsSign(t *testing.T) {
 	}{
 		{apptree.Ready{Kind: apptree.ReadyFile, File: "new"}, func() { r.Touch("new") }},
 		{apptree.Ready{Kind: apptree.ReadyFile, File: "stale"}, func() { r.Touch("stale") }},
-		{apptree.Ready{Kind: apptree.ReadyProbe, Probe: apptree.Probe{HTTP: url}}, func() { healthy.Store(true) }},
+		{apptree.Ready{Kind: apptree.ReadyProbe, Probe: apptree.Probe{HTTP: url}}, func() { r.Touch("healthy") }},
 		{apptree.Ready{Kind: apptree.ReadyProbe, Probe: apptree.Probe{Command: []string{"test", "-e", "flag"}}}, func() { r.Touch("flag") }},
 	} {
 		spec := Shell("exec sleep 600")
+		if c.ready.Probe.HTTP != "" {
+			spec = Shell("exec python3 -m http.server --bind 127.0.0.1 " + port)
+		}
 		spec.Ready = c.ready
 		id, _ := r.Launch(spec, job.Started)
+		if c.ready.Probe.HTTP != "" {
+			r.AwaitLog(" 404 ")
+		}
 		r.ExpectQuiet(id)
 		c.sign()
 		r.Expect(id, job.Ready)
@@ -109,7 +108,7 @@ func TestUnitIsProbedLikeAnyOtherProcess(t *testing.T) {
 		Checks: []apptree.Check{{Probe: apptree.Probe{Command: []string{"true"}}, Every: time.Millisecond, Timeout: Patience}},
 	}
 	id := job.ID{Name: "app", Incarnation: 1}
-	readiness := r.Host.Probes.Readiness(probe.Target{ID: id, Spec: spec}, unobserved.New(id, r.Host.Emit))
+	readiness := r.Host.Probes.Readiness(probe.Target{ID: id, Spec: spec}, probe.Owner{}, unobserved.New(id, r.Host.Emit))
 	brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
 	early := readiness.Await(brief)

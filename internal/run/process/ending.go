@@ -23,11 +23,14 @@ func (j *Job) Evidence() string {
 	if !j.Environment.KnowsSecrets() {
 		return j.Unreadiness()
 	}
-	return detail.LastOutput(j.stream, j.Environment.Secrets()) + j.Unreadiness()
+	// A stranger comes first, since long output may crowd out what follows it.
+	return j.Readiness.Stranger() + detail.LastOutput(j.stream, j.Environment.Secrets()) + j.missingSign()
 }
 
-// Unreadiness returns a clause with the reason, if the job was stopped without ever getting ready.
-func (j *Job) Unreadiness() string {
+// Unreadiness returns a clause with the reason, if the job never got ready, and was stopped or had a stranger on its port.
+func (j *Job) Unreadiness() string { return j.Readiness.Stranger() + j.missingSign() }
+
+func (j *Job) missingSign() string {
 	if j.Events.Ready() || !j.Orders.ToStop() {
 		return ""
 	}

@@ -123,7 +123,10 @@ func New(h *host.Host, a driver.Assignment, marker string) *Job {
 	j.Events = newEvents(closing, a.ID, a.Spec, j.Handoff, h.Emit)
 	j.Processes = newProcesses(closing, log, j.Unobserved)
 	j.Stopper = newStopper(j.Processes, h.StopReserve.MakeRoom, log)
-	j.Readiness = h.Probes.Readiness(probe.Target{ID: a.ID, Spec: a.Spec, HostAddress: a.HostAddress}, j.Unobserved)
+	say := func(ctx context.Context, remark string) {
+		j.Events.Tell(ctx, job.Event{What: job.Said, Detail: remark})
+	}
+	j.Readiness = h.Probes.Readiness(probe.Target{ID: a.ID, Spec: a.Spec, HostAddress: a.HostAddress}, probe.Owner{Members: j.Processes.Members, Say: say}, j.Unobserved)
 	j.Gauge = usage.NewGauge(usage.Job{Spec: j.Orders.Latest, Members: j.Processes.Members, Unobserved: j.Unobserved, Exceeded: j.exceeded})
 	h.Queue.CountJobs(1)
 	return j

@@ -48,6 +48,7 @@ func newCommand(h *host.Host, j *process.Job, spares *spares) *command {
 			Path: h.Environments.Path(j.Spec, j.Spec.Pidfile), Member: j.Processes.Member, Empty: j.Processes.Empty, Unobserved: j.Unobserved,
 		}
 	}
+	j.Readiness.Listeners.BeStrict()
 	j.Events.DelayReadyWhile(func() bool { return c.launching || c.listener != nil && c.listener.Naming() })
 	return c
 }

@@ -115,6 +115,7 @@ func (r *resource) run(g *gate.Gate, p prerequisites) process.Ending {
 	j.Events.StartLacks("")
 	if !r.startRan {
 		p.freshReadyFile = filestamp.Any
+		j.Readiness.Listeners.ForgetEarlier()
 	}
 	return r.watch(found, j.Readiness.Wait(j.Began, p.freshReadyFile))
 }

@@ -41,7 +41,7 @@ type units struct {
 	claims  *liveClaims
 	dropIns *dropIns
 	// awaitReady waits for a job's `ready` table, once systemd calls it active.
-	awaitReady func(context.Context, probe.Target) bool
+	awaitReady func(context.Context, *probe.Readiness) bool
 }
 
 var (
@@ -52,9 +52,7 @@ var (
 func open(h *host.Host) *units {
 	d := &units{
 		host: h, owner: contain.OwnerOf(h.Config.Dir + "\x00units"), work: workgroup.New(context.Background()), bus: newBus(), claims: &liveClaims{},
-		awaitReady: func(ctx context.Context, of probe.Target) bool {
-			return h.Probes.Readiness(of, unobserved.New(of.ID, h.Emit)).Await(ctx)
-		},
+		awaitReady: func(ctx context.Context, readiness *probe.Readiness) bool { return readiness.Await(ctx) },
 	}
 	d.dropIns = newDropIns(h.Config, d.bus, d.claims)
 	d.work.Go(func() { d.dropIns.maintain(d.work.Context()) })
@@ -78,11 +76,14 @@ func (d *units) newJob(a driver.Assignment, h job.Handle) *unitJob {
 		id: a.ID, spec: a.Spec, unit: h.Unit, hostName: d.host.Config.Host, handle: h, claim: claimOf(h),
 		log:     d.host.Config.Log.With(zap.Stringer("job", a.ID), zap.String("unit", h.Unit)),
 		closing: d.work.Context(), bus: d.bus, claims: d.claims, dropIns: d.dropIns, send: d.host.Emit, done: a.Done,
-		awaitReady: func(ctx context.Context) bool {
-			return d.awaitReady(ctx, probe.Target{ID: a.ID, Spec: a.Spec, HostAddress: a.HostAddress})
-		},
-		released: make(chan struct{}),
+		awaitReady: d.awaitReady, released: make(chan struct{}),
 	}
+	u.readiness = d.host.Probes.Readiness(probe.Target{ID: a.ID, Spec: a.Spec, HostAddress: a.HostAddress}, probe.Owner{
+		Members: func() ([]detector.Entry, error) { return u.probed.Load().Members() },
+		Say: func(ctx context.Context, remark string) {
+			u.send(ctx, job.Event{What: job.Said, ID: a.ID, Detail: remark})
+		},
+	}, unobserved.New(a.ID, d.host.Emit))
 	u.alive, u.kill = context.WithCancel(u.closing)
 	u.wanted, u.stop = context.WithCancel(u.alive)
 	d.claims.add(u.claim)

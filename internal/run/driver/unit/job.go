@@ -2,6 +2,7 @@ package unit
 
 import (
 	"context"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"coppice/internal/core/job"
 	"coppice/internal/run/contain"
 	"coppice/internal/run/detail"
+	"coppice/internal/run/probe"
 	"coppice/internal/sys/backoff"
 	"coppice/internal/sys/shortage"
 	"coppice/internal/sys/wait"
@@ -34,7 +36,8 @@ type unitJob struct {
 	claims     *liveClaims
 	dropIns    *dropIns
 	send       func(context.Context, job.Event)
-	awaitReady func(context.Context) bool
+	readiness  *probe.Readiness
+	awaitReady func(context.Context, *probe.Readiness) bool
 	done       func()
 
 	released chan struct{}
@@ -46,6 +49,8 @@ type unitJob struct {
 	claim  claim
 	note   note
 	feed   *feed
+	// probed has the unit's processes, for the goroutine of its ready probe.
+	probed atomic.Pointer[contain.Set]
 	// mayRun says that the unit may have processes which are this job's.
 	mayRun   bool
 	stopSent bool

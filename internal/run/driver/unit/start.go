@@ -37,6 +37,9 @@ func (u *unitJob) start() ending {
 	if err := u.claim.permit(); err != nil {
 		return ending{detail: "could not start: its permit was withdrawn"}
 	}
+	if u.note.Invocation == "" {
+		u.readiness.NoteListeners()
+	}
 	u.mayRun, u.began = true, time.Now()
 	if u.note.Invocation != "" {
 		u.log.Info("the unit was running already, and is taken over as it is")

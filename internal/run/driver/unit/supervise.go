@@ -57,6 +57,7 @@ func (u *unitJob) supervise() ending {
 		u.report(u.feed.properties)
 		if u.note.Active && u.feed.properties.phase() == active && !u.ready && !u.probing && !u.spec.Oneshot {
 			u.probing = true
+			u.probed.Store(u.members())
 			go u.probe(ctx, probed)
 		}
 	}
@@ -64,7 +65,7 @@ func (u *unitJob) supervise() ending {
 }
 
 func (u *unitJob) probe(ctx context.Context, probed chan<- struct{}) {
-	if u.awaitReady(ctx) {
+	if u.awaitReady(ctx, u.readiness) {
 		select {
 		case probed <- struct{}{}:
 		case <-ctx.Done():

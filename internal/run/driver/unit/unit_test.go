@@ -50,7 +50,7 @@ func life(f *fixture) {
 
 func readiness(f *fixture) {
 	asked, answer := make(chan bool), make(chan bool)
-	f.driver.awaitReady = func(context.Context, probe.Target) bool { close(asked); return <-answer }
+	f.driver.awaitReady = func(context.Context, *probe.Readiness) bool { close(asked); return <-answer }
 	f.service("Type=notify", "NotifyAccess=all",
 		`ExecStart=/bin/sh -c 'systemd-notify --status=warming; until [ -e {ran} ]; do sleep 0.02; done; systemd-notify --ready; exec sleep 1000'`)
 	f.release()
