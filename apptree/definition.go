@@ -43,6 +43,8 @@ type Definition struct {
 	decidersAt Error
 	// contradictions is the answer of CheckTimeouts.
 	contradictions Errors
+	// takesSuggestions says that a process is of a kind that can suggest timeouts.
+	takesSuggestions bool
 }
 
 // Node returns the application or process of that name, or nil.

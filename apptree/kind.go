@@ -3,6 +3,7 @@ package apptree
 import (
 	"cmp"
 	"fmt"
+	"slices"
 )
 
 // Kind is the way in which a process is run.
@@ -28,6 +29,10 @@ type kind struct {
 	// whyNoSuchKey is the fault of a key that this kind does not take. If whyOnlyHere is
 	// set, that is the fault when another kind is given one of this kind's keys.
 	whyNoSuchKey, whyOnlyHere string
+
+	// suggested are the keys whose values a process of this kind finds out on its host,
+	// unless the file has them.
+	suggested map[string]Timeouts
 
 	// setDefaults fills in a process before any key is applied.
 	setDefaults func(*Process)
@@ -58,6 +63,8 @@ const (
 	oneshotable
 	// onInterface: `interface` says where it is put, and not only which carrier it follows.
 	onInterface
+	// providing: it may bring files to its host, as a mount does.
+	providing
 	// lasting: it is no oneshot. Unlike the others, this is not a trait of a whole kind.
 	lasting
 
@@ -118,4 +125,10 @@ func clearAdjustableOfKinds(p *Process) {
 	if !needsInterface {
 		p.Interface = ""
 	}
+}
+
+// MayProvideFiles reports whether the process may bring files to its host for as long as it
+// runs there, as a mount does. What starts after it cannot be judged by the host's files before.
+func (p *Process) MayProvideFiles() bool {
+	return slices.ContainsFunc(kinds, func(k *kind) bool { return k.name == p.Kind && k.traits.has(providing) })
 }

@@ -12,9 +12,10 @@ const KindOCF Kind = "ocf"
 var ocfKind = &kind{
 	name:         KindOCF,
 	chosenBy:     "ocf",
-	traits:       forked | awaited,
+	traits:       forked | awaited | providing,
 	whyNoSuchKey: "an OCF agent starts, watches and stops its service in its own way; remove this key",
 	whyOnlyHere:  "only an ocf process has this key; remove it",
+	suggested:    map[string]Timeouts{"start_timeout": TimeoutOfStart, "stop_timeout": TimeoutOfStop, "monitor_timeout": TimeoutOfMonitor},
 	setDefaults: func(p *Process) {
 		p.Agent = Agent{Root: defaultOCFRoot, MonitorEvery: 10 * time.Second, MonitorTimeout: 20 * time.Second}
 	},

@@ -165,3 +165,22 @@ process.f.stdin = "pipe" #! "open"`)
 		t.Error("the defaults change the digest when they are spelled out")
 	}
 }
+
+func TestOnlyTimeoutsThatAFileLacksAreLeftToTheAgent(t *testing.T) {
+	const agent = "[process.p]\nocf = 'a:b'\n"
+	var digests []string
+	for text, want := range map[string]Timeouts{
+		agent:                          TimeoutOfStart | TimeoutOfStop | TimeoutOfMonitor,
+		agent + "stop_timeout = '10s'": TimeoutOfStart | TimeoutOfMonitor,
+		agent + "start_timeout = '90s'\n[defaults]\nmonitor_timeout = '20s'": TimeoutOfStop,
+	} {
+		def, err := Parse("test", []byte(text))
+		if err != nil {
+			t.Fatal(err)
+		}
+		equal(t, def.Processes["p"].Suggested, want)
+		equal(t, def.DigestTellsAll(), false)
+		digests = append(digests, def.Digest())
+	}
+	equal(t, digests[1:], digests[:2])
+}

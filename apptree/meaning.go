@@ -17,6 +17,11 @@ import (
 // of Roots and of HostOrder does, because plans follow it.
 func (d *Definition) Digest() string { return d.digest }
 
+// DigestTellsAll reports whether every file with this digest runs alike. That is not so
+// if a process could have Suggested timeouts: there a spelled-out default counts, but
+// the digest has to stay that of the first release, where it did not.
+func (d *Definition) DigestTellsAll() bool { return !d.takesSuggestions }
+
 func (d *Definition) hashMeaning() string {
 	hash := sha256.New()
 	writeMeaning(hash, reflect.ValueOf(d.Cluster))
@@ -92,7 +97,7 @@ func writeStruct(w io.Writer, v reflect.Value) {
 	for i := range v.NumField() {
 		field := v.Field(i)
 		empty := (field.Kind() == reflect.Slice || field.Kind() == reflect.Map) && field.Len() == 0
-		if !empty && !field.IsZero() {
+		if !empty && !field.IsZero() && v.Type().Field(i).Tag.Get("digest") != "-" {
 			fmt.Fprintf(w, "%s=", v.Type().Field(i).Name)
 			writeMeaning(w, field)
 		}

@@ -18,6 +18,19 @@ const (
 	RestartNever     Restart = "never"
 )
 
+// Timeouts is a set of a process's timeouts.
+type Timeouts uint8
+
+// The members of Timeouts: `start_timeout`, `stop_timeout` and `monitor_timeout`.
+const (
+	TimeoutOfStart Timeouts = 1 << iota
+	TimeoutOfStop
+	TimeoutOfMonitor
+)
+
+// Has reports whether all of these are in the set.
+func (t Timeouts) Has(these Timeouts) bool { return t&these == these }
+
 // Process holds a [process.NAME] table, with [defaults] applied. A monitor
 // stores it beside each copy that it runs, so the CBOR keys never change.
 type Process struct {
@@ -95,6 +108,11 @@ type Process struct {
 	Manual bool `cbor:"62,keyasint,omitempty"`
 	// Dotenv is env_format = "dotenv": EnvFiles are read as the .env of a Procfile is.
 	Dotenv bool `cbor:"63,keyasint,omitempty"`
+
+	// Suggested names the timeouts that the file does not spell out, and that the process's
+	// agent may therefore suggest. Their fields hold the built-in defaults, for an agent
+	// that does not. It is no part of the digest.
+	Suggested Timeouts `cbor:"77,keyasint,omitempty" digest:"-"`
 }
 
 // Movable reports whether the process may run on more than one host, and so

@@ -56,12 +56,26 @@ func (pr *processReader) read(defaults value) bool {
 			}
 		}
 		pr.defaultHost(p, t)
+		pr.leaveToSuggestions(p, t, form)
 		// A ready delay beyond the built-in start_timeout would make every start a crash.
 		if p.Ready.Delay >= p.StartTimeout && t.lacks("start_timeout") && pr.declared.defaults().lacks("start_timeout") {
 			p.StartTimeout += p.Ready.Delay
 		}
 	}
 	return true
+}
+
+// leaveToSuggestions notes which of the timeouts that its kind can suggest a process lacks.
+func (pr *processReader) leaveToSuggestions(p *Process, t table, form shape) {
+	if form.kind == nil {
+		return
+	}
+	for key, timeout := range form.kind.suggested {
+		pr.def.takesSuggestions = true
+		if t.lacks(key) && pr.declared.defaults().lacks(key) {
+			p.Suggested |= timeout
+		}
+	}
 }
 
 // setBuiltInDefaults gives a process what it has if the file says nothing.

@@ -47,7 +47,7 @@ func assemble(state *State) *Planner {
 	p.goals = &goals{layout: p.layout, records: p.records, changes: p.changes, watchdogs: p.watchdogs}
 	p.reports = &reports{
 		layout: p.layout, records: p.records, changes: p.changes, display: p.display, agenda: p.agenda,
-		incidents: p.incidents, recoveries: p.recoveries, budgets: p.budgets, goals: p.goals,
+		incidents: p.incidents, recoveries: p.recoveries, budgets: p.budgets, goals: p.goals, watchdogs: p.watchdogs,
 	}
 	p.leases = &leases{
 		layout: p.layout, records: p.records, events: p.events, changes: p.changes, agenda: p.agenda, trails: p.trails,

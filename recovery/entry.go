@@ -67,6 +67,11 @@ type Observation struct {
 	// Unready marks the end of a process with `start_retries` that never got ready. Only its
 	// monitor can tell, since the log may miss a short time as ready. It needs ServiceRules.
 	Unready bool `cbor:"20,keyasint,omitempty"`
+	// StopTimeout is what its host allows for its stop, if the definition leaves that to
+	// its agent. It must be zero before ServiceRules.
+	StopTimeout time.Duration `cbor:"37,keyasint,omitempty"`
+	// Warning is a doubt about a process that runs all the same. Like Note, it stays out of the log.
+	Warning string `cbor:"38,keyasint,omitempty"`
 }
 
 // Reach is how far a fault extends. Zero means that the next start may well succeed.

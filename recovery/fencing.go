@@ -13,6 +13,11 @@ import (
 // stop.
 const stopSlack = time.Second
 
+// stopTime is how long the stop of a process may take. Only its host knows what its agent suggests.
+func stopTime(n *apptree.Node, process *Process) time.Duration {
+	return max(n.Process.StopTimeout, process.StopTimeout)
+}
+
 // fencePolicy says when a host's fence agent may be called. A power cut also takes down
 // the host's pinned processes and its decider. So it is allowed only if something waits
 // for it, for one host at a time, and at the cost of the quorum only on an operator's
@@ -59,7 +64,7 @@ func (f *fencePolicy) whyNotFence(name apptree.HostName) string {
 // stops them all at once when its lease is over.
 func (f *fencePolicy) longestStop(host apptree.HostName) (longest time.Duration) {
 	for _, n := range f.records.leasedOn(host) {
-		longest = max(longest, n.Process.StopTimeout)
+		longest = max(longest, stopTime(n, f.records.process(n)))
 	}
 	return longest + stopSlack
 }

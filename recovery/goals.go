@@ -67,7 +67,7 @@ func (g *goals) orderStart(n *apptree.Node, host apptree.HostName) {
 	}
 	process.Stage, process.Stopping, process.Outcome = Ordered, false, Unremarkable
 	if g.records.follows(SickHostRules) {
-		process.OrderedAt, process.Reprieve = g.records.now(), 0
+		process.OrderedAt, process.Reprieve, process.StopTimeout = g.records.now(), 0, 0
 		g.watchdogs.grantReprieve(n)
 	}
 	g.changes.goalChanged(n.Name)

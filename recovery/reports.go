@@ -33,12 +33,17 @@ type reports struct {
 	recoveries *recoveries
 	budgets    *budgets
 	goals      *goals
+	watchdogs  *watchdogs
 }
 
 func (r *reports) isNews(o Observation) bool {
 	process := r.records.processNamed(o.Name)
 	return process != nil && process.Incarnation == o.Incarnation && process.Host == o.Host &&
-		o.stage() > process.Stage
+		(o.stage() > process.Stage || r.lengthensStop(o, process))
+}
+
+func (r *reports) lengthensStop(o Observation, process *Process) bool {
+	return o.StopTimeout > process.StopTimeout && process.Live() && r.records.follows(ServiceRules)
 }
 
 func (r *reports) observe(o Observation) {
@@ -47,7 +52,14 @@ func (r *reports) observe(o Observation) {
 	}
 	n := r.layout.node(o.Name)
 	process := r.records.process(n)
+	if r.lengthensStop(o, process) {
+		process.StopTimeout = o.StopTimeout
+		r.watchdogs.grantReprieve(n)
+	}
 	was := process.Stage
+	if o.stage() <= was {
+		return
+	}
 	process.Stage = o.stage()
 	if o.PID != 0 {
 		process.PID = o.PID

@@ -20,6 +20,7 @@ const (
 	// For running a command: `inherit_env`, `stdin`, `tty`, and a standard stream as `log`.
 	// For restarts: an exit with 0 after some work costs no budget; `start_retries` with
 	// Observation.Unready, `success_codes`, `autostart` and `env_format`.
+	// They allow for the stop timeout that an agent suggests (Observation.StopTimeout).
 	ServiceRules Rules = 3
 )
 

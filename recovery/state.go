@@ -152,6 +152,9 @@ type Process struct {
 	OrderedAt time.Duration `cbor:"22,keyasint,omitempty"`
 	Reprieve  time.Duration `cbor:"23,keyasint,omitempty"`
 	Spell     Spell         `cbor:"24,keyasint,omitzero"`
+
+	// StopTimeout is the longest that was observed of the incarnation. It stays zero before ServiceRules.
+	StopTimeout time.Duration `cbor:"40,keyasint,omitempty"`
 }
 
 // Live reports whether the newest incarnation may be running.

@@ -24,7 +24,7 @@ func (w *watchdogs) grantReprieve(n *apptree.Node) {
 		return
 	}
 	spec := w.layout.hostSpec(process.Host)
-	needed := n.Process.StopTimeout + stopSlack - spec.WatchdogTimeout*3/4
+	needed := stopTime(n, process) + stopSlack - spec.WatchdogTimeout*3/4
 	// Once the lease is revoked, the wait for the watchdog may have been worked out.
 	if spec.Watchdog != "" && needed > process.Reprieve && w.records.host(process.Host).Lease == Granted {
 		process.Reprieve = needed

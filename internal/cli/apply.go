@@ -23,6 +23,8 @@ type applyReport struct {
 	receipt
 	File    string   `json:"file"`
 	Changes []change `json:"changes"`
+	// Warnings are the doubts of hosts that voted for the definition.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // applyRun is one run of `coppice apply`, which fills in its report as it goes.
@@ -85,7 +87,26 @@ func (a *applyRun) run(ctx context.Context, replaces string) error {
 	if err := a.submit(ctx, command, events); err != nil {
 		return err
 	}
+	a.showDoubts(ctx)
 	return events.follow(ctx, a.cluster, &a.receipt, "", a.untilInForce())
+}
+
+// showDoubts prints the warnings that came with the hosts' votes.
+func (a *applyRun) showDoubts(ctx context.Context) {
+	status, _ := a.cluster.Status(ctx, "") // what follows reports a cluster that does not answer
+	if status == nil {
+		return
+	}
+	for _, host := range status.Hosts {
+		if host.Doubts == nil || host.Doubts.Index <= a.before.Index {
+			continue
+		}
+		for _, doubt := range host.Doubts.Warnings {
+			warning := fmt.Sprintf("host %s: %s", host.Name, doubt)
+			a.Warnings = append(a.Warnings, warning)
+			a.console.progress("warning: %s", warning)
+		}
+	}
 }
 
 // findChanges compares the file with the definition in force. It waits a moment for

@@ -117,3 +117,83 @@ hosts = ["h1", "h2"]
 	c.Status.AwaitProcessThat("volume", "is up on h2", func(p api.Process) bool { return p.Host == "h2" && p.State == aggregate.Up })
 	c.Await("one copy is left", func() bool { return c.shell("cd $DIR; echo active-*") == "active-h2" })
 }
+
+// slowAgent suggests a minute for its stop, which takes longer than the built-in default,
+// the slack after that, and the wait that follows a kill, all together.
+const slowAgent = `#!/bin/sh
+case $1 in
+meta-data) echo '<resource-agent><actions><action name="stop" timeout="60s"/></actions></resource-agent>' ;;
+start) touch $DIR/active-$COPPICE_HOST ;;
+monitor) test -e $DIR/active-$COPPICE_HOST || exit 7 ;;
+stop)
+	echo $OCF_RESKEY_CRM_meta_timeout > $DIR/told
+	test -e $DIR/slow && test -e $DIR/active-$COPPICE_HOST && sleep 16
+	rm -f $DIR/active-$COPPICE_HOST ;;
+*) exit 3 ;;
+esac
+`
+
+const slowVolume = `
+[process.volume]
+ocf = "test:slow"
+ocf_root = "$DIR/ocf"
+hosts = ["h1", "h2"]
+`
+
+func prepareSlowVolume(t *testing.T, definition string) *cluster {
+	c := prepare(t, definition)
+	c.Files.Write("fence", c.Expand("#!/bin/sh\ncat > /dev/null\ntouch $DIR/fenced\n"))
+	c.Files.Write("ocf/resource.d/test/slow", c.Expand(slowAgent))
+	return c
+}
+
+func TestStopWithinTheAgentsOwnTimeoutCostsNoFence(t *testing.T) {
+	for name, cause := range map[string]func(*cluster){
+		"ordered": func(c *cluster) { c.Background(c.H(1), "move", "volume", "h2") },
+		"at the end of the lease": func(c *cluster) {
+			c.Daemons.Signal(c.H(1), statedir.Monitor, syscall.SIGSTOP)
+			c.Await("the guard has called the stop", func() bool { return c.Files.Exists("told") })
+			c.Daemons.Signal(c.H(1), statedir.Monitor, syscall.SIGCONT)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := prepareSlowVolume(t, twoFencedHosts+slowVolume)
+			first := processIn(c.Up(), "volume")
+			c.Files.Touch("slow")
+			cause(c)
+			c.awaitSuccessor(first)
+			expect.Equal(t, "the agent's timeout", c.shell("cat $DIR/told"), "60000")
+			expect.Equal(t, "fenced", c.Files.Exists("fenced"), false)
+			expect.Equal(t, "the copies", c.shell("ls $DIR/active-* | wc -l"), "1")
+		})
+	}
+}
+
+// The two files have one digest, as they had in the first release.
+func TestSpellingOutTheBuiltInTimeoutOverridesTheAgent(t *testing.T) {
+	c := prepareSlowVolume(t, twoFencedHosts+slowVolume)
+	first := processIn(c.Up(), "volume")
+	c.coppice("apply", c.NewFile(twoFencedHosts+slowVolume+`stop_timeout = "10s"`))
+	expect.Equal(t, "the incarnation", processIn(c.Settle(), "volume").Incarnation, first.Incarnation)
+	c.coppice("stop", "volume")
+	expect.Equal(t, "the agent's timeout", c.shell("cat $DIR/told"), "10000")
+}
+
+func TestCommandOnAResourceThatIsNotUpYetIsAccepted(t *testing.T) {
+	const before = oneHost + "[process.other]\ncommand = ['sleep', '600']\n"
+	c := prepare(t, before)
+	c.Files.Write("ocf/resource.d/test/disk", "#!/bin/sh\ncase $1 in\n"+
+		"start) mkdir /run/disk ;;\nstop) rm -rf /run/disk ;;\nmonitor) test -d /run/disk || exit 7 ;;\n*) exit 3 ;;\nesac\n")
+	c.Up()
+	const group = before + `
+[process.disk]
+ocf = "test:disk"
+ocf_root = "$DIR/ocf"
+[process.server]
+command = ["sleep", "600"]
+dir = "/run/disk"
+`
+	c.Contains(c.Coppice(c.H(1), 1, "apply", c.NewFile(group)), "host h1 refuses")
+	c.Contains(c.coppice("apply", c.NewFile(group+`needs = ["disk"]`)), "warning: host h1: server:")
+	expect.Equal(t, "the state", processIn(c.Settle(), "server").State, aggregate.Up)
+}

@@ -127,6 +127,14 @@ type Host struct {
 	// FenceError is why its fence agent last failed.
 	FenceError string    `json:"fence_error"`
 	KeysExpire time.Time `json:"certificate_expires,omitzero"`
+	// Doubts is set if its monitor had warnings when it last voted on a definition.
+	Doubts *Doubts `json:"doubts,omitempty"`
+}
+
+// Doubts are a host's warnings about the definition that was proposed at a log index.
+type Doubts struct {
+	Index    uint64   `json:"index"`
+	Warnings []string `json:"warnings"`
 }
 
 // Decider is a decider. It is untrusted while it casts no vote.

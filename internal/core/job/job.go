@@ -47,6 +47,14 @@ type Handle struct {
 	NotifySocket string `cbor:"8,keyasint,omitempty"`
 }
 
+// SuggestedStop returns the job's own timeout for its stop, or zero if that of its Spec counts.
+func (h Handle) SuggestedStop(spec *apptree.Process) time.Duration {
+	if spec == nil || !spec.Suggested.Has(apptree.TimeoutOfStop) {
+		return 0
+	}
+	return h.Agent.StopTimeout
+}
+
 // Agent is what it takes to call an OCF agent's stop.
 type Agent struct {
 	// Plan carries a version of its own.
@@ -124,7 +132,8 @@ const (
 	Empty
 	// Probed carries one result of a watched check.
 	Probed
-	// Moved carries a new Handle, when another process has become the main one.
+	// Moved carries a new Handle, when another process has become the main one, or the
+	// timeout for its stop has changed.
 	Moved
 	// Said carries in Detail what the job says of itself, such as sd_notify's STATUS or
 	// an agent's "degraded". An empty one withdraws the last.
@@ -147,6 +156,8 @@ const (
 	Quitting
 	// Staying withdraws Quitting.
 	Staying
+	// Warned carries in Detail a doubt about a job that runs all the same.
+	Warned
 )
 
 // Fault says where a job that failed might yet work.

@@ -29,6 +29,8 @@ type localCopy struct {
 	recorded writebatch.Mark
 	// note is what it says of itself, or why it will not stop.
 	note string
+	// warning is its driver's doubt about it.
+	warning string
 	// startLack is what the host lacks to start it, and unobserved why the runner
 	// cannot look at it.
 	startLack, unobserved string
@@ -76,6 +78,7 @@ func (c *localCopy) observation(host apptree.HostName) recovery.Observation {
 		Name: c.ID.Name, Host: host, Incarnation: c.ID.Incarnation, PID: c.Handle.Main.PID,
 		State: c.Ending, Gone: c.Gone, Reason: c.Reason, Blameless: c.Blameless, Unsure: c.Unsure, Hopeless: c.Hopeless, Note: c.remark(),
 		Unstarted: c.unstarted, Unready: c.unready, Unobserved: c.isUnobserved(),
+		StopTimeout: c.Handle.SuggestedStop(c.Spec), Warning: c.warning,
 	}
 	switch {
 	case c.hasEnded():

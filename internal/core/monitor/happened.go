@@ -48,6 +48,10 @@ func (l *lifecycle) happenedBeforeEnd(c *localCopy, event job.Event, hasGoals bo
 		l.setHindrance(c, event.Detail, c.unobserved)
 	case event.What == job.Unobserved:
 		l.setHindrance(c, c.startLack, event.Detail)
+	case event.What == job.Warned:
+		c.warning = event.Detail
+		l.out.warn("%s: %s", c.ID, c.warning)
+		l.report.setProcess(c)
 	case event.What == job.Said:
 		c.note = event.Detail
 		l.report.setProcess(c)
@@ -93,9 +97,13 @@ func (l *lifecycle) prepared(c *localCopy, handle job.Handle) {
 	l.guard.protectFork(c)
 }
 
-// moved follows a job whose main process is now another.
+// moved follows a job whose main process, or whose timeout for its stop, is now another.
 func (l *lifecycle) moved(c *localCopy, handle job.Handle) {
+	before := l.stopTimeout(c)
 	c.Handle = handle
+	if now := l.stopTimeout(c); now > before && c.stage == terminating {
+		l.timers.extend(c, now)
+	}
 	l.store.putRecord(c.record)
 	l.store.sync()
 	l.guard.protect(c)
@@ -145,7 +153,7 @@ func (l *lifecycle) gone(c *localCopy) {
 func (l *lifecycle) timedOut(c *localCopy) {
 	switch spec := l.spec(c); {
 	case c.stage == terminating:
-		l.out.warn("%s did not stop within %s, and is killed", c.ID, spec.StopTimeout)
+		l.out.warn("%s did not stop within %s, and is killed", c.ID, l.stopTimeout(c))
 		l.kill(c)
 	case c.stage < running:
 		// None of its program has run, so it is the host that is slow, and counts as unfit.

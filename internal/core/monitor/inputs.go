@@ -80,9 +80,9 @@ func (m *Monitor) Stored(now time.Duration, err error) {
 func (m *Monitor) Flush() bool { return m.store.flush() }
 
 // Inspected answers an Inspection, with an empty refusal for yes.
-func (m *Monitor) Inspected(now time.Duration, index uint64, refusal string) {
+func (m *Monitor) Inspected(now time.Duration, index uint64, refusal string, warnings ...string) {
 	m.advance(now)
-	m.voter.inspected(index, refusal, m.store.writeError())
+	m.voter.inspected(index, refusal, m.store.writeError(), warnings...)
 }
 
 // GuardConnected says that a guard listens, unless pid is zero, and that it protects these jobs.

@@ -1,6 +1,7 @@
 package monitor
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -186,7 +187,12 @@ func (l *lifecycle) stop(c *localCopy, ending aggregate.State, reason string) {
 		l.kill(c)
 		return
 	}
-	l.timers.set(c, max(l.spec(c).StopTimeout, 1))
+	l.timers.set(c, max(l.stopTimeout(c), 1))
+}
+
+func (l *lifecycle) stopTimeout(c *localCopy) time.Duration {
+	spec := l.spec(c)
+	return cmp.Or(c.Handle.SuggestedStop(spec), spec.StopTimeout)
 }
 
 // stopBlameless is a stop that no goal asks for. It counts as a crash, but not as

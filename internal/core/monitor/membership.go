@@ -109,6 +109,8 @@ func (m *membership) takeDefinition(goals wire.Goals) bool {
 			m.log.warn("the goals are not obeyed, since this version cannot read their definition; upgrade the monitor: %v", err)
 			return false
 		}
+	}
+	if def.Digest() != m.file.Digest() {
 		m.log.warn("the definition file differs from the definition in force, which is the one that counts")
 	}
 	m.def, m.saved.Cluster, m.saved.DefinedAt = def, goals.Cluster, goals.DefinedAt

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
 	"coppice/apptree"
 	"coppice/internal/core/wire"
@@ -21,6 +22,9 @@ type Inspected struct {
 	Spec *apptree.Process
 	// Lenient says that a oneshot which runs before it may yet make its files.
 	Lenient bool
+	// Provided says that its files may come with a resource that starts before it, such as
+	// a mount. A host where that does not run now cannot be expected to have them.
+	Provided bool
 }
 
 // voter casts this host's vote on a proposed definition. It has each proposal
@@ -47,26 +51,36 @@ func (v *voter) consider(proposal *wire.Proposal, present *apptree.Definition) {
 		return
 	}
 	inspection := &Inspection{Index: proposal.Index}
-	holdsOneshot := map[*apptree.Node]bool{}
+	holdsOneshot, holdsProvider := map[*apptree.Node]bool{}, map[*apptree.Node]bool{}
 	for _, name := range next.StartOrder() {
 		n, old := next.Node(name), present.Processes[name]
-		if !slices.Contains(n.Process.Hosts, v.self) {
+		here, provided := slices.Contains(n.Process.Hosts, v.self), followsAny(n, holdsProvider)
+		if provided || here && n.Process.MayProvideFiles() {
+			markWithApps(n, holdsProvider)
+		}
+		if !here {
 			continue
 		}
 		if old == nil || !old.RunsLike(n.Process) || !slices.Contains(old.Hosts, v.self) {
-			inspection.Processes = append(inspection.Processes, Inspected{Spec: n.Process, Lenient: followsOneshot(n, holdsOneshot)})
-			for above := n; above != nil && n.Process.Oneshot; above = above.Parent {
-				holdsOneshot[above] = true
+			inspection.Processes = append(inspection.Processes, Inspected{Spec: n.Process, Lenient: followsAny(n, holdsOneshot), Provided: provided})
+			if n.Process.Oneshot {
+				markWithApps(n, holdsOneshot)
 			}
 		}
 	}
 	v.inspection = inspection
 }
 
-// followsOneshot reports whether n waits for a node that holds a oneshot yet to run.
-func followsOneshot(n *apptree.Node, holdsOneshot map[*apptree.Node]bool) bool {
-	for ; n != nil && len(holdsOneshot) > 0; n = n.Parent {
-		if holdsOneshot[n.Parent] || slices.ContainsFunc(slices.Concat(n.Needs, n.After), func(m *apptree.Node) bool { return holdsOneshot[m] }) {
+func markWithApps(n *apptree.Node, marked map[*apptree.Node]bool) {
+	for ; n != nil; n = n.Parent {
+		marked[n] = true
+	}
+}
+
+// followsAny reports whether n waits for a marked node. Nodes are marked in their start order.
+func followsAny(n *apptree.Node, marked map[*apptree.Node]bool) bool {
+	for ; n != nil && len(marked) > 0; n = n.Parent {
+		if marked[n.Parent] || slices.ContainsFunc(slices.Concat(n.Needs, n.After), func(m *apptree.Node) bool { return marked[m] }) {
 			return true
 		}
 	}
@@ -80,9 +94,9 @@ func (v *voter) takeInspection() *Inspection {
 }
 
 // inspected casts the vote. A host that cannot write its store could start nothing, and so refuses.
-func (v *voter) inspected(index uint64, refusal, storeError string) {
+func (v *voter) inspected(index uint64, refusal, storeError string, warnings ...string) {
 	if index == v.considering {
-		v.vote = wire.Vote{Index: index, Refusal: cmp.Or(refusal, storeError)}
+		v.vote = wire.Vote{Index: index, Refusal: cmp.Or(refusal, storeError), Warnings: strings.Join(warnings, "\n")}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"coppice/apptree"
 	"coppice/internal/core/wire"
 )
 
@@ -29,4 +30,20 @@ func TestVoterRefusesADefinitionThatItCannotRead(t *testing.T) {
 	v.consider(&wire.Proposal{Index: 3, Source: "future = 1"}, parseTestDefinition(t))
 	want(t, "refused", strings.Contains(v.lastVote().Refusal, "needs an upgrade"), true)
 	want(t, "inspection", v.takeInspection(), nil)
+}
+
+func TestWhatFollowsAResourceMayGetItsFilesFromIt(t *testing.T) {
+	const mount = "[host.h1]\naddress = 'h1'\n[process]\nfs.ocf = 'a:b'\n"
+	present, err := apptree.Parse("test", []byte(mount))
+	want(t, "error", err, nil)
+	v := &voter{self: "h1"}
+	v.consider(&wire.Proposal{Index: 3, Source: mount + `
+		db = { command = "x", needs = ["fs"] }
+		web = { command = "x", needs = ["db"] }
+		other = { command = "x" }`}, present)
+	provided := map[apptree.Name]bool{}
+	for _, p := range v.takeInspection().Processes {
+		provided[p.Spec.Name] = p.Provided
+	}
+	want(t, "provided", fmt.Sprint(provided), "map[db:true other:false web:true]")
 }

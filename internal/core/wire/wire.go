@@ -149,6 +149,8 @@ type Proposal struct {
 type Vote struct {
 	Index   uint64 `cbor:"1,keyasint,omitempty"`
 	Refusal string `cbor:"2,keyasint,omitempty"`
+	// Warnings has a line for each doubt that is no reason to refuse.
+	Warnings string `cbor:"3,keyasint,omitempty"`
 }
 
 // Query is a question that a decider's shell has for a monitor's, or the answer.
@@ -202,7 +204,7 @@ type Goals struct {
 	Epoch   uint64          `cbor:"5,keyasint,omitempty"`
 	Revoked bool            `cbor:"6,keyasint,omitempty"`
 	// Source comes with whole goals, unless the monitor has that definition
-	// already, or its file means the same.
+	// already, or its file is sure to mean the same.
 	DefinedAt uint64 `cbor:"7,keyasint,omitempty"`
 	Source    string `cbor:"8,keyasint,omitempty"`
 	// Deciders and Proposal come with whole goals.

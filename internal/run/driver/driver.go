@@ -76,6 +76,12 @@ type Amender interface {
 	Amend(spec *apptree.Process)
 }
 
+// Adviser is a Driver that can have doubts about a process which are no reason to refuse it.
+type Adviser interface {
+	// Advise returns one sentence, or "". It follows a Verify that has passed, and starts nothing.
+	Advise(ctx context.Context, spec *apptree.Process) string
+}
+
 // Follower is a Driver that must act on the definition itself, apart from any job.
 type Follower interface {
 	// Follow takes the definition in force, and never blocks. It is first called after

@@ -30,6 +30,8 @@ type Helper struct {
 	Secrets map[string]string
 	// Log, if set, gets the output.
 	Log *output.Log
+	// Output, if set, gets the first output.MaxPipe bytes of the output. No secret is hidden in them.
+	Output *string
 	// ReadOnly says that the command changes nothing. Its result is then returned even
 	// if it cannot be killed, as on a hung disk, and its next run waits for it instead.
 	ReadOnly bool
@@ -107,6 +109,10 @@ func (h *Helpers) Run(ctx context.Context, plan gate.Plan, helper Helper) (exit 
 	}
 	c, stream := f.Child, f.Stream
 	defer stream.Close()
+	if helper.Output != nil {
+		stream.KeepLongHead()
+		defer func() { *helper.Output = stream.Head() }()
+	}
 	if helper.ReadOnly {
 		defer func() { h.endReadOnly(c, key, err) }()
 	} else {

@@ -32,12 +32,14 @@ type Stream struct {
 	log  *Log
 
 	// mu is held from a read until its bytes are passed on, to keep them in order.
-	mu     sync.Mutex
-	head   []byte
-	tail   []byte
-	cut    bool
-	closed bool
-	unpark func()
+	mu   sync.Mutex
+	head []byte
+	// longHead says that head takes MaxPipe bytes, and not only headSize.
+	longHead bool
+	tail     []byte
+	cut      bool
+	closed   bool
+	unpark   func()
 }
 
 // Create makes a FIFO and drains it into log. The second result is the job's
@@ -134,7 +136,11 @@ func (s *Stream) readOnce(fd uintptr) int {
 	if s.log != nil {
 		s.log.add(buf[:n])
 	}
-	s.head = append(s.head, buf[:min(n, headSize-len(s.head))]...)
+	room := headSize
+	if s.longHead {
+		room = MaxPipe
+	}
+	s.head = append(s.head, buf[:min(n, room-len(s.head))]...)
 	s.cut = s.cut || len(s.tail)+n > tailSize
 	fresh := buf[max(0, n-tailSize):n]
 	kept := copy(s.tail, s.tail[max(0, len(s.tail)+len(fresh)-tailSize):])
@@ -160,6 +166,13 @@ func (s *Stream) catchUp() {
 			total += n
 		}
 	})
+}
+
+// KeepLongHead has Head return up to MaxPipe bytes. Call it before anything is written.
+func (s *Stream) KeepLongHead() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.longHead = true
 }
 
 // Head returns the first of all that was written so far.

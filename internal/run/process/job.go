@@ -262,6 +262,14 @@ func (j *Job) Follow(id detector.Identity) bool {
 	return moved
 }
 
+// SetAgent changes what the job's Handle says of its agent.
+func (j *Job) SetAgent(agent job.Agent) {
+	if j.Processes.handle.Agent != agent {
+		j.Processes.handle.Agent = agent
+		j.Events.Emit(job.Event{What: job.Moved, Handle: j.Processes.Handle()})
+	}
+}
+
 // DropMain says that the job goes on without a main process.
 func (j *Job) DropMain() {
 	if j.Processes.dropMain() {

@@ -115,6 +115,14 @@ func (r *Runner) Verify(ctx context.Context, spec *apptree.Process, lenient bool
 	return r.drivers[r.kinds.OfSpec(spec)].Verify(ctx, spec, lenient)
 }
 
+// Advise returns a doubt about a process that Verify has passed, or ""; see driver.Adviser.
+func (r *Runner) Advise(ctx context.Context, spec *apptree.Process) string {
+	if adviser, ok := r.drivers[r.kinds.OfSpec(spec)].(driver.Adviser); ok {
+		return adviser.Advise(ctx, spec)
+	}
+	return ""
+}
+
 // ReadLog returns a piece of a process's output.
 func (r *Runner) ReadLog(ctx context.Context, spec *apptree.Process, request driver.LogRequest) (driver.LogPiece, error) {
 	return r.drivers[r.kinds.OfSpec(spec)].ReadLog(ctx, spec, request)

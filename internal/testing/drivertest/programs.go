@@ -70,10 +70,14 @@ func Checked(script string, timeout time.Duration) *apptree.Process {
 	return spec
 }
 
-// mockAgent notes each call but the recurring ones. A file named for an action
-// is run in its place.
+// mockAgent notes each start, stop and probe. A file named for an action is run in
+// its place, but the file "meta-data" is printed.
 const mockAgent = `#!/bin/sh
-test "$OCF_RESKEY_CRM_meta_interval" = 0 && echo $1 >> calls
+case $1 in
+meta-data) cat "$OCF_ROOT/meta-data"; exit ;;
+validate-all) ;;
+*) test "$OCF_RESKEY_CRM_meta_interval" = 0 && echo $1 >> calls ;;
+esac
 test -e on-$1 && . ./on-$1
 case $1 in
 start) touch active ;;

@@ -157,7 +157,8 @@ func isRestarting(state *recovery.State, name apptree.Name) bool {
 func (s *Sender) addAll(goals *wire.Goals, host apptree.HostName, m *monitor) {
 	planner, state := s.cluster.Planner(), s.cluster.State()
 	goals.Goals = planner.GoalsFor(host)
-	if (m.info.Cluster == "" || m.info.DefinedAt != state.DefinedAt) && m.info.FileDigest != s.cluster.Digest() {
+	fileWillDo := m.info.FileDigest == s.cluster.Digest() && planner.Definition().DigestTellsAll()
+	if (m.info.Cluster == "" || m.info.DefinedAt != state.DefinedAt) && !fileWillDo {
 		goals.Source = state.Source
 	}
 	goals.Deciders = &wire.DeciderSet{SeatedAt: state.SeatedAt, Endpoints: map[apptree.HostName]string{}}

@@ -49,7 +49,7 @@ func (n *News) MarkReport(report wire.Report) {
 }
 
 // MarkConditions marks the hosts whose condition an applied entry has changed. New
-// rules may let the log take any host's.
+// rules may let the log take any host's, and more of what is known of any process.
 func (n *News) MarkConditions(entry recovery.Entry) {
 	for host := range entry.Conditions {
 		n.hosts[host] = true
@@ -57,6 +57,9 @@ func (n *News) MarkConditions(entry recovery.Entry) {
 	if entry.Rules != 0 {
 		for _, host := range n.cluster.Hosts() {
 			n.hosts[host] = true
+		}
+		for name := range n.cluster.State().Processes {
+			n.processes[name] = true
 		}
 	}
 }
@@ -88,7 +91,7 @@ func (n *News) Observations() (news []recovery.Observation) {
 	n.processes = map[apptree.Name]bool{}
 	for _, name := range names {
 		if o, ok := n.rows.Observation(name); ok {
-			o.Note, o.Unobserved, n.processes[name] = "", false, true
+			o.Note, o.Warning, o.Unobserved, n.processes[name] = "", "", false, true
 			news = append(news, o)
 		}
 	}

@@ -90,6 +90,9 @@ func (r *Rows) Observation(name apptree.Name) (o recovery.Observation, isNews bo
 			o = row.Processes[name]
 			o.Unstarted = o.Unstarted && planner.Rules() >= recovery.SickHostRules
 			o.Unready = o.Unready && planner.Rules() >= recovery.ServiceRules
+			if planner.Rules() < recovery.ServiceRules {
+				o.StopTimeout = 0
+			}
 			return o, planner.IsNews(o)
 		}
 	}

@@ -1,6 +1,8 @@
 package status
 
 import (
+	"strings"
+
 	"coppice/aggregate"
 	"coppice/internal/core/api"
 	"coppice/internal/core/decider/agreed"
@@ -56,6 +58,9 @@ func addMonitor(s *api.Status, host *api.Host, monitor wire.MonitorInfo, wall in
 	host.MonitorPID, host.GuardPID, host.Containment, host.Version = monitor.PID, monitor.GuardPID, monitor.Containment, monitor.Release
 	if monitor.Fault != "" {
 		host.Reason = monitor.Fault
+	}
+	if vote := monitor.Vote; vote.Warnings != "" {
+		host.Doubts = &api.Doubts{Index: vote.Index, Warnings: strings.Split(vote.Warnings, "\n")}
 	}
 	if condition := monitor.Condition; condition != nil {
 		host.UnfitFor = condition.Lacks

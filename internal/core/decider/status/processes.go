@@ -54,7 +54,7 @@ func (p Processes) addTree(s *api.Status, state *recovery.State, all []recovery.
 			Proving: description.Proving,
 		}
 		if record.Live() {
-			p.addReported(&process, s.Quorum)
+			p.addReported(s, &process)
 			p.addUnmadeCheck(s, &process, n.Process)
 		}
 		s.Processes = append(s.Processes, process)
@@ -71,11 +71,11 @@ func (p Processes) addTree(s *api.Status, state *recovery.State, all []recovery.
 
 // addReported adds what a live process's monitor says and the log does not have,
 // either for want of a quorum or because it is never logged.
-func (p Processes) addReported(process *api.Process, quorum bool) {
+func (p Processes) addReported(s *api.Status, process *api.Process) {
 	o, isNews := p.Rows.Observation(process.Name)
 	process.AsWanted = process.AsWanted && !isNews && p.News.HostState(process.Host) == aggregate.Up
 	switch {
-	case quorum:
+	case s.Quorum:
 	case isNews:
 		process.State, process.Reason = o.State, andAlso(o.Reason, "this waits for a quorum")
 	case !p.Monitors.Hears(process.Host):
@@ -85,6 +85,9 @@ func (p Processes) addReported(process *api.Process, quorum bool) {
 	case o.Incarnation != process.Incarnation:
 	case o.State == aggregate.Starting || o.State == aggregate.Up:
 		process.PID, process.StatusText = o.PID, o.Note
+		if o.Warning != "" {
+			warnIfRoom(s, "%s: %s", process.Name, o.Warning)
+		}
 		if o.Unobserved {
 			process.AsWanted, process.Reason = false, andAlso(process.Reason, "its monitor cannot tell whether it is well")
 		}

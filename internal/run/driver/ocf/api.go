@@ -21,6 +21,7 @@ const (
 	Stop     Action = "stop"
 	Monitor  Action = "monitor"
 	Validate Action = "validate-all"
+	MetaData Action = "meta-data"
 )
 
 // ReasonPrefix begins a line in which an agent says why it failed.

@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
-	"coppice/apptree"
 	"coppice/detector"
 	"coppice/internal/core/job"
 	"coppice/internal/run/detail"
@@ -22,12 +22,12 @@ const maxAgentPlan = 5 << 10
 
 // seal puts all that a stop needs into a Handle, so that it depends on no
 // file, name service or definition that may have changed by then.
-func seal(plan gate.Plan, spec *apptree.Process) (job.Agent, error) {
+func seal(plan gate.Plan, stopTimeout time.Duration) (job.Agent, error) {
 	wire, err := plan.Encode()
 	if err == nil && len(wire) > maxAgentPlan {
 		err = fmt.Errorf("its agent's parameters and variables take %d bytes; shorten `params`, `env` and `env_file` to fit in %d", len(wire), maxAgentPlan)
 	}
-	return job.Agent{Plan: job.Sealed(base64.StdEncoding.EncodeToString(wire)), StopTimeout: spec.StopTimeout}, err
+	return job.Agent{Plan: job.Sealed(base64.StdEncoding.EncodeToString(wire)), StopTimeout: stopTimeout}, err
 }
 
 func unseal(agent job.Agent) (gate.Plan, error) {
@@ -55,11 +55,17 @@ type answer struct {
 	code   Code
 	detail string
 	// unmade is set if the agent did not run, or not with what it needed.
-	unmade error
+	unmade   error
+	timedOut bool
 }
 
-// valid judges validate-all, which an agent need not have.
-func (a answer) valid() bool { return a.code == Success || a.code == Unimplemented }
+// warning judges validate-all, which an agent need not have. It is "" if there is nothing to say.
+func (a answer) warning() string {
+	if a.code == Success || a.code == Unimplemented || a.unmade != nil {
+		return ""
+	}
+	return detail.Sentence(a.detail)
+}
 
 func (a answer) failure() process.Ending {
 	return process.Ending{Detail: "failed: " + a.detail, Fault: a.code.Fault()}
@@ -86,7 +92,7 @@ func callAgent(ctx context.Context, helpers *launch.Helpers, agent gate.Plan, ca
 		return answerOf(call.Action, exit, quote)
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
-		return answer{code: Failed, detail: fmt.Sprintf("its agent's %s timed out after %s%s", call.Action, call.Timeout, quote)}
+		return answer{code: Failed, detail: fmt.Sprintf("its agent's %s timed out after %s%s", call.Action, call.Timeout, quote), timedOut: true}
 	}
 	if errors.Is(err, launch.ErrSlowStart) {
 		return answer{code: Failed, detail: fmt.Sprintf("its agent's %s timed out after %s: %s", call.Action, call.Timeout, err), unmade: err}

@@ -17,11 +17,9 @@ import (
 
 	"coppice/apptree"
 	"coppice/internal/core/job"
-	"coppice/internal/run/detail"
 	"coppice/internal/run/driver"
 	"coppice/internal/run/environment"
 	"coppice/internal/run/host"
-	"coppice/internal/run/launch"
 	"coppice/internal/run/process"
 	"coppice/internal/run/sweep"
 )
@@ -31,7 +29,7 @@ var Kind = &driver.Kind{
 	Name:         apptree.KindOCF,
 	Owns:         hasAgent,
 	Forked:       true,
-	Open:         func(h *host.Host) driver.Driver { return resources{h, notes(h.Folder.Notes())} },
+	Open:         func(h *host.Host) driver.Driver { return resources{h, notes(h.Folder.Notes()), &catalog{host: h}} },
 	NewDestroyer: func() driver.Destroyer { return &destroyer{} },
 	Environment:  additions,
 }
@@ -49,39 +47,25 @@ func additions(spec *apptree.Process, on apptree.HostName) environment.Additions
 
 // resources implements driver.Driver and driver.NoteKeeper.
 type resources struct {
-	host  *host.Host
-	notes notes
+	host    *host.Host
+	notes   notes
+	catalog *catalog
 }
 
 var _ driver.NoteKeeper = resources{}
 
-// Verify leaves out the agent's validate-all if it is lenient.
-func (d resources) Verify(ctx context.Context, spec *apptree.Process, lenient bool) error {
-	plan, secrets, err := process.PlanToVerify(ctx, d.host, spec, lenient)
-	if err != nil {
-		return err
-	}
-	plan.Command = []string{spec.Agent.Path()}
-	if err := d.host.Helpers.Rehearse(ctx, spec.Name, plan, plan.Command); err != nil {
-		return explain(err)
-	}
-	if _, err := seal(plan, spec); err != nil || lenient {
-		return err
-	}
-	call := Call{Action: Validate, Timeout: spec.Agent.MonitorTimeout}
-	if a := callAgent(ctx, d.host.Helpers, plan, call, launch.Helper{Label: string(spec.Name), Secrets: secrets, ReadOnly: true}); !a.valid() {
-		return errors.New(detail.Sentence(a.detail) + "; correct `params`, or install what the agent needs")
-	}
-	return nil
+func (d resources) newResource(a driver.Assignment, marker string) *resource {
+	j := process.New(d.host, a, marker)
+	return &resource{host: d.host, notes: d.notes, job: j, timeouts: newTimeouts(j, d.catalog)}
 }
 
 func (d resources) Start(a driver.Assignment) driver.Job {
-	r := &resource{host: d.host, notes: d.notes, job: process.New(d.host, a, d.host.Markers.Next())}
+	r := d.newResource(a, d.host.Markers.Next())
 	return r.job.Start(r.steps(), r.attempt)
 }
 
 func (d resources) Adopt(a driver.Assignment, h job.Handle, wasReady bool) driver.Job {
-	r := &resource{host: d.host, notes: d.notes, job: process.New(d.host, a, h.Marker)}
+	r := d.newResource(a, h.Marker)
 	return r.job.Adopt(r.steps(), h, func(found process.Found) process.Ending { return r.resume(found, wasReady) })
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"coppice/apptree"
 	"coppice/detector"
 	"coppice/internal/core/job"
 	"coppice/internal/run/detail"
@@ -29,11 +30,15 @@ import (
 
 const asking unobserved.Problem = "its agent cannot be asked"
 
+// metaDataGrace is how long an adopted resource waits for its meta-data before it goes on without.
+const metaDataGrace = time.Second
+
 // resource is one job. It belongs to the job's goroutine.
 type resource struct {
-	host  *host.Host
-	notes notes
-	job   *process.Job
+	host     *host.Host
+	notes    notes
+	job      *process.Job
+	timeouts *timeouts
 	// active says that the resource may be running, and so needs its agent's stop.
 	active bool
 	// startRan is false for a resource that was found running.
@@ -70,7 +75,11 @@ func (r *resource) lookUp(patience time.Duration) (p prerequisites, err error) {
 		return p, err
 	}
 	p.plan.Command = []string{j.Spec.Agent.Path()}
-	if p.agent, err = seal(p.plan, j.Spec); err != nil {
+	if r.timeouts.ask(p.plan); j.Spec.Suggested != 0 {
+		// This counts against the start's timeout.
+		r.timeouts.await(j.Orders.Stopping(), j.Spec.StartTimeout/4)
+	}
+	if p.agent, err = seal(p.plan, r.timeouts.stop(0)); err != nil {
 		return p, err
 	}
 	if folder := ScratchFolder(j.Spec.Agent); folder != "" {
@@ -120,7 +129,7 @@ func (r *resource) run(g *gate.Gate, p prerequisites) process.Ending {
 	return r.watch(found, j.Readiness.Wait(j.Began, p.freshReadyFile))
 }
 
-// bringUp probes the resource, stops it if it is broken, validates it and starts it. The
+// bringUp probes the resource, stops it if it is broken, and starts it. The
 // answer has a running code if the resource is up.
 func (r *resource) bringUp(g *gate.Gate, plan gate.Plan) (answer, error) {
 	j, stopping, h := r.job, r.job.Orders.Stopping(), r.job.Processes.Handle()
@@ -130,6 +139,7 @@ func (r *resource) bringUp(g *gate.Gate, plan gate.Plan) (answer, error) {
 	if err := r.insistOn(func() error { return r.notes.write(h) }); err != nil {
 		j.Log.Warn("if the monitor's store is lost, this resource will have to be stopped by hand", zap.Error(err))
 	}
+	r.allowFor(r.timeouts.monitor())
 	found := r.insist(func() answer { return r.monitor(0) })
 	// Until the probe says otherwise, the resource may be active. But a host that cannot
 	// call the agent has started nothing, and the job could never move if it needed a stop there.
@@ -142,20 +152,19 @@ func (r *resource) bringUp(g *gate.Gate, plan gate.Plan) (answer, error) {
 		return found, nil
 	case found.code != NotRunning:
 		stop := Call{Action: Stop, Timeout: h.Agent.StopTimeout}
+		r.allowFor(stop.Timeout)
 		if stopped := r.insist(func() answer { return r.call(stopping, stop) }); stopped.code != Success {
 			return answer{code: Failed, detail: stopped.detail}, nil
 		}
 	}
 	r.active = false
-	validate := Call{Action: Validate, Timeout: j.Spec.Agent.MonitorTimeout}
-	if checked := r.insist(func() answer { return r.call(stopping, validate) }); !checked.valid() {
-		return asFailure(checked), nil
-	}
 	if j.Orders.ToStop() {
 		return answer{}, nil
 	}
 	r.active, r.startRan = true, true
-	if err := j.Release(g, planOfCall(plan, Call{Action: Start, Timeout: j.Spec.StartTimeout})); err != nil {
+	start := Call{Action: Start, Timeout: cmp.Or(r.timeouts.suggested(apptree.TimeoutOfStart, Start), j.Spec.StartTimeout)}
+	r.allowFor(start.Timeout)
+	if err := j.Release(g, planOfCall(plan, start)); err != nil {
 		return answer{}, err
 	}
 	started := answerOf(Start, r.awaitStart(), j.Evidence())
@@ -165,7 +174,16 @@ func (r *resource) bringUp(g *gate.Gate, plan gate.Plan) (answer, error) {
 	return started, nil
 }
 
-// asFailure keeps a failed start or validation from passing for a running resource by its code.
+// allowFor keeps the monitor from giving up on the start during a call that may take that
+// long. A `start_timeout` that the file spells out stays the limit for all calls together.
+func (r *resource) allowFor(call time.Duration) {
+	const slack = 5 * time.Second
+	if r.timeouts.suggested(apptree.TimeoutOfStart, Start) != 0 {
+		r.job.Events.Emit(job.Event{What: job.Extended, Period: call + r.job.Spec.Ready.Delay + slack})
+	}
+}
+
+// asFailure keeps a failed start from passing for a running resource by its code.
 func asFailure(a answer) answer {
 	if a.code.Running() {
 		a.code = Failed
@@ -205,13 +223,23 @@ func (r *resource) awaitStart() detector.Exit {
 			j.SendStopSignal()
 		}
 	})()
+	if limit := r.timeouts.suggested(apptree.TimeoutOfStart, Start); limit != 0 {
+		starting, ended := context.WithCancel(j.Orders.Stopping())
+		defer ended()
+		go func() {
+			if wait.Sleep(starting, limit) {
+				j.Events.Tell(starting, job.Event{What: job.Hung, Detail: fmt.Sprintf(
+					"its agent's start timed out after the %s that its meta-data suggests; set start_timeout to allow more", limit)})
+			}
+		}()
+	}
 	return j.AttendExit()
 }
 
 // call runs an action other than start.
 func (r *resource) call(ctx context.Context, call Call) (a answer) {
 	j := r.job
-	helper := launch.Helper{Label: j.ID.String(), Secrets: j.Environment.Secrets(), ReadOnly: call.Action == Monitor}
+	helper := launch.Helper{Label: j.ID.String(), Secrets: j.Environment.Secrets(), ReadOnly: call.Action == Monitor || call.Action == Validate}
 	if call.Action == Stop {
 		helper.Log = j.OutputLog()
 	}
@@ -225,9 +253,8 @@ func (r *resource) call(ctx context.Context, call Call) (a answer) {
 
 // monitor calls the monitor action. With every at 0 that is a probe, in OCF's words.
 func (r *resource) monitor(every time.Duration) answer {
-	const withoutDefinition = 20 * time.Second
 	orders := r.job.Orders
-	call := Call{Action: Monitor, Timeout: cmp.Or(orders.Latest().Agent.MonitorTimeout, withoutDefinition), Every: every}
+	call := Call{Action: Monitor, Timeout: r.timeouts.monitor(), Every: every}
 	began := time.Now()
 	a := r.call(orders.Stopping(), call)
 	if !a.code.Running() && time.Since(began) > call.Timeout+probe.Stall && !orders.ToStop() {
@@ -262,6 +289,9 @@ func (r *resource) observe(every time.Duration) answer {
 func (r *resource) resume(adoption process.Found, wasReady bool) process.Ending {
 	j := r.job
 	r.active = true
+	if plan, err := unseal(r.agent()); err == nil {
+		r.timeouts.ask(plan)
+	}
 	if adoption.EarlierBoot {
 		// Some resources, such as a cloud's address, outlast a boot.
 		r.active = r.monitor(0).code != NotRunning
@@ -273,7 +303,11 @@ func (r *resource) resume(adoption process.Found, wasReady bool) process.Ending 
 	} else {
 		j.Events.Emit(job.Event{What: job.Started})
 	}
+	// The earlier monitor may be of a release that read no meta-data.
+	j.Attend(func() { r.timeouts.await(j.Orders.Stopping(), metaDataGrace) })
+	r.updateStopTimeout()
 	if j.Processes.Main() != nil {
+		r.allowFor(r.timeouts.suggested(apptree.TimeoutOfStart, Start))
 		r.awaitStart() // the probe says what came of it
 	}
 	found := r.observe(0)
@@ -300,7 +334,9 @@ func (r *resource) watch(found answer, awaitReady probe.Wait) process.Ending {
 	j.DropMain()
 	j.Gauge.Start(running)
 	j.AnnounceReady(running, awaitReady)
+	r.warnIfInvalid()
 	for degraded := false; found.code.Running(); {
+		r.updateStopTimeout()
 		if found.code.IsDegraded() != degraded {
 			degraded = !degraded
 			said := job.Event{What: job.Said}
@@ -321,6 +357,26 @@ func (r *resource) watch(found answer, awaitReady probe.Wait) process.Ending {
 	return found.failure()
 }
 
+// warnIfInvalid calls validate-all once the resource is up, and so has all that it needs.
+func (r *resource) warnIfInvalid() {
+	orders := r.job.Orders
+	if orders.ToStop() {
+		return
+	}
+	call := Call{Action: Validate, Timeout: min(validateLimit, r.timeouts.monitor())}
+	if warning := r.call(orders.Stopping(), call).warning(); warning != "" && !orders.ToStop() {
+		r.job.Events.Emit(job.Event{What: job.Warned, Detail: detail.Sentence("it runs, but " + warning)})
+	}
+}
+
+// updateStopTimeout puts the present timeout into the handle. From there the monitor, the
+// guard and the deciders take it.
+func (r *resource) updateStopTimeout() {
+	agent := r.agent()
+	agent.StopTimeout = r.timeouts.stop(agent.StopTimeout)
+	r.job.SetAgent(agent)
+}
+
 func (r *resource) stopOnOrder() process.Ending {
 	if !r.active {
 		return process.Ending{Detail: detail.StoppedEarly}
@@ -333,8 +389,12 @@ func (r *resource) stopOnOrder() process.Ending {
 func (r *resource) stop() {
 	j := r.job
 	pauses := backoff.Doubling{First: 100 * time.Millisecond, Max: 30 * time.Second}
-	timeouts := backoff.Doubling{Max: time.Hour}
-	timeout := max(r.agent().StopTimeout, j.Orders.Latest().StopTimeout)
+	longer := backoff.Doubling{Max: time.Hour}
+	if j.Adopted && j.Orders.Latest().Suggested.Has(apptree.TimeoutOfStop) {
+		j.Attend(func() { r.timeouts.await(j.Orders.Killed(), metaDataGrace) })
+	}
+	r.updateStopTimeout()
+	timeout := r.agent().StopTimeout
 	obstacle := "its agent's stop has not returned yet"
 	for pause := pauses.First; j.Closing.Err() == nil; pause = pauses.Next(pause) {
 		j.Stopper.SetObstacle(obstacle)
@@ -361,7 +421,7 @@ func (r *resource) stop() {
 		}
 		if time.Since(began) >= timeout {
 			// A stop that is merely slow should get through in the end.
-			timeout = max(timeout, timeouts.Next(timeout))
+			timeout = max(timeout, longer.Next(timeout))
 		}
 		j.Attend(func() { wait.Sleep(j.Closing, pause) })
 	}

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -66,12 +67,12 @@ func TestProbeAndExitClassesDecideWhatIsCalled(t *testing.T) {
 		fault                 job.Fault
 	}{
 		{"monitor", "exit 5", "monitor", job.NotHere},
-		{"validate-all", "exit 6", "monitor validate-all", job.Nowhere},
-		{"validate-all", "exit 2", "monitor validate-all", job.NotHere},
-		{"start", "exit 1", "monitor validate-all start stop", job.Soft},
-		{"start", "exit 8", "monitor validate-all start stop", job.Soft},
-		{"start", "kill -9 $$", "monitor validate-all start stop", job.Soft},
-		{"start", "exit 4", "monitor validate-all start stop", job.NotHere},
+		{"start", "exit 1", "monitor start stop", job.Soft},
+		{"start", "exit 8", "monitor start stop", job.Soft},
+		{"start", "kill -9 $$", "monitor start stop", job.Soft},
+		{"start", "exit 6", "monitor start stop", job.Nowhere},
+		{"start", "exit 2", "monitor start stop", job.NotHere},
+		{"start", "exit 4", "monitor start stop", job.NotHere},
 	} {
 		t.Run(c.action+" "+c.script, func(t *testing.T) {
 			r := NewRunner(t, "process-tree")
@@ -88,7 +89,7 @@ func TestProbeAndExitClassesDecideWhatIsCalled(t *testing.T) {
 }
 
 func TestProbeFindsResourceRunningOrBroken(t *testing.T) {
-	for script, calls := range map[string]string{"touch active": "monitor stop", "rm on-monitor; exit 1": "monitor stop validate-all start stop"} {
+	for script, calls := range map[string]string{"touch active": "monitor stop", "rm on-monitor; exit 1": "monitor stop start stop"} {
 		r := NewRunner(t, "process-tree")
 		r.Write("on-monitor", script)
 		id, _ := r.LaunchMoved(r.Agent())
@@ -148,7 +149,7 @@ func TestNoStartFollowsDestroy(t *testing.T) {
 		r.Expect(id, job.Exited)
 		r.Order(job.Kill, id)
 		r.Expect(id, job.Empty)
-		expectCalls(r, "monitor stop validate-all stop")
+		expectCalls(r, "monitor stop stop")
 	})
 }
 
@@ -160,7 +161,7 @@ func TestStartIsInterruptedOrAdopted(t *testing.T) {
 		r.IdentityIn("starter")
 		r.Order(job.Terminate, id)
 		r.ExpectEnd(id)
-		expectCalls(r, "monitor validate-all start stop")
+		expectCalls(r, "monitor start stop")
 
 		Must(t, os.Remove(r.Path("starter")))
 		id, h := r.Launch(spec, job.Started)
@@ -182,7 +183,8 @@ func TestStartIsInterruptedOrAdopted(t *testing.T) {
 
 func TestVerify(t *testing.T) {
 	r := NewRunner(t, "process-tree")
-	r.Write("on-validate-all", `test -z "$OCF_RESKEY_bad" || { echo "ocf-exit-reason:bad is set"; exit 6; }`)
+	r.Write("on-validate-all", `test -z "$OCF_RESKEY_bad" || { echo "ocf-exit-reason:bad is set"; exit 6; }; exit 0`)
+	r.Write("meta-data", `<resource-agent><parameters><parameter name="password" required="1"/></parameters></resource-agent>`)
 	for i, c := range []struct {
 		edit    func(*apptree.Process)
 		words   string
@@ -190,7 +192,9 @@ func TestVerify(t *testing.T) {
 	}{
 		{func(*apptree.Process) {}, "", true},
 		{func(p *apptree.Process) { p.Agent.Type = "absent" }, "install the agent", false},
-		{func(p *apptree.Process) { p.Agent.Params["bad"] = "1" }, "bad is set", true},
+		{func(p *apptree.Process) { p.Agent.Params["bad"] = "1" }, "", true},
+		{func(p *apptree.Process) { p.Agent.Params = map[string]string{"bad": "1"} }, "requires password", false},
+		{func(p *apptree.Process) { p.Agent.Params = nil }, "", true},
 		{func(p *apptree.Process) { p.Agent.Params["big"] = strings.Repeat("x", 5<<10) }, "shorten", false},
 	} {
 		t.Run(strconv.Itoa(i), func(t *testing.T) {
@@ -223,9 +227,9 @@ func TestJobThatOutlastsKillIsReported(t *testing.T) {
 func TestAResourceThatWasNeverStartedIsNotBlamed(t *testing.T) {
 	r := NewRunner(t, "process-tree")
 	spec := r.Agent()
-	r.Write("on-validate-all", "touch validating; exec sleep 600")
+	r.Write("on-monitor", "test -e probing || { touch probing; exec sleep 600; }")
 	id, h := r.Launch(spec, job.Started)
-	await.Until(t, "the call before the start", func() bool { return Exists(r.Path("validating")) })
+	await.Until(t, "the call before the start", func() bool { return Exists(r.Path("probing")) })
 	r.Reopen()
 	r.Do(job.Action{Verb: job.Adopt, ID: id, Spec: spec, Handle: h})
 	r.Expect(id, job.Started)
@@ -295,4 +299,113 @@ func TestLeftoverWithProcessesIsAlsoStoppedByItsAgent(t *testing.T) {
 			t.Errorf("the daemon runs: %t; the resource is active: %t", Running(daemon), Exists(r.Path("active")))
 		}
 	})
+}
+
+func TestFailedValidationIsOnlyAWarning(t *testing.T) {
+	r := NewRunner(t, "process-tree")
+	spec := r.Agent()
+	r.Write("on-validate-all", `echo "ocf-exit-reason:$OCF_RESKEY_password is weak"; exit 6`)
+	MustContain(t, r.Advise(t.Context(), spec), "validate-all exited with code 6", "$OCF_RESKEY_password is weak")
+	id, _ := r.LaunchMoved(spec)
+	MustContain(t, r.Expect(id, job.Warned).Detail, "it runs, but", "$OCF_RESKEY_password is weak")
+	r.Order(job.Terminate, id)
+	r.ExpectEnd(id, "stopped by its agent")
+}
+
+const allTimeouts = apptree.TimeoutOfStart | apptree.TimeoutOfStop | apptree.TimeoutOfMonitor
+
+func suggest(r *Runner, start string) {
+	r.Write("meta-data", `<resource-agent><actions><action name="start" timeout="`+start+`"/>
+		<action name="stop" timeout="2m"/><action name="monitor" timeout="45"/></actions></resource-agent>`)
+}
+
+func TestAgentIsToldItsOwnTimeouts(t *testing.T) {
+	for name, c := range map[string]struct {
+		suggested apptree.Timeouts
+		nonsense  bool
+		want      string
+	}{
+		"all left to it":   {allTimeouts, false, "45000 200000 120000"},
+		"stop spelled out": {allTimeouts &^ apptree.TimeoutOfStop, false, "45000 200000 30000"},
+		"all spelled out":  {0, false, "30000 30000 30000"},
+		"nonsense":         {allTimeouts, true, "30000 30000 30000"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := NewRunner(t, "process-tree")
+			spec := r.Agent()
+			if spec.Suggested = c.suggested; c.nonsense {
+				r.Write("meta-data", "<resource-agent><actions>")
+			} else {
+				suggest(r, "200s")
+			}
+			for _, action := range []string{"monitor", "start", "stop"} {
+				r.Write("on-"+action, "echo $OCF_RESKEY_CRM_meta_timeout > $1.new; mv $1.new $1.told")
+			}
+			told := func() string {
+				var all []byte
+				for _, action := range []string{"monitor", "start", "stop"} {
+					text, _ := os.ReadFile(r.Path(action + ".told"))
+					all = append(all, text...)
+				}
+				return strings.Join(strings.Fields(string(all)), " ")
+			}
+			id, h := r.Launch(spec, job.Started)
+			r.Await(id, job.Ready)
+			r.Order(job.Terminate, id)
+			r.ExpectEnd(id)
+			expect.Equal(t, "the timeouts", told(), c.want)
+
+			Must(t, os.Remove(r.Path("stop.told")))
+			Must(t, Destroy(t.Context(), h))
+			expect.Equal(t, "the timeouts after a guard's stop", told(), c.want)
+		})
+	}
+}
+
+func TestStartThatOutlastsItsSuggestionHasCrashed(t *testing.T) {
+	r := NewRunner(t, "process-tree")
+	spec := r.Agent()
+	spec.Suggested = allTimeouts
+	suggest(r, "100ms")
+	r.Write("on-start", "exec sleep 600")
+	id, _ := r.Launch(spec, job.Started)
+	MustContain(t, r.Await(id, job.Hung).Detail, "start timed out after the 100ms", "start_timeout")
+	r.Order(job.Terminate, id)
+	r.ExpectEnd(id)
+}
+
+func TestAdoptedResourceLearnsItsStopTimeoutWithoutARestart(t *testing.T) {
+	r := NewRunner(t, "process-tree")
+	spec := r.Agent()
+	suggest(r, "20s")
+	id, h := r.LaunchMoved(spec)
+	r.Reopen()
+	// The first release stored no Suggested, so that comes with the definition.
+	r.Do(job.Action{Verb: job.Adopt, ID: id, Spec: spec, Handle: h, WasReady: true})
+	amended := *spec
+	amended.Suggested = allTimeouts
+	r.Do(job.Action{Verb: job.Amend, ID: id, Spec: &amended})
+	expect.Equal(t, "the handle's timeout", r.Await(id, job.Moved).Handle.Agent.StopTimeout, 2*time.Minute)
+	r.Do(job.Action{Verb: job.Amend, ID: id, Spec: spec})
+	expect.Equal(t, "the timeout once it is spelled out", r.Await(id, job.Moved).Handle.Agent.StopTimeout, spec.StopTimeout)
+	r.Order(job.Terminate, id)
+	r.ExpectEnd(id)
+	calls, _ := os.ReadFile(r.Path("calls"))
+	expect.Equal(t, "the starts", strings.Count(string(calls), "start"), 1)
+}
+
+func TestMetaDataThatHangsHoldsUpNeitherVoteNorStart(t *testing.T) {
+	expect.SkipIfShort(t, "takes seconds")
+	r := NewRunner(t, "process-tree")
+	spec := r.Agent()
+	spec.Suggested, spec.StartTimeout = apptree.TimeoutOfStop, time.Second
+	Must(t, syscall.Mkfifo(r.Path("meta-data"), 0o600))
+	vote, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+	defer cancel()
+	Must(t, r.Verify(vote, spec, false))
+	Must(t, vote.Err())
+	id, h := r.LaunchMoved(spec)
+	expect.Equal(t, "the timeout for its stop", h.Agent.StopTimeout, spec.StopTimeout)
+	r.Order(job.Terminate, id)
+	r.ExpectEnd(id)
 }
