@@ -26,6 +26,7 @@ contents:
   - {src: "docs/*", dst: /usr/share/doc/coppice/docs/, file_info: {mode: 0644}}
   - {src: model/README.md, dst: /usr/share/doc/coppice/model/, file_info: {mode: 0644}}
   - {src: "examples/**.{toml,conf,yml,md}", dst: /usr/share/doc/coppice/examples, file_info: {mode: 0644}}
+  - {src: examples/container/Containerfile, dst: /usr/share/doc/coppice/examples/container/, file_info: {mode: 0644}}
   - {src: examples/shop/main.go, dst: /usr/share/doc/coppice/examples/shop/, file_info: {mode: 0644}}
   - {src: "${STAGE}/bash", dst: /usr/share/bash-completion/completions/coppice, expand: true, file_info: {mode: 0644}}
   - {src: "${STAGE}/fish", dst: /usr/share/fish/vendor_completions.d/coppice.fish, expand: true, file_info: {mode: 0644}}

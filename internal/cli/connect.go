@@ -3,10 +3,12 @@ package cli
 import (
 	"context"
 	"errors"
+	"os"
 
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
+	"coppice/internal/cli/importer"
 	"coppice/internal/daemon"
 	"coppice/internal/net/client"
 	"coppice/internal/net/keys"
@@ -47,11 +49,32 @@ func connect(state, config, keysDir string) (*client.Client, error) {
 }
 
 func readDefinition(path string) (*apptree.Definition, error) {
-	def, err := daemon.ReadDefinition(path)
+	read := daemon.ReadDefinition
+	if importer.IsProcfileName(path) {
+		read = readProcfile
+	}
+	def, err := read(path)
 	if err != nil {
 		return nil, usageError{err}
 	}
 	return def, nil
+}
+
+// importProcfile takes the first port from the environment, as foreman and honcho do.
+func importProcfile(path string) (*importer.Result, error) {
+	given := map[string]string{}
+	if port := os.Getenv("PORT"); port != "" {
+		given[importer.GivenPort] = port
+	}
+	return importer.Import(path, given)
+}
+
+func readProcfile(path string) (*apptree.Definition, error) {
+	result, err := importProcfile(path)
+	if err != nil {
+		return nil, err
+	}
+	return apptree.Parse(path, []byte(result.TOML))
 }
 
 // readFirstDefinition reads a definition with which a cluster can be founded. It

@@ -33,7 +33,7 @@ func textFlag(cmd *cobra.Command, name, value, usage string) *string {
 }
 
 func stateFlag(cmd *cobra.Command) *string {
-	return textFlag(cmd, "state", statedir.Default(), "the state `DIR` on this machine; COPPICE_STATE sets the default")
+	return textFlag(cmd, "state", statedir.DefaultOrScratch(), "the state `DIR` on this machine; COPPICE_STATE sets the default")
 }
 
 func requestIDFlag(cmd *cobra.Command) *string {

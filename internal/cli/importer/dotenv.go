@@ -11,10 +11,10 @@ import (
 
 // readDotEnv returns the first port, and whether the file exists. It takes only PORT
 // from the file, so that its secrets stay out of the definition.
-func readDotEnv(r *report, path string) (port int, found bool) {
+func readDotEnv(r *report, path string, otherwise int) (port int, found bool) {
 	// A folder of this name is usually a Python environment.
 	if info, err := os.Stat(path); os.IsNotExist(err) || err == nil && info.IsDir() {
-		return firstPort, false
+		return otherwise, false
 	}
 	entries, err := envfile.DotenvEntries(path)
 	if err != nil {
@@ -28,7 +28,7 @@ func readDotEnv(r *report, path string) (port int, found bool) {
 		}
 	}
 	if portEntry.Name == "" {
-		return firstPort, true
+		return otherwise, true
 	}
 	if port, err = strconv.Atoi(portEntry.Value); err != nil || port < 1 || port > lastPort {
 		r.fail(place{path, portEntry.Line}, "PORT in this file is not a port; write a number from 1 to %d", lastPort)

@@ -73,7 +73,7 @@ func Import(path string, given map[string]string) (*Result, error) {
 	if isINI(text) {
 		format, roots = Supervisord, convertSupervisord(r, files, given, path, text)
 	} else {
-		roots = convertProcfile(r, path, text)
+		roots = convertProcfile(r, given, path, text)
 	}
 	if err := r.err(); err != nil {
 		return nil, err

@@ -254,6 +254,8 @@ func TestProcfile(t *testing.T) {
 	im.same(web.Dotenv, true)
 	im.same(web.Needs, []apptree.Name{"release"})
 	im.same(im.process("release").Oneshot, true)
+	im.same(web.InheritEnv, []string{"*"})
+	im.same([]bool{web.OpenStdin, web.TTY, im.process("release").OpenStdin}, []bool{true, true, false})
 	im.same(strings.Contains(im.TOML, "hunter2"), false)
 	im.noted(`main:2: "web" is defined again`, "main:5: release runs")
 }

@@ -29,7 +29,8 @@ type child struct {
 	retired   bool
 	process   atomic.Pointer[os.Process]
 	// failures counts the starts in a row that have failed.
-	failures atomic.Int32
+	failures   atomic.Int32
+	succession succession
 }
 
 func (c *child) String() string { return fmt.Sprintf("%s %s", c.kind, c.host) }
@@ -63,11 +64,13 @@ func (c *child) run(ctx context.Context, argv []string) error {
 	}
 	process, _ := os.FindProcess(started.PID) // it never fails on Linux
 	c.process.Store(process)
+	c.succession.noteStart()
 	defer c.process.Store(nil)
 	ended := make(chan error, 1)
 	go func() { ended <- started.Wait() }()
 	select {
 	case err := <-ended:
+		c.succession.noteDeath()
 		return err
 	case <-ctx.Done():
 	}

@@ -54,7 +54,9 @@ func (s *shutdown) run(events task) error {
 	// Stop the deciders first. Then nothing is started again, even if the halt never
 	// reached the log.
 	s.fleet.stop(statedir.Decider)
-	if err := s.interruptibly(s.fleet.stopAllProcesses); err != nil {
+	if err := s.interruptibly(s.fleet.stopAllProcesses); err != nil && isInit() {
+		return fmt.Errorf("what still runs is killed with the container, because %w", err)
+	} else if err != nil {
 		return fmt.Errorf("some processes may still run, because %w; the next `coppice up` adopts them", err)
 	}
 	// Look for guards both before and after the monitors stop. A guard that exits with

@@ -40,24 +40,27 @@ type startup struct {
 	announced bool
 }
 
-// run starts the monitors, and brings the cluster to run the file.
-func (s *startup) run(ctx context.Context) {
+// run starts the monitors, and brings the cluster to run the file. It reports whether
+// it got that far.
+func (s *startup) run(ctx context.Context) bool {
 	cluster := client.Local(s.dir)
 	defer cluster.Close()
 	// Start no monitor until the deciders serve, so that a decider's failure leaves
 	// nothing behind. Adopted applications cannot wait for that: they need their
 	// monitors back before the lease ends.
 	if !s.adopting && s.fleet.awaitServing(ctx, statedir.Decider) != nil {
-		return
+		return false
 	}
 	s.fleet.start(statedir.Monitor)
 	if s.fleet.awaitServing(ctx, statedir.Decider) != nil || s.fleet.awaitServing(ctx, statedir.Monitor) != nil {
-		return
+		return false
 	}
 	s.fleet.allServed.Store(true)
-	if err := s.defineAndBoot(ctx, cluster); err != nil && ctx.Err() == nil {
+	err := s.defineAndBoot(ctx, cluster)
+	if err != nil && ctx.Err() == nil {
 		s.fleet.fail(err)
 	}
+	return err == nil
 }
 
 func (s *startup) define(ctx context.Context, cluster *client.Client, status *api.Status) (uint64, error) {

@@ -4,7 +4,8 @@
 //
 // The daemons and applications need nothing of this process. If it is killed they
 // run on, and the next run adopts the applications without restarting them. A slow
-// terminal holds up no supervision.
+// terminal holds up no supervision. As the first process of a container, it also reaps
+// the orphans.
 //
 // Package cli calls Run, which wires these parts together: folder (the locked state
 // folder), fleet (the daemons), startup (puts the file in force), shutdown (the
@@ -13,6 +14,7 @@ package up
 
 import (
 	"context"
+	"errors"
 	"os"
 	"os/signal"
 	"runtime"
@@ -45,6 +47,10 @@ type Options struct {
 	Deciders int
 	// HTTP is where the live page is served; empty for nowhere.
 	HTTP string
+	// ExitWith names the applications and processes whose end is the end of the run.
+	ExitWith []apptree.Name
+	// Signals is the result of CatchSignals.
+	Signals <-chan os.Signal
 	// Show is called for one line at a time, and may be slow.
 	Show func(Line)
 }
@@ -59,17 +65,28 @@ type session struct {
 	adopting bool
 	// founding says that the state folder held no cluster.
 	founding bool
-	signals  chan os.Signal
+	exitWith []apptree.Name
+	signals  <-chan os.Signal
 }
 
-// Run supervises until a signal comes, and then stops everything. If it ends because
-// a daemon fails at its first start, it leaves the applications running.
-func Run(o Options) error {
-	s := &session{def: o.Definition, signals: make(chan os.Signal, 8)}
-	signal.Notify(s.signals, syscall.SIGINT, syscall.SIGTERM)
+// CatchSignals returns the signals that ask a run to stop, from now on.
+func CatchSignals() <-chan os.Signal {
+	signals := make(chan os.Signal, 8)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT)
 	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
-		signal.Notify(s.signals, syscall.SIGHUP)
+		signal.Notify(signals, syscall.SIGHUP)
 	}
+	if isInit() {
+		signal.Notify(signals, syscall.SIGPWR) // how LXC asks for a shutdown
+	}
+	return signals
+}
+
+// Run supervises until a signal comes or one of ExitWith ends, and then stops everything.
+// If it ends because a daemon fails at its first start, it leaves the applications
+// running, unless they cannot outlive it.
+func Run(o Options) error {
+	s := &session{def: o.Definition, exitWith: o.ExitWith, signals: o.Signals}
 	// A reader that goes away must not end the supervision.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	// This process must survive when the applications use up the memory or the tasks.
@@ -91,6 +108,9 @@ func Run(o Options) error {
 	defer s.screen.close()
 	if err := s.prepare(o); err != nil {
 		return err
+	}
+	if isInit() {
+		defer s.fleet.reapOrphans()()
 	}
 	if listener != nil {
 		defer servePage(listener, s.folder, s.screen).stop()
@@ -152,14 +172,28 @@ func (s *session) supervise() error {
 
 	s.fleet.start(statedir.Decider)
 	up := &startup{dir: s.folder.dir, def: s.def, fleet: s.fleet, screen: s.screen, adopting: s.adopting, founding: s.founding}
-	starting := start(up.run)
+	ended := make(chan *ending, 1)
+	starting := start(func(ctx context.Context) {
+		if !up.run(ctx) {
+			return
+		}
+		if end := awaitEnding(ctx, s.folder.dir, s.exitWith); end != nil {
+			ended <- end
+		}
+	})
 	select {
+	case end := <-ended:
+		starting.stop()
+		s.screen.note("%s has ended, and the run ends with it", end.name)
+		return errors.Join(end.failure, down.run(events))
 	case <-s.signals:
 		starting.stop()
 		return down.run(events)
 	case err := <-s.fleet.failed:
 		starting.stop()
-		if s.adopting || s.fleet.started(statedir.Monitor) {
+		if isInit() && s.fleet.started(statedir.Monitor) {
+			_ = down.run(events) // it is likely to fail for the cause that is returned
+		} else if s.adopting || s.fleet.started(statedir.Monitor) {
 			s.screen.note("any application that runs is left running, and the next `coppice up` adopts it")
 		}
 		return err

@@ -36,7 +36,7 @@ func ReapOrphans() (release func(), err error) {
 			return nil, fmt.Errorf("become a subreaper: %w", err)
 		}
 		reaper.stop, reaper.done = make(chan struct{}), make(chan struct{})
-		go reapUntil(reaper.stop, reaper.done)
+		go reapUntil(reaper.stop, reaper.done, 2*time.Second, func() ([]int, bool) { return nil, true })
 	}
 	reaper.users++
 	return sync.OnceFunc(func() {
@@ -50,21 +50,38 @@ func ReapOrphans() (release func(), err error) {
 	}), nil
 }
 
-func reapUntil(stop <-chan struct{}, done chan<- struct{}) {
+// Watchers returns the other processes that may want to know how an orphan has ended.
+// complete is false while one of them has yet to open its pidfds.
+type Watchers func() (pids []int, complete bool)
+
+// ReapAsInit reaps the orphans of the pid namespace whose first process this is, until
+// stop is called. Like ReapOrphans it leaves alone a child of which this process holds
+// a pidfd, and also one of which a watcher does, or yet may: a zombie tells its exit
+// status to others too, and a process that is reaped may tell nobody.
+func ReapAsInit(watchers Watchers) (stop func()) {
+	stopping, done := make(chan struct{}), make(chan struct{})
+	go reapUntil(stopping, done, 500*time.Millisecond, watchers)
+	return func() {
+		close(stopping)
+		<-done
+	}
+}
+
+func reapUntil(stop <-chan struct{}, done chan<- struct{}, retry time.Duration, watchers Watchers) {
 	defer close(done)
 	ended := make(chan os.Signal, 1)
 	ossignal.Notify(ended, unix.SIGCHLD)
 	defer ossignal.Stop(ended)
 	for {
 		var again <-chan time.Time
-		if reapOnce() {
-			again = time.After(2 * time.Second)
+		if reapOnce(watchers) {
+			again = time.After(retry)
 		}
 		select {
 		case <-ended:
 		case <-again:
 		case <-stop:
-			reapOnce()
+			reapOnce(watchers)
 			return
 		}
 		select {
@@ -76,7 +93,7 @@ func reapUntil(stop <-chan struct{}, done chan<- struct{}) {
 
 // reapOnce reaps the zombie children that nobody waits for. It reports whether to
 // try again later: it has failed, or has left a zombie whose pidfd may yet be closed.
-func reapOnce() (undecided bool) {
+func reapOnce(watchers Watchers) (undecided bool) {
 	var info unix.Siginfo
 	if unix.Waitid(unix.P_ALL, 0, &info, unix.WEXITED|unix.WNOHANG|unix.WNOWAIT, nil) != nil || info.Signo == 0 {
 		return false
@@ -85,8 +102,16 @@ func reapOnce() (undecided bool) {
 	if err != nil {
 		return true
 	}
-	awaited, err := awaitedPIDs()
-	if err != nil {
+	awaited := map[int]bool{}
+	if err := addAwaited(awaited, "self"); err != nil {
+		return true
+	}
+	others, _ := watchers()
+	for _, pid := range others {
+		_ = addAwaited(awaited, strconv.Itoa(pid)) // one that cannot be read must not keep zombies for good
+	}
+	// Ask last, since a watcher that has just died seems to hold nothing.
+	if _, complete := watchers(); !complete {
 		return true
 	}
 	for _, child := range table.children[os.Getpid()] {
@@ -103,22 +128,22 @@ func reapOnce() (undecided bool) {
 	return undecided
 }
 
-// awaitedPIDs returns the processes that this one has a pidfd of. Both spawn and
+// addAwaited adds the processes that one in /proc has a pidfd of. Both spawn and
 // os/exec get one with each fork, and keep it until the child is waited for.
 // gopsutil lists descriptors, but does not tell which process a pidfd stands for.
-func awaitedPIDs() (map[int]bool, error) {
-	fds, err := os.ReadDir("/proc/self/fd")
+func addAwaited(awaited map[int]bool, holder string) error {
+	folder := "/proc/" + holder
+	fds, err := os.ReadDir(folder + "/fd")
 	if err != nil {
-		return nil, err
+		return err
 	}
-	awaited := map[int]bool{}
 	for _, fd := range fds {
-		if target, _ := os.Readlink("/proc/self/fd/" + fd.Name()); !strings.Contains(target, "pidfd") {
+		if target, _ := os.Readlink(folder + "/fd/" + fd.Name()); !strings.Contains(target, "pidfd") {
 			continue
 		}
-		info, err := os.ReadFile("/proc/self/fdinfo/" + fd.Name())
+		info, err := os.ReadFile(folder + "/fdinfo/" + fd.Name())
 		if err != nil && !os.IsNotExist(err) {
-			return nil, err
+			return err
 		}
 		_, rest, _ := strings.Cut(string(info), "\nPid:\t")
 		number, _, _ := strings.Cut(rest, "\n")
@@ -126,5 +151,5 @@ func awaitedPIDs() (map[int]bool, error) {
 			awaited[pid] = true
 		}
 	}
-	return awaited, nil
+	return nil
 }
