@@ -194,7 +194,6 @@ func TestVerify(t *testing.T) {
 		{func(p *apptree.Process) { p.Agent.Type = "absent" }, "install the agent", false},
 		{func(p *apptree.Process) { p.Agent.Params["bad"] = "1" }, "", true},
 		{func(p *apptree.Process) { p.Agent.Params = map[string]string{"bad": "1"} }, "requires password", false},
-		{func(p *apptree.Process) { p.Agent.Params = nil }, "", true},
 		{func(p *apptree.Process) { p.Agent.Params["big"] = strings.Repeat("x", 5<<10) }, "shorten", false},
 	} {
 		t.Run(strconv.Itoa(i), func(t *testing.T) {
@@ -207,6 +206,11 @@ func TestVerify(t *testing.T) {
 				t.Errorf("lenient: got %v", err)
 			}
 		})
+	}
+	content := r.Agent()
+	content.Agent.Params = nil
+	if err := r.Verify(t.Context(), content, false); err != nil {
+		t.Errorf("its validate-all does without the required parameter: %v", err)
 	}
 	if Exists(r.Path("active")) {
 		t.Error("Verify started the resource")
