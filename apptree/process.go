@@ -83,6 +83,10 @@ type Process struct {
 	StopSignal string `cbor:"30,keyasint,omitempty"`
 	// StopCommand, if set, is run in place of sending StopSignal.
 	StopCommand []string `cbor:"31,keyasint,omitempty"`
+	// ReloadSignal, named like StopSignal, asks the main process to reload. ReloadCommand,
+	// if set, is run in its place.
+	ReloadSignal  string   `cbor:"70,keyasint,omitempty"`
+	ReloadCommand []string `cbor:"71,keyasint,omitempty"`
 
 	MaxRestarts   int           `cbor:"32,keyasint,omitempty"`
 	RestartWindow time.Duration `cbor:"33,keyasint,omitempty"`

@@ -18,6 +18,10 @@ type Notice struct {
 	Hung bool
 	// Stopping is STOPPING=1.
 	Stopping bool
+	// Reloading is RELOADING=1.
+	Reloading bool
+	// SentAt is MONOTONIC_USEC, the sender's reading of CLOCK_MONOTONIC, or 0.
+	SentAt time.Duration
 	// HasStatus says that there is a STATUS. Status holds it as it was sent, so
 	// it may be empty, or unfit to print.
 	HasStatus bool
@@ -50,6 +54,8 @@ func parseNotice(datagram []byte) Notice {
 			notice.Hung = true
 		case "STOPPING=1":
 			notice.Stopping = true
+		case "RELOADING=1":
+			notice.Reloading = true
 		case "BARRIER=1":
 			return Notice{}
 		default:
@@ -72,6 +78,8 @@ func (n *Notice) set(key, value string) {
 	case err != nil:
 	case key == "MAINPID" && number <= math.MaxInt32:
 		n.MainPID = int(number)
+	case key == "MONOTONIC_USEC" && number <= uint64(math.MaxInt64/time.Microsecond):
+		n.SentAt = time.Duration(number) * time.Microsecond
 	case key == "EXTEND_TIMEOUT_USEC":
 		n.Extend = period
 	case key == "WATCHDOG_USEC":

@@ -31,7 +31,7 @@ func (c *commands) take(command Command) {
 	}
 	c.receipts.add(receipt)
 	if err == nil {
-		words := strings.Fields(fmt.Sprint(command.Verb, " ", command.Name, " ", command.Host))
+		words := strings.Fields(fmt.Sprint(command.Verb, " ", command.Name, " ", command.Host, " ", command.Signal))
 		c.events.emit(Event{
 			Subject: AboutCommand, Verb: command.Verb, Name: cmp.Or(string(command.Name), string(command.Host)), Reason: strings.Join(words, " "),
 		})
@@ -57,6 +57,10 @@ func (c *commands) consider(command Command) (act func(), err error) {
 		return c.hostCommands.consider(command)
 	case Start, Stop, Restart, Clear, Pause, Resume, Move:
 		return c.nodeCommands.consider(command)
+	case Reload, Signal:
+		if c.records.follows(command.Verb.Rules()) {
+			return func() {}, c.nodeCommands.checkRuns(command.Name)
+		}
 	}
 	return nil, fmt.Errorf("this version does not know the command %q", command.Verb)
 }

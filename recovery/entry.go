@@ -177,6 +177,10 @@ const (
 	Stop    Verb = "stop"
 	Restart Verb = "restart"
 	Clear   Verb = "clear"
+	// Reload and Signal take a Name, and Signal also a Signal. They need ServiceRules. The
+	// planner only records them, for the incarnations that run at their entry.
+	Reload Verb = "reload"
+	Signal Verb = "signal"
 	// Pause and Resume act on everything if they have no Name.
 	Pause  Verb = "pause"
 	Resume Verb = "resume"
@@ -213,6 +217,8 @@ type Command struct {
 	// Replaces, if set, must still be the digest of the definition in force, or
 	// for Readmit the decider's store.
 	Replaces string `cbor:"7,keyasint,omitempty" json:"replaces,omitempty"`
+	// Signal is a name without the SIG prefix, such as "USR1".
+	Signal string `cbor:"8,keyasint,omitempty" json:"signal,omitempty"`
 }
 
 // Receipt says how a command was taken.

@@ -58,6 +58,9 @@ func (l *leases) seeHost(view HostView) {
 			l.recoveries.evict(l.layout.runnableOn(view.Name), func(process *Process) bool { return process.Host == view.Name }, cause)
 		})
 	}
+	if view.Run.ID != host.Run.ID && l.records.follows(ServiceRules) {
+		host.RunSince = l.records.index()
+	}
 	host.View, host.Run = view.Lease, view.Run
 	host.Readmitted = host.Readmitted && view.Lease.Holds != host.Epoch
 	if host.State != view.State {

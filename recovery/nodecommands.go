@@ -47,6 +47,20 @@ func (c *nodeCommands) consider(command Command) (func(), error) {
 	}, nil
 }
 
+// checkRuns refuses a name at or below which no process runs.
+func (c *nodeCommands) checkRuns(name apptree.Name) error {
+	n, err := c.layout.lookup(name)
+	if err != nil {
+		return err
+	}
+	for member := range n.Processes() {
+		if process := c.records.process(member); process.Live() && process.Stage < Ended {
+			return nil
+		}
+	}
+	return fmt.Errorf("%s is not running; `coppice why %s` tells why", name, name)
+}
+
 func (c *nodeCommands) start(n *apptree.Node) {
 	c.clear(n)
 	for member := range n.Processes() {

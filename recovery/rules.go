@@ -21,6 +21,8 @@ const (
 	// For restarts: an exit with 0 after some work costs no budget; `start_retries` with
 	// Observation.Unready, `success_codes`, `autostart` and `env_format`.
 	// They allow for the stop timeout that an agent suggests (Observation.StopTimeout).
+	// They have the keys `reload_signal` and `reload_command`, the verbs Reload and Signal,
+	// and Host.RunSince.
 	ServiceRules Rules = 3
 )
 
@@ -47,4 +49,12 @@ func RulesFor(def *apptree.Definition) Rules {
 
 func usesStreamsOrInheritance(p *apptree.Process) bool {
 	return len(p.InheritEnv) > 0 || p.OpenStdin || p.TTY || p.Log.File == apptree.LogStdout || p.Log.File == apptree.LogStderr
+}
+
+// Rules returns the oldest rules whose releases know the verb.
+func (v Verb) Rules() Rules {
+	if v == Reload || v == Signal {
+		return ServiceRules
+	}
+	return FirstRules
 }

@@ -245,6 +245,10 @@ type Host struct {
 	// that its power was cut, and it has not been back since.
 	StopBy time.Duration `cbor:"16,keyasint,omitempty"`
 	Off    bool          `cbor:"17,keyasint,omitempty"`
+
+	// RunSince is the index of the entry that brought the ID of Run, or zero if that was
+	// before ServiceRules.
+	RunSince uint64 `cbor:"18,keyasint,omitempty"`
 }
 
 // FenceCall is one run of a fence agent.

@@ -8,7 +8,7 @@ import (
 
 func clearCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:     "clear NAME",
+		use:     "clear NAME...",
 		short:   "Forget its crashes, and try at once what is untrusted or backing off",
 		command: onNode(recovery.Clear),
 		until:   untilRunning,

@@ -33,6 +33,8 @@ var commands = []func(*console) *cobra.Command{
 	startCommand,
 	stopCommand,
 	restartCommand,
+	reloadCommand,
+	signalCommand,
 	clearCommand,
 	whyCommand,
 	planCommand,

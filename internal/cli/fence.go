@@ -19,6 +19,7 @@ func fenceCommand(c *console) *cobra.Command {
 	cmd := c.orderCommand(order{
 		use:   "fence HOST",
 		short: "Revoke a host's lease, and cut its power if it has a fence agent",
+		args:  arguments(1, 1),
 		command: func(args []string) recovery.Command {
 			if off {
 				return onHost(recovery.ConfirmOff)(args)

@@ -14,9 +14,10 @@ import (
 
 func moveCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:   "move NAME HOST",
-		short: "Move the movable processes of NAME to a host",
-		args:  arguments(2, 2),
+		use:    "move NAME... HOST",
+		short:  "Move the movable processes of NAME to a host",
+		args:   arguments(2, anyNumber),
+		shared: 1,
 		command: func(args []string) recovery.Command {
 			return recovery.Command{Verb: recovery.Move, Name: apptree.Name(args[0]), Host: apptree.HostName(args[1])}
 		},
@@ -51,7 +52,7 @@ func untilMoved(command recovery.Command, before *api.Status, _ *eventFollower) 
 
 func drainCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:          "drain HOST",
+		use:          "drain HOST...",
 		short:        "Move a host's movable processes away, and keep them away",
 		command:      onHost(recovery.Drain),
 		untilChanged: untilDrained,
@@ -77,7 +78,7 @@ func untilDrained(command recovery.Command, before *api.Status, _ *eventFollower
 
 func undrainCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:     "undrain HOST",
+		use:     "undrain HOST...",
 		short:   "Let a drained host take movable processes again",
 		command: onHost(recovery.Undrain),
 		until: func(command recovery.Command) doneCheck {
@@ -88,9 +89,9 @@ func undrainCommand(c *console) *cobra.Command {
 
 func pauseCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:     "pause [NAME]",
+		use:     "pause [NAME...]",
 		short:   "Neither start nor stop NAME, or anything, until resume",
-		args:    arguments(0, 1),
+		args:    arguments(0, anyNumber),
 		command: onNode(recovery.Pause),
 		until: func(command recovery.Command) doneCheck {
 			return atOnce(fmt.Sprintf("%s is paused", cmp.Or(command.Name, "everything")))
@@ -100,9 +101,9 @@ func pauseCommand(c *console) *cobra.Command {
 
 func resumeCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:          "resume [NAME]",
+		use:          "resume [NAME...]",
 		short:        "End a pause, and recover what crashed during it",
-		args:         arguments(0, 1),
+		args:         arguments(0, anyNumber),
 		command:      onNode(recovery.Resume),
 		untilChanged: untilResumed,
 	})

@@ -4,22 +4,25 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"coppice/apptree"
 	"coppice/internal/core/api"
 	"coppice/internal/net/client"
-	"coppice/internal/sys/plain"
 	"coppice/recovery"
 )
 
 // order describes a command that changes the cluster. It is put into the log, and
-// then followed until it is done. Exactly one of until and untilChanged is set.
+// then followed until it is done. Exactly one of until, untilChanged and delivered is set.
 type order struct {
 	use, short string
-	// args is nil for exactly one argument.
-	args    cobra.PositionalArgs
+	// args is nil for one name or more. The last `shared` arguments are no names.
+	args   cobra.PositionalArgs
+	shared int
+	// command gets one name, and the shared arguments.
 	command func(args []string) recovery.Command
 	// until returns the check for the command's end. That check gets the status of the
 	// command's name, or of the whole cluster.
@@ -27,7 +30,13 @@ type order struct {
 	// untilChanged is for a check that compares the whole cluster with how it was
 	// before the command, or that needs the events.
 	untilChanged func(command recovery.Command, before *api.Status, events *eventFollower) doneCheck
+	// delivered is for a command that is then taken to each of its processes. It returns
+	// what has happened to those, such as "is reloaded".
+	delivered func(command recovery.Command) string
 }
+
+// anyNumber is the most arguments of a command that takes several names.
+const anyNumber = math.MaxInt
 
 // doneCheck looks at a status that has a quorum and includes the command. It returns
 // the outcome in words, or an error, or neither if the command is not done yet.
@@ -42,6 +51,8 @@ type receipt struct {
 	Index   uint64             `json:"index"`
 	Outcome string             `json:"outcome"`
 	Status  *api.Status        `json:"status"`
+	// Deliveries has an item for each process of a reload or signal.
+	Deliveries []api.Delivered `json:"deliveries,omitempty"`
 }
 
 func onNode(verb recovery.Verb) func([]string) recovery.Command {
@@ -57,41 +68,34 @@ func onHost(verb recovery.Verb) func([]string) recovery.Command {
 func (c *console) orderCommand(o order) *cobra.Command {
 	cmd := &cobra.Command{Use: o.use, Short: o.short, Args: o.args}
 	if o.args == nil {
-		cmd.Args = arguments(1, 1)
+		cmd.Args = arguments(1, anyNumber)
 	}
 	limit, id := timeoutFlag(cmd), requestIDFlag(cmd)
 	return withCluster(cmd, func(ctx context.Context, cluster *client.Client, args []string) error {
 		surviveClosedPipe()
 		ctx, cancel := limit.limit(ctx)
 		defer cancel()
-		command := o.command(args)
-		command.ID = cmp.Or(recovery.CommandID(*id), client.NewID())
-		r := &receipt{ID: command.ID, Verb: command.Verb, Name: command.Name, Host: command.Host}
-		switch err := c.runOrder(ctx, cluster, o, command, r); {
-		case errors.Is(err, context.DeadlineExceeded) && r.Index == 0:
-			return failure(timedOut, "after %s no decider has taken the command, so nothing was done", limit)
-		case err != nil:
-			return r.explain(err, limit)
-		}
-		return c.printResult(r, plain.Line(r.Outcome)+"\n")
+		b := &batch{console: c, cluster: cluster, order: o, limit: limit}
+		return b.run(ctx, o.commands(args, cmp.Or(recovery.CommandID(*id), client.NewID())))
 	})
 }
 
-func (c *console) runOrder(ctx context.Context, cluster *client.Client, o order, command recovery.Command, r *receipt) (err error) {
-	var before *api.Status
-	if o.untilChanged != nil {
-		if before, err = cluster.Status(ctx, ""); err != nil {
-			return err
+// commands makes one for each name. They can share an id, since the client binds that
+// to what a command asks for.
+func (o order) commands(args []string, id recovery.CommandID) (commands []recovery.Command) {
+	names, shared := args[:len(args)-o.shared], args[len(args)-o.shared:]
+	for _, name := range names {
+		if command := o.command(append([]string{name}, shared...)); !slices.Contains(commands, command) {
+			commands = append(commands, command)
 		}
 	}
-	if r.Index, err = cluster.Order(ctx, command); err != nil {
-		return err
+	if len(names) == 0 {
+		commands = append(commands, o.command(nil))
 	}
-	s := &eventFollower{console: c, from: r.Index}
-	if o.untilChanged != nil {
-		return s.follow(ctx, cluster, r, "", o.untilChanged(command, before, s))
+	for i := range commands {
+		commands[i].ID = id
 	}
-	return s.follow(ctx, cluster, r, command.Name, o.until(command))
+	return commands
 }
 
 // explain turns the timeout of a command that is in the log into an error that says

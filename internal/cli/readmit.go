@@ -14,6 +14,7 @@ func readmitCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
 		use:     "readmit HOST",
 		short:   "Let a decider that has lost its store vote again",
+		args:    arguments(1, 1),
 		command: onHost(recovery.Readmit),
 		until:   untilVoting,
 	})

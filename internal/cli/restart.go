@@ -8,7 +8,7 @@ import (
 
 func restartCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:     "restart NAME",
+		use:     "restart NAME...",
 		short:   "Stop it and what needs it, and start them again",
 		command: onNode(recovery.Restart),
 		until:   untilRunning,

@@ -8,7 +8,7 @@ import (
 
 func startCommand(c *console) *cobra.Command {
 	return c.orderCommand(order{
-		use:     "start NAME",
+		use:     "start NAME...",
 		short:   "Start an application or process, in order",
 		command: onNode(recovery.Start),
 		until:   untilRunning,

@@ -100,7 +100,7 @@ func (s surface) outputs(t *testing.T) {
 	for name, value := range map[string]any{
 		"alert": alert.Alert{}, "apply": applyReport{}, "check": outline{}, "config": configReport{}, "error": errorReport{},
 		"event": api.Event{}, "import": importer.Result{}, "keys": keysReport{}, "leave": leaveReport{}, "logs": logLine{},
-		"order": receipt{}, "plan": api.Plan{}, "rescue": rescueReport{}, "status": api.Status{}, "up-note": noteLine{},
+		"order": receipt{}, "orders": batchReport{}, "plan": api.Plan{}, "rescue": rescueReport{}, "status": api.Status{}, "up-note": noteLine{},
 		"up-output": outputLine{}, "version": version.Build{}, "why": api.Why{},
 	} {
 		s.fields(t, name, reflect.TypeOf(value))

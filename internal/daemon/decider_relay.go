@@ -33,13 +33,16 @@ type openQuery struct {
 	reply chan []byte
 }
 
-// logReply is a monitor's answer to an api.LogQuery.
+// logReply is a monitor's answer to an api.LogQuery or an errandQuery.
 type logReply struct {
-	Piece *api.LogPiece `cbor:"1,keyasint,omitempty"`
-	Error *api.Error    `cbor:"2,keyasint,omitempty"`
+	Piece    *api.LogPiece  `cbor:"1,keyasint,omitempty"`
+	Error    *api.Error     `cbor:"2,keyasint,omitempty"`
+	Delivery *api.Delivered `cbor:"3,keyasint,omitempty"`
 }
 
-func (r logReply) response() api.Response { return api.Response{Log: r.Piece, Error: r.Error} }
+func (r logReply) response() api.Response {
+	return api.Response{Log: r.Piece, Error: r.Error, Delivery: r.Delivery}
+}
 
 // deliver takes a reply only from the host that was asked.
 func (r *relay) deliver(reply decider.Reply) {
@@ -50,34 +53,39 @@ func (r *relay) deliver(reply decider.Reply) {
 }
 
 // relayLog asks a host's monitor for output. It needs no quorum.
-func (d *deciderShell) relayLog(query api.LogQuery) (response api.Response) {
+func (d *deciderShell) relayLog(query api.LogQuery) api.Response {
+	return d.askMonitor(query.Host, wire.Encode(query), d.core.Ask, "the output is kept there")
+}
+
+// askMonitor sends a question by one of the core's means, and waits for the answer.
+// whyThere ends the error of a monitor that is not heard.
+func (d *deciderShell) askMonitor(host apptree.HostName, question []byte, ask func(time.Duration, apptree.HostName, wire.Query) bool, whyThere string) api.Response {
+	r, reply := &d.relay, make(chan []byte, 1)
 	var id uint64
-	reply := make(chan []byte, 1)
-	if d.call(func() { id, response = d.openQuery(query, reply) }); response.Error != nil {
-		return response
+	var refusal api.Response
+	d.call(func() {
+		r.last++
+		switch id = r.last; {
+		case len(r.open) >= maxRelayed:
+			refusal = failure(api.Unreachable, "decider %s awaits %d answers of monitors already; try again shortly", d.options.Host, maxRelayed)
+		case !ask(clock.Now(), host, wire.Query{ID: id, Data: question}):
+			refusal = failure(api.Unreachable, "the monitor of %s is not heard, and %s", host, whyThere)
+		default:
+			r.open[id] = openQuery{host, reply}
+		}
+	})
+	if refusal.Error != nil {
+		return refusal
 	}
 	select {
 	case data := <-reply:
-		if answer, err := wire.Decode[logReply](data); err == nil && (answer.Piece != nil || answer.Error != nil) {
+		if answer, err := wire.Decode[logReply](data); err == nil && answer != (logReply{}) {
 			return answer.response()
 		}
-		return failure(api.Refused, "the monitor of %s sent a malformed answer", query.Host)
+		return failure(api.Refused, "the monitor of %s sent a malformed answer", host)
 	case <-time.After(relayWait):
 	case <-d.ctx.Done():
 	}
-	d.call(func() { delete(d.relay.open, id) })
-	return failure(api.Unreachable, "the monitor of %s did not answer in time", query.Host)
-}
-
-func (d *deciderShell) openQuery(query api.LogQuery, reply chan []byte) (id uint64, refusal api.Response) {
-	r := &d.relay
-	r.last++
-	switch {
-	case len(r.open) >= maxRelayed:
-		return 0, failure(api.Unreachable, "decider %s is reading %d logs already; try again shortly", d.options.Host, maxRelayed)
-	case !d.core.Ask(clock.Now(), query.Host, wire.Query{ID: r.last, Data: wire.Encode(query)}):
-		return 0, failure(api.Unreachable, "the monitor of %s is not heard, and the output is kept there", query.Host)
-	}
-	r.open[r.last] = openQuery{query.Host, reply}
-	return r.last, api.Response{}
+	d.call(func() { delete(r.open, id) })
+	return failure(api.Unreachable, "the monitor of %s did not answer in time", host)
 }

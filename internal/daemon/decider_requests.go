@@ -49,6 +49,12 @@ func (d *deciderShell) handle(request api.Request) api.Response {
 		if request.Log != nil {
 			return d.relayLog(*request.Log)
 		}
+	case api.OpRecipients:
+		return d.recipients(request.Name)
+	case api.OpDeliver:
+		if request.Command != nil {
+			return d.deliver(request)
+		}
 	case api.OpOverview:
 		return api.Response{Overview: d.overview()}
 	case api.OpAlerts:

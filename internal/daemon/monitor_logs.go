@@ -23,13 +23,17 @@ const (
 
 // answerQuery is called in the loop, and reads beside it.
 func (m *monitorShell) answerQuery(asked monitor.Query) {
+	if query, err := wire.Decode[errandQuery](asked.Data); err == nil && query.Errand != nil {
+		m.answerErrand(asked, *query.Errand)
+		return
+	}
 	def := m.core.Definition()
 	m.helpers.Go(func() {
 		response := failure(api.Refused, "the monitor of %s does not know this question; upgrade it", m.options.Host)
 		if query, err := wire.Decode[api.LogQuery](asked.Data); err == nil {
 			response = m.readLog(def, query)
 		}
-		data := wire.Encode(logReply{response.Log, response.Error})
+		data := wire.Encode(logReply{Piece: response.Log, Error: response.Error})
 		m.call(func() { m.core.Reply(clock.Now(), asked.From, wire.Query{ID: asked.ID, Data: data}) })
 	})
 }

@@ -3,13 +3,10 @@ package daemon
 import (
 	"context"
 	"fmt"
-	"iter"
-	"maps"
 	"slices"
 	"strings"
 	"time"
 
-	"coppice/apptree"
 	"coppice/internal/core/api"
 	"coppice/internal/core/wire"
 	"coppice/internal/sys/clock"
@@ -73,27 +70,4 @@ func (m *monitorShell) forward(request api.Request) (best api.Response, ok bool)
 		}
 	}
 	return best, ok
-}
-
-// askDeciders asks all at once, and yields the answers as they come, until ctx ends.
-func (m *monitorShell) askDeciders(ctx context.Context, request api.Request) iter.Seq[api.Response] {
-	return func(yield func(api.Response) bool) {
-		var endpoints map[apptree.HostName]string
-		m.call(func() { endpoints = maps.Clone(m.peers.dialled) })
-		answers := make(chan *api.Response, len(endpoints))
-		for name, endpoint := range endpoints {
-			go func() {
-				if response, err := m.peers.askDecider(ctx, name, endpoint, request); err == nil {
-					answers <- &response
-				} else {
-					answers <- nil
-				}
-			}()
-		}
-		for range endpoints {
-			if answer := <-answers; answer != nil && !yield(*answer) {
-				return
-			}
-		}
-	}
 }

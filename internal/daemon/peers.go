@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"iter"
 	"maps"
 
 	"coppice/apptree"
@@ -95,4 +96,27 @@ func (p *peers) askDecider(ctx context.Context, name apptree.HostName, endpoint 
 	}
 	defer conn.Close()
 	return rpc.Call(ctx, conn, request)
+}
+
+// askDeciders asks all at once, and yields the answers as they come, until ctx ends.
+func (s *shell) askDeciders(ctx context.Context, request api.Request) iter.Seq[api.Response] {
+	return func(yield func(api.Response) bool) {
+		var endpoints map[apptree.HostName]string
+		s.call(func() { endpoints = maps.Clone(s.peers.dialled) })
+		answers := make(chan *api.Response, len(endpoints))
+		for name, endpoint := range endpoints {
+			go func() {
+				if response, err := s.peers.askDecider(ctx, name, endpoint, request); err == nil {
+					answers <- &response
+				} else {
+					answers <- nil
+				}
+			}()
+		}
+		for range endpoints {
+			if answer := <-answers; answer != nil && !yield(*answer) {
+				return
+			}
+		}
+	}
 }

@@ -56,10 +56,12 @@ func (s *shell) serveClient(conn net.Conn, who keys.Identity, handle handler) {
 
 // forbidden names what a request would do, if the role may not. Daemons may read
 // output, so that `coppice logs` works on every host: each holds the definition
-// and its secrets anyway.
+// and its secrets anyway. Deciders may pass on an operator's reload or signal, as they
+// do every command.
 func forbidden(role keys.Role, op api.Op) (act string) {
 	switch {
-	case role == keys.Operator, op.ReadOnly(), op == api.OpPlaces, op == api.OpLogs && role.IsDaemon():
+	case role == keys.Operator, op.ReadOnly(), op == api.OpPlaces, op == api.OpLogs && role.IsDaemon(),
+		op == api.OpDeliver && role == keys.Decider:
 		return ""
 	case op == api.OpLogs:
 		return "read output, which may hold secrets"

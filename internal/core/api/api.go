@@ -46,7 +46,8 @@ type Request struct {
 	// later than After.
 	Wait    bool              `json:"wait,omitempty"`
 	Command *recovery.Command `json:"command,omitempty"`
-	// Alone makes OpStopAll stop the processes without asking the deciders.
+	// Alone makes OpStopAll stop the processes without asking the deciders, and keeps
+	// a decider from passing OpDeliver on to the others.
 	Alone   bool        `json:"alone,omitempty"`
 	Log     *LogQuery   `json:"log,omitempty"`
 	Suppose Supposition `json:"suppose,omitzero"`
@@ -62,6 +63,9 @@ type Response struct {
 	Config *Config   `json:"config,omitempty"`
 	Log    *LogPiece `json:"log,omitempty"`
 	Places Places    `json:"places,omitempty"`
+
+	Recipients []apptree.Name `json:"recipients,omitempty"`
+	Delivery   *Delivered     `json:"delivery,omitempty"`
 
 	Overview *Overview     `json:"overview,omitempty"`
 	Alerts   AlertProgress `json:"alerts,omitempty"`

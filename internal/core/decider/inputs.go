@@ -155,10 +155,20 @@ func (d *Decider) Submit(now time.Duration, command recovery.Command) {
 // Ask passes a question to a host's monitor, and reports whether that is heard.
 // Its reply, if one comes, is among the Effects of a later Step.
 func (d *Decider) Ask(now time.Duration, host apptree.HostName, query wire.Query) bool {
+	return d.ask(now, host, query, d.links.Send)
+}
+
+// AskOnce is Ask for a question that has an effect. It may be lost, but no link keeps
+// it, to deliver it long after the operator has given up.
+func (d *Decider) AskOnce(now time.Duration, host apptree.HostName, query wire.Query) bool {
+	return d.ask(now, host, query, d.links.Hint)
+}
+
+func (d *Decider) ask(now time.Duration, host apptree.HostName, query wire.Query, send func(wire.Peer, wire.Message)) bool {
 	d.advance(now)
 	heard := d.monitors.Hears(host) && d.links.IsConnected(wire.MonitorOn(host))
 	if heard {
-		d.links.Send(wire.MonitorOn(host), wire.Message{Query: &query})
+		send(wire.MonitorOn(host), wire.Message{Query: &query})
 	}
 	return heard
 }

@@ -262,5 +262,15 @@ func (m *Monitor) Idle() bool { return m.copies.allGone() }
 // Runs reports whether a copy of the process is on this host, or is being started here.
 func (m *Monitor) Runs(name apptree.Name) bool { return m.copies.live(name) != nil }
 
+// Running returns the definition of a job that has been let run and has neither ended nor
+// been told to stop, or else nil. It also reports whether the job is ready.
+func (m *Monitor) Running(id job.ID) (spec *apptree.Process, ready bool) {
+	c := m.copies.live(id.Name)
+	if c == nil || c.ID != id || c.stage != running || c.hasEnded() {
+		return nil, false
+	}
+	return m.lifecycle.spec(c), c.Ready
+}
+
 // Recorded lists the newest job of each process that the monitor has a record of.
 func (m *Monitor) Recorded() []job.Recorded { return m.copies.recorded() }

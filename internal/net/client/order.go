@@ -37,7 +37,11 @@ func NewID() recovery.CommandID { return recovery.CommandID(rand.Text()) }
 // one to two different commands would otherwise see the second skipped. Replaces is
 // left out, since a repeated apply finds another definition in force.
 func boundID(c recovery.Command) recovery.CommandID {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%q", []string{string(c.ID), string(c.Verb), string(c.Name), string(c.Host), c.Source}))
+	parts := []string{string(c.ID), string(c.Verb), string(c.Name), string(c.Host), c.Source}
+	if c.Signal != "" {
+		parts = append(parts, c.Signal)
+	}
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q", parts))
 	return recovery.CommandID(fmt.Sprintf("%x", sum[:16]))
 }
 

@@ -45,6 +45,7 @@ type Listener struct {
 	naming atomic.Bool
 	// vetting says that a notice waits until a shortage lets its sender be checked.
 	vetting atomic.Bool
+	reloads reloads
 
 	// These belong to the goroutine that reads.
 	senders senders
@@ -82,7 +83,7 @@ func (l *Listener) Listen(ctx context.Context) {
 				l.naming.Store(true)
 				replace(l.named, named)
 			}
-			events.translate(ctx, notice)
+			events.translate(ctx, l.reloads.hear(ctx, &l.job, notice))
 		})
 		switch {
 		case errors.Is(err, os.ErrClosed):
@@ -151,7 +152,7 @@ func (l *Listener) vet(ctx context.Context, notice detector.Notice, from detecto
 	if _, err := check(); err == nil {
 		return named, believed
 	}
-	if !notice.Ready && !notice.Stopping && notice.MainPID == 0 && !notice.HasPeriod {
+	if !notice.Ready && !notice.Stopping && !notice.Reloading && notice.MainPID == 0 && !notice.HasPeriod {
 		// A shortage hides who sent this. Do not wait for that to pass, since a full socket
 		// blocks the job. Believing a stranger's heartbeat can at worst put off a restart.
 		return named, notice.Heartbeat && !notice.Hung || notice.Extend > 0 && !notice.Hung

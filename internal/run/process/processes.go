@@ -33,6 +33,8 @@ type Processes struct {
 	members *contain.Set
 	// main is nil if there is no main process, or it was gone at the adoption.
 	main atomic.Pointer[detector.Process]
+	// mainPID is that of the handle.
+	mainPID atomic.Int64
 }
 
 func newProcesses(closing context.Context, log *zap.Logger, causes *unobserved.Causes) *Processes {
@@ -44,6 +46,9 @@ func (p *Processes) Handle() job.Handle { return p.handle }
 
 // Main returns the main process, or nil.
 func (p *Processes) Main() *detector.Process { return p.main.Load() }
+
+// MainPID returns the pid of the main process, or 0. Any goroutine may call it.
+func (p *Processes) MainPID() int { return int(p.mainPID.Load()) }
 
 // MainEnded reports whether there is no living main process.
 func (p *Processes) MainEnded() bool {
@@ -75,6 +80,7 @@ func (p *Processes) Member(pid int) (detector.Identity, error) {
 func (p *Processes) set(h job.Handle, main *detector.Process) {
 	p.handle, p.members = h, contain.Of(h)
 	p.main.Store(main)
+	p.mainPID.Store(int64(h.Main.PID))
 }
 
 // known reports whether the job has been forked or adopted.
@@ -136,6 +142,7 @@ func (p *Processes) replaceMain(next *detector.Process, id detector.Identity) {
 	}
 	p.handle.Since = cmp.Or(p.handle.Since, p.handle.Main.StartTicks)
 	p.handle.Main = id
+	p.mainPID.Store(int64(id.PID))
 	p.members.Follow(id)
 }
 

@@ -46,6 +46,7 @@ var duties = []struct {
 	{"adopt", adopts}, {"adopt the dead", adoptsWhatDiedMeanwhile}, {"adopt after a boot", adoptsAJobOfAnEarlierBoot},
 	{"destroy", isDestroyedByTheGuard}, {"destroy before release", cannotBeReleasedOnceDestroyed},
 	{"leftovers", findsAndEndsLeftovers}, {"logs", readsItsLog}, {"unknown jobs", ignoresUnknownJobs},
+	{"reload", reloads}, {"signal", takesASignal},
 }
 
 func TestEveryKindHasAFixture(t *testing.T) {

@@ -36,6 +36,9 @@ type subject struct {
 	// talker writes words to its log when it is started.
 	talker *apptree.Process
 	words  string
+	// teach makes spec run the script "reload" to reload, and its main process run
+	// signalCounter. It is nil for a kind that is neither Reloader nor Signaller.
+	teach func()
 }
 
 // A fixture makes subjects of one kind.
@@ -76,7 +79,9 @@ func byPidfile(r *Runner, s subject) subject {
 func commandSubject(r *Runner) subject {
 	spec, broken := Shell(parentAndChild), Shell("")
 	spec.Ready.Kind, broken.Command = apptree.ReadyExec, []string{"no-such-program"}
-	return byPidfile(r, subject{spec: spec, broken: broken, cause: "no-such-program", talker: spec, words: "hello"})
+	return byPidfile(r, subject{spec: spec, broken: broken, cause: "no-such-program", talker: spec, words: "hello", teach: func() {
+		spec.Command, spec.ReloadCommand = Shell(signalCounter).Command, []string{"/bin/sh", "reload"}
+	}})
 }
 
 func resourceSubject(r *Runner) subject {
@@ -88,6 +93,11 @@ func resourceSubject(r *Runner) subject {
 		spec: spec, broken: &broken, cause: "absent", talker: spec, words: "hello",
 		runs:  func() bool { return Exists(r.Path("active")) },
 		crash: func(job.Handle) { Must(r, os.Remove(r.Path("active"))) },
+		teach: func() {
+			r.Write("service", signalCounter)
+			r.Write("on-start", "/bin/sh service &")
+			r.Write("on-reload", "exec /bin/sh reload")
+		},
 	}
 }
 
@@ -142,9 +152,11 @@ func unitSubject(r *Runner) subject {
 		Name: "app", Kind: apptree.KindUnit, Unit: filepath.Base(r.Dir) + ".service", Hosts: []apptree.HostName{"h1", "h2"}, StopTimeout: Patience,
 	}
 	r.Write("service", parentAndChild)
-	text := "[Service]\nRestart=always\nWorkingDirectory=" + r.Dir + "\nExecStart=/bin/sh service\n"
+	text := "[Service]\nRestart=always\nWorkingDirectory=" + r.Dir + "\nExecStart=/bin/sh service\nExecReload=/bin/sh reload\n"
 	Must(r, os.WriteFile("/etc/systemd/system/"+spec.Unit, []byte(text), 0o644))
 	broken := *spec
 	broken.Unit = "absent.service"
-	return byPidfile(r, subject{spec: spec, broken: &broken, cause: "absent.service", talker: spec, words: "hello"})
+	return byPidfile(r, subject{spec: spec, broken: &broken, cause: "absent.service", talker: spec, words: "hello", teach: func() {
+		r.Write("service", signalCounter)
+	}})
 }

@@ -40,10 +40,37 @@ func (q *Queue) check(command *recovery.Command) *api.Error {
 		}
 	}
 	switch {
+	case command.Verb.Rules() > recovery.FirstRules:
+		return q.checkAllKnow(*command)
+	case command.Signal != "":
+		return refuse(api.Refused, "the command %q takes no signal", command.Verb)
 	case command.Verb == recovery.Define:
 		return q.checkMonitorsCanRead(command.Source)
 	case readmits:
 		return q.addStores(command)
+	}
+	return nil
+}
+
+// checkAllKnow refuses a command that a decider could not read in the log, or that the
+// monitor of one of its processes could not carry out.
+func (q *Queue) checkAllKnow(command recovery.Command) *api.Error {
+	planner, needed := q.cluster.Planner(), command.Verb.Rules()
+	if planner.Rules() < needed {
+		return refuse(api.Refused, "not every decider knows `coppice %s` yet; "+
+			"upgrade all hosts first, and see in `coppice status` that all deciders are up", command.Verb)
+	}
+	top, err := planner.Lookup(command.Name)
+	if err != nil {
+		return refuse(api.NoSuchName, "%v", err)
+	}
+	for n := range top.Processes() {
+		if process := planner.State().Processes[n.Name]; process.Live() {
+			if row := q.rows.Last(process.Host); row != nil && row.Monitor.Rules < needed {
+				return refuse(api.Refused, "%s runs under the %s, which is of an older release and does not know `coppice %s`; upgrade that host",
+					n.Name, wire.MonitorOn(process.Host), command.Verb)
+			}
+		}
 	}
 	return nil
 }

@@ -20,7 +20,7 @@ import (
 	"coppice/internal/sys/clock"
 )
 
-// command is one job. All but its stopCommand belongs to the job's goroutine.
+// command is one job. All but its stopCommand and orders belongs to the job's goroutine.
 type command struct {
 	host   *host.Host
 	job    *process.Job
@@ -31,6 +31,7 @@ type command struct {
 	listener    *notify.Listener
 	pidfile     *pidfile.File
 	stopCommand stopCommand
+	orders      *orders
 
 	// socketAddress is empty unless a socket was bound for the job, by whichever monitor.
 	socketAddress string
@@ -43,6 +44,7 @@ type command struct {
 
 func newCommand(h *host.Host, j *process.Job, spares *spares) *command {
 	c := &command{host: h, job: j, spares: spares, stopCommand: stopCommand{host: h, job: j}}
+	c.orders = &orders{Orders: j.Orders, beside: besideJob{h, j}, announced: make(chan struct{})}
 	if j.Spec.Pidfile != "" {
 		c.pidfile = &pidfile.File{
 			Path: h.Environments.Path(j.Spec, j.Spec.Pidfile), Member: j.Processes.Member, Empty: j.Processes.Empty, Unobserved: j.Unobserved,

@@ -6,6 +6,7 @@
 package command
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -41,13 +42,19 @@ func (d *commands) Verify(ctx context.Context, spec *apptree.Process, lenient bo
 	if err == nil {
 		err = d.host.Helpers.Rehearse(ctx, spec.Name, plan, plan.Command)
 	}
-	if err != nil || lenient || len(spec.StopCommand) == 0 {
+	if err != nil || lenient {
 		return err
 	}
-	if err := d.host.Helpers.Rehearse(ctx, spec.Name, plan, spec.StopCommand); err != nil {
-		return fmt.Errorf("stop_command: %w", err)
+	rehearse := func(key string, argv []string) error {
+		if len(argv) == 0 {
+			return nil
+		}
+		if err := d.host.Helpers.Rehearse(ctx, spec.Name, plan, argv); err != nil {
+			return fmt.Errorf("%s: %w", key, err)
+		}
+		return nil
 	}
-	return nil
+	return cmp.Or(rehearse("stop_command", spec.StopCommand), rehearse("reload_command", spec.ReloadCommand))
 }
 
 func (d *commands) Start(a driver.Assignment) driver.Job {
@@ -57,12 +64,14 @@ func (d *commands) Start(a driver.Assignment) driver.Job {
 	}
 	c := newCommand(d.host, process.New(d.host, a, marker), d.spares)
 	c.spare = spare
-	return c.job.Start(c.steps(), c.attempt)
+	c.job.Start(c.steps(), c.attempt)
+	return c.orders
 }
 
 func (d *commands) Adopt(a driver.Assignment, h job.Handle, wasReady bool) driver.Job {
 	c := newCommand(d.host, process.New(d.host, a, h.Marker), d.spares)
-	return c.job.Adopt(c.steps(), h, func(found process.Found) process.Ending { return c.resume(found, wasReady) })
+	c.job.Adopt(c.steps(), h, func(found process.Found) process.Ending { return c.resume(found, wasReady) })
+	return c.orders
 }
 
 // Leftovers adds nothing, since a command is only its processes.

@@ -39,6 +39,7 @@ func (c *command) announce(awaitReady probe.Wait) process.Ending {
 			awaitReady = nil
 		}
 	}
+	c.orders.open(running, c.listener)
 	j.AnnounceReady(running, awaitReady)
 	return process.Ending{Quiet: c.listener == nil, Await: func() process.Ending {
 		defer cancel()

@@ -2,16 +2,12 @@ package command
 
 import (
 	"context"
-	"fmt"
-	"strconv"
 
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
 	"coppice/internal/run/detail"
-	"coppice/internal/run/environment"
 	"coppice/internal/run/host"
-	"coppice/internal/run/launch"
 	"coppice/internal/run/process"
 )
 
@@ -39,24 +35,9 @@ func (s *stopCommand) begin(argv []string, mainPID int) {
 		defer context.AfterFunc(s.job.Orders.Killed(), cancel)()
 		// A suspended process could not answer.
 		s.job.Stopper.Signal(unix.SIGCONT)
-		if err := s.run(ctx, argv, mainPID); err != nil && ctx.Err() == nil {
+		if err := (besideJob{s.host, s.job}).run(ctx, "stop", argv, mainPID); err != nil && ctx.Err() == nil {
 			s.job.Log.Warn("the stop_command failed, so the job gets its stop signal", zap.String("cause", detail.Sentence(err.Error())))
 			s.job.SendStopSignal()
 		}
 	}()
-}
-
-func (s *stopCommand) run(ctx context.Context, argv []string, mainPID int) error {
-	j := s.job
-	resolved, err := s.host.Environments.Beside(ctx, j.ID, j.Spec)
-	if err != nil {
-		return err
-	}
-	plan := environment.WithVariables(s.host.Environments.Plan(j.ID, j.Spec, resolved, nil), "MAINPID="+strconv.Itoa(mainPID))
-	plan.Command = argv
-	exit, quote, err := s.host.Helpers.Run(ctx, plan, launch.Helper{Label: j.ID.String() + " stop", Secrets: resolved.Secrets, Log: j.OutputLog()})
-	if err == nil && !exit.OK() {
-		err = fmt.Errorf("%s%s", exit, quote)
-	}
-	return err
 }

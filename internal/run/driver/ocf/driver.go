@@ -61,12 +61,16 @@ func (d resources) newResource(a driver.Assignment, marker string) *resource {
 
 func (d resources) Start(a driver.Assignment) driver.Job {
 	r := d.newResource(a, d.host.Markers.Next())
-	return r.job.Start(r.steps(), r.attempt)
+	r.orders = newOrders(r.job)
+	r.job.Start(r.steps(), r.attempt)
+	return r.orders
 }
 
 func (d resources) Adopt(a driver.Assignment, h job.Handle, wasReady bool) driver.Job {
 	r := d.newResource(a, h.Marker)
-	return r.job.Adopt(r.steps(), h, func(found process.Found) process.Ending { return r.resume(found, wasReady) })
+	r.orders = newOrders(r.job)
+	r.job.Adopt(r.steps(), h, func(found process.Found) process.Ending { return r.resume(found, wasReady) })
+	return r.orders
 }
 
 func (d resources) ReadLog(_ context.Context, spec *apptree.Process, request driver.LogRequest) (driver.LogPiece, error) {

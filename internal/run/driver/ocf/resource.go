@@ -39,6 +39,7 @@ type resource struct {
 	notes    notes
 	job      *process.Job
 	timeouts *timeouts
+	orders   *orders
 	// active says that the resource may be running, and so needs its agent's stop.
 	active bool
 	// startRan is false for a resource that was found running.
@@ -240,7 +241,7 @@ func (r *resource) awaitStart() detector.Exit {
 func (r *resource) call(ctx context.Context, call Call) (a answer) {
 	j := r.job
 	helper := launch.Helper{Label: j.ID.String(), Secrets: j.Environment.Secrets(), ReadOnly: call.Action == Monitor || call.Action == Validate}
-	if call.Action == Stop {
+	if call.Action == Stop || call.Action == Reload {
 		helper.Log = j.OutputLog()
 	}
 	plan, err := unseal(r.agent())
@@ -346,7 +347,7 @@ func (r *resource) watch(found answer, awaitReady probe.Wait) process.Ending {
 			j.Events.Emit(said)
 		}
 		every := max(j.Orders.Latest().Agent.MonitorEvery, time.Millisecond)
-		j.Attend(func() { wait.Sleep(j.Orders.Stopping(), every) })
+		r.rest(every)
 		if !j.Orders.ToStop() {
 			found = r.observe(every)
 		}
