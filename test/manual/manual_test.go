@@ -117,7 +117,7 @@ func TestEachKindOfFaultIsFound(t *testing.T) {
 	for _, c := range []struct{ name, page, example, want string }{
 		{"valid definition", block("toml", valid), valid, ""},
 		{"faulty example", "", valid + "comand = 'x'", `examples/a.toml:3: process.web: unknown key "comand"`},
-		{"faulty block", "text\n\n" + block("toml", valid+"stop_timeout = 5"), valid, "docs/a.md:4: the definition is refused"},
+		{"faulty block", "text\n\n" + block("toml", valid+"stop_timeout = true"), valid, "docs/a.md:4: the definition is refused"},
 		{"block in a list", "- item\n\n  ```toml\n  [process.web]\n  ```\n", valid, "refused"},
 		{"fragment", block("toml", "[[process.web.check]]\ntcp = 'a:1'"), valid, "refused"},
 		{"completed fragment", block("toml", "# Add to examples/a.toml\n[[process.web.check]]\ntcp = 'a:1'"), valid, ""},
