@@ -130,6 +130,11 @@ func (l *layout) hasWork(host apptree.HostName) bool {
 	return len(l.runnable[host])+len(l.observed[host]) > 0
 }
 
+func (l *layout) needsMonitor(name apptree.HostName, host *Host) bool {
+	mayGoWithout := len(l.runnable[name]) == 0 && slices.Contains(l.def.Cluster.Deciders, name) && !host.hadMonitor()
+	return l.hasWork(name) && !mayGoWithout
+}
+
 // lookup finds a node by a name that an operator typed.
 func (l *layout) lookup(name apptree.Name) (*apptree.Node, error) {
 	if n := l.node(name); n != nil {

@@ -65,10 +65,21 @@ func (l *leases) seeHost(view HostView) {
 	host.Readmitted = host.Readmitted && view.Lease.Holds != host.Epoch
 	if host.State != view.State {
 		host.State = view.State
-		l.trails.emit(view.Name, Event{Reason: l.hostDescriber.reason(view.Name), UnheardBy: view.UnheardBy})
+		if !l.isSilenceExpected(view) {
+			l.trails.emit(view.Name, Event{Reason: l.hostDescriber.reason(view.Name), UnheardBy: view.UnheardBy})
+		}
 	}
 	l.hostChanged(view.Name)
 }
+
+// isSilenceExpected reports whether the view only says that a witness has no monitor.
+func (l *leases) isSilenceExpected(view HostView) bool {
+	host := l.records.host(view.Name)
+	return l.records.follows(ServiceRules) && view.State == aggregate.Crashed && !host.hadMonitor() && !l.layout.needsMonitor(view.Name, host)
+}
+
+// hadMonitor reports whether the log has ever known of a monitor on the host.
+func (h *Host) hadMonitor() bool { return h != nil && h.Run != MonitorRun{} }
 
 // takes reports whether the step is one that the lease can take now. A late or repeated
 // one is not.

@@ -84,6 +84,12 @@ func (p *Planner) HostReason(name apptree.HostName) string { return p.hostDescri
 // HasWork reports whether any process may run on the host, or is checked from it.
 func (p *Planner) HasWork(host apptree.HostName) bool { return p.layout.hasWork(host) }
 
+// NeedsMonitor reports whether something is amiss if the host's monitor is not heard. A
+// witness needs none, and makes its share of the checks only once it has had one.
+func (p *Planner) NeedsMonitor(host apptree.HostName) bool {
+	return p.layout.needsMonitor(host, p.records.host(host))
+}
+
 // RunsMovable reports whether a movable process may be running on the host now.
 func (p *Planner) RunsMovable(host apptree.HostName) bool { return p.records.runsMovable(host) }
 

@@ -117,7 +117,8 @@ type Host struct {
 	Containment string           `json:"containment"`
 	// Version is the release of its monitor; empty if that is not heard.
 	Version string `json:"version"`
-	// Witness says that it has a decider and no process to run or check.
+	// Witness says that it has a decider and needs no monitor: no process may run on
+	// it, and it either is no observer or has never had a monitor.
 	Witness bool   `json:"witness"`
 	Epoch   uint64 `json:"epoch"`
 	Lease   Lease  `json:"lease"`

@@ -19,6 +19,7 @@ type checks struct {
 	report     *report
 	out        *outbox
 	watches    map[apptree.Name]*watch
+	witnesses  witnesses
 }
 
 // watch is the probing of one incarnation, on this host or another.
@@ -50,7 +51,7 @@ func (c *checks) follow(name apptree.Name, goal recovery.Goal) {
 	}
 	var ours []int
 	for i, check := range spec.Checks {
-		if slices.Contains(check.Observers, self) || len(check.Observers) == 0 && goal.Host == self {
+		if slices.Contains(check.Observers, self) || goal.Host == self && (len(check.Observers) == 0 || c.mayHaveToStandIn(check)) {
 			ours = append(ours, i)
 		}
 	}
@@ -58,6 +59,31 @@ func (c *checks) follow(name apptree.Name, goal recovery.Goal) {
 		c.watches[name] = &watch{id: id, spec: spec, misses: make([]int, len(spec.Checks))}
 		c.out.act(job.Action{Verb: job.Watch, ID: id, Spec: spec, HostAddress: c.membership.addressOf(goal.Host), Checks: ours})
 	}
+}
+
+// mayHaveToStandIn reports whether all observers are witnesses, which may run no monitor.
+// The deciders then take the word of the process's own host. A command is never run on a
+// host that the definition does not name for it.
+func (c *checks) mayHaveToStandIn(check apptree.Check) bool {
+	return len(check.Probe.Command) == 0 && c.witnesses.include(c.membership.definition(), check.Observers)
+}
+
+// witnesses remembers the deciders of a definition on which no process may run.
+type witnesses struct {
+	of    *apptree.Definition
+	names []apptree.HostName
+}
+
+func (w *witnesses) include(def *apptree.Definition, hosts []apptree.HostName) bool {
+	if w.of != def {
+		w.of, w.names = def, slices.Clone(def.Cluster.Deciders)
+		for _, node := range def.Nodes {
+			if p := node.Process; p != nil {
+				w.names = slices.DeleteFunc(w.names, func(name apptree.HostName) bool { return slices.Contains(p.Hosts, name) })
+			}
+		}
+	}
+	return !slices.ContainsFunc(hosts, func(host apptree.HostName) bool { return !slices.Contains(w.names, host) })
 }
 
 // probed takes the result of one probe.

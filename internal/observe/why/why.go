@@ -120,7 +120,7 @@ func (e *explainer) mainProcess(app, last *apptree.Node) (chosen *apptree.Node) 
 func (e *explainer) explainHost(name apptree.HostName) {
 	e.why.SubjectState = e.facts.hostState(name)
 	decider := e.facts.state.Deciders[name]
-	if decider != nil && !e.facts.planner.HasWork(name) && e.why.State != aggregate.Up {
+	if decider != nil && !e.facts.planner.NeedsMonitor(name) && e.why.State != aggregate.Up {
 		e.explainWitness(name, decider)
 		return
 	}

@@ -121,6 +121,21 @@ func TestWitnessIsJudgedByItsDecider(t *testing.T) {
 	}
 }
 
+// The log is one of the first release, which recorded such a witness as crashed.
+func TestObservingWitnessIsMissedOnlyOnceItHadAMonitor(t *testing.T) {
+	c := withWitness(t, "process.p = { command = 'p', hosts = ['a', 'b'], check = { tcp = ':1', observers = ['a', 'b', 'w'] } }")
+	c.see("w", aggregate.Crashed, aggregate.Up)
+	if text := c.why(t, "w"); !strings.HasPrefix(text, "Host w is up") {
+		t.Error(text)
+	}
+	for _, state := range []aggregate.State{aggregate.Up, aggregate.Crashed} {
+		c.apply(recovery.Entry{Hosts: []recovery.HostView{{Name: "w", State: state, Run: recovery.MonitorRun{Boot: 1, ID: 1}}}})
+	}
+	if text := c.why(t, "w"); !strings.HasPrefix(text, "Host w is not heard") {
+		t.Error(text)
+	}
+}
+
 func TestOffIsAdvisedOnlyWhereItEndsTheWait(t *testing.T) {
 	c := withWitness(t, "process.pinned = { command = 'p', host = 'a' }\nprocess.homeless = { command = 'p', hosts = ['a', 'b'] }")
 	c.see("a", aggregate.Up, aggregate.Up)

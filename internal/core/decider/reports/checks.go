@@ -109,17 +109,20 @@ func (c *Checks) Crashes() (crashes []recovery.Observation) {
 	return crashes
 }
 
-// Observers returns who makes a check of a process on that host.
-func Observers(check apptree.Check, host apptree.HostName) []apptree.HostName {
-	if len(check.Observers) == 0 {
+// Observers returns whose word counts in a check of a process on that host. A witness
+// that has never had a monitor is left out, since it could never vote and so would stand
+// in the way of a majority. With nobody left, the process's own host stands in.
+func Observers(planner *recovery.Planner, check apptree.Check, host apptree.HostName) []apptree.HostName {
+	observers := slices.DeleteFunc(slices.Clone(check.Observers), func(observer apptree.HostName) bool { return !planner.NeedsMonitor(observer) })
+	if len(observers) == 0 {
 		return []apptree.HostName{host}
 	}
-	return check.Observers
+	return observers
 }
 
 // combine also returns the observers that see the check fail, whether or not they count.
 func (c *Checks) combine(goal recovery.Goal, check apptree.Check, index int) (state aggregate.State, seenBy []string, reason string) {
-	observers := Observers(check, goal.Host)
+	observers := Observers(c.cluster.Planner(), check, goal.Host)
 	views := make([]aggregate.State, len(observers))
 	for i, observer := range observers {
 		row := c.rows.Current(observer)
@@ -146,7 +149,8 @@ func (c *Checks) combine(goal recovery.Goal, check apptree.Check, index int) (st
 // process. So the process's host has to be heard after the failure began: here,
 // or by the other deciders for so long that they would have suspected it.
 func (c *Checks) isFaultOfProcess(goal recovery.Goal, check apptree.Check) bool {
-	if !slices.ContainsFunc(check.Observers, func(observer apptree.HostName) bool { return observer != goal.Host }) {
+	observers := Observers(c.cluster.Planner(), check, goal.Host)
+	if !slices.ContainsFunc(observers, func(observer apptree.HostName) bool { return observer != goal.Host }) {
 		return true
 	}
 	since, timing := c.failingSince[goal.Name], c.cluster.Timing()

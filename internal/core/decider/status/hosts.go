@@ -28,7 +28,7 @@ func (h Hosts) add(s *api.Status, planner *recovery.Planner, wall int64) {
 		logged, row := planner.State().Hosts[name], h.Rows.Last(name)
 		host := api.Host{
 			Name: name, State: logged.State, Reason: planner.HostReason(name), Epoch: logged.Epoch, Lease: leaseOf(logged),
-			Drained: logged.Drained, FenceError: logged.FenceError, Witness: h.Cluster.IsMember(name) && !planner.HasWork(name),
+			Drained: logged.Drained, FenceError: logged.FenceError, Witness: h.Cluster.IsMember(name) && !planner.NeedsMonitor(name),
 		}
 		if !s.Quorum {
 			// The log is out of date, and a monitor that is heard knows better.
@@ -48,7 +48,11 @@ func (h Hosts) add(s *api.Status, planner *recovery.Planner, wall int64) {
 		case host.Witness && host.State != aggregate.Up:
 			if host.State, host.Reason = h.Voters.State(name), "a witness, which needs no monitor"; host.State != aggregate.Up {
 				host.Reason = "a witness, whose decider casts no vote"
+			} else if planner.HasWork(name) {
+				host.Reason += "; without one it does not count as an observer"
 			}
+		case host.State == aggregate.Crashed && !planner.HasWork(name):
+			host.Reason += "; it has no process, check or decider, so you may remove it from the definition"
 		}
 		s.Hosts = append(s.Hosts, host)
 	}

@@ -2,6 +2,7 @@ package status
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"coppice/aggregate"
@@ -32,12 +33,12 @@ func (p Processes) add(s *api.Status, planner *recovery.Planner, only *apptree.N
 	asWanted := true
 	for _, root := range roots {
 		s.Roots = append(s.Roots, root.Name)
-		asWanted = p.addTree(s, planner.State(), all, root) && asWanted
+		asWanted = p.addTree(s, planner, all, root) && asWanted
 	}
 	return asWanted
 }
 
-func (p Processes) addTree(s *api.Status, state *recovery.State, all []recovery.Description, n *apptree.Node) (asWanted bool) {
+func (p Processes) addTree(s *api.Status, planner *recovery.Planner, all []recovery.Description, n *apptree.Node) (asWanted bool) {
 	description := all[n.Position]
 	node := api.Node{
 		Name: n.Name, State: description.State, Reason: description.Reason, Since: api.WallTime(description.Since),
@@ -47,7 +48,7 @@ func (p Processes) addTree(s *api.Status, state *recovery.State, all []recovery.
 		node.WaitsFor = obstacle.Name
 	}
 	if n.Process != nil {
-		record := state.Processes[n.Name]
+		record := planner.State().Processes[n.Name]
 		process := api.Process{
 			Node: node, Host: record.Host, PID: record.PID, Incarnation: record.Incarnation, Restarts: record.Restarts,
 			Movable: n.Process.Movable(), Held: record.Held, Paused: record.Paused, LastExit: record.Evidence,
@@ -55,7 +56,7 @@ func (p Processes) addTree(s *api.Status, state *recovery.State, all []recovery.
 		}
 		if record.Live() {
 			p.addReported(s, &process)
-			p.addUnmadeCheck(s, &process, n.Process)
+			p.addUnmadeCheck(s, planner, &process, n.Process)
 		}
 		s.Processes = append(s.Processes, process)
 		return process.AsWanted
@@ -63,7 +64,7 @@ func (p Processes) addTree(s *api.Status, state *recovery.State, all []recovery.
 	at := len(s.Apps)
 	s.Apps = append(s.Apps, api.App{Node: node, Members: n.App.Members, Degraded: description.Degraded})
 	for _, member := range n.Members {
-		node.AsWanted = p.addTree(s, state, all, member) && node.AsWanted
+		node.AsWanted = p.addTree(s, planner, all, member) && node.AsWanted
 	}
 	s.Apps[at].AsWanted = node.AsWanted
 	return node.AsWanted
@@ -98,9 +99,15 @@ func (p Processes) addReported(s *api.Status, process *api.Process) {
 
 // addUnmadeCheck tells of the first observer that cannot probe a process. That
 // does not count as a failed check, but a hang would go unnoticed.
-func (p Processes) addUnmadeCheck(s *api.Status, process *api.Process, spec *apptree.Process) {
+func (p Processes) addUnmadeCheck(s *api.Status, planner *recovery.Planner, process *api.Process, spec *apptree.Process) {
 	for i, check := range spec.Checks {
-		for _, observer := range reports.Observers(check, process.Host) {
+		if len(check.Probe.Command) > 0 && len(check.Observers) > 0 && !slices.ContainsFunc(check.Observers, planner.NeedsMonitor) {
+			const unmade = "nobody makes its check, since no observer runs a monitor; start one there, or name other observers"
+			process.Reason = andAlso(process.Reason, unmade)
+			warnIfRoom(s, "%s: %s", process.Name, unmade)
+			return
+		}
+		for _, observer := range reports.Observers(planner, check, process.Host) {
 			row := p.Rows.Current(observer)
 			if row == nil || p.News.HostState(observer) != aggregate.Up {
 				continue
