@@ -72,7 +72,7 @@ func (d *declarations) origin(node *Node, key string) value {
 	return d.defaultsTable.field(key)
 }
 
-// lineOf returns the line on which an array lists a name.
+// lineOf returns the line on which an array lists a name, or 0.
 func (d *declarations) lineOf(array value, name Name) int {
 	if d.itemLines[array.location] == nil {
 		lines := map[Name]int{}

@@ -26,9 +26,12 @@ const (
 	bytesPerValue    = 16
 	bytesPerPair     = 128
 
-	// Steps spent on spelling hints, and on the search for a placement.
+	// Steps spent on the hint for a name that an operator mistyped, and on the search for a placement.
 	spellingEffort  = 200_000_000
 	placementEffort = 20_000_000
+	// A file gets this much for all its hints, and more with its size.
+	hintEffort        = 10_000_000
+	hintEffortPerByte = 32
 
 	minDuration = time.Millisecond
 	// A year is far from overflow, even when a few are added up.

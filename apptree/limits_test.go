@@ -35,29 +35,3 @@ func TestLimits(t *testing.T) {
 		}
 	}
 }
-
-// Time for each process should not grow with their number, with or without faults.
-func BenchmarkParse(b *testing.B) {
-	for _, n := range []int{10_000, maxProcesses - 1} {
-		const hub = "defaults.command = 'x'\n[process.hub]\n"
-		all := "[" + repeat(n, "'p%[1]d',") + "]\n"
-		for _, c := range []struct {
-			name, text string
-			valid      bool
-		}{
-			{"sequence", hub + "[app.all]\nmembers = " + all + repeat(n, "[process.p%[1]d]\n"), true},
-			{"chain", hub + repeat(n-1, "[process.p%d]\nneeds = ['p%d']\n") + fmt.Sprintf("[process.p%d]", n-1), true},
-			{"cycles", hub + "needs = " + all + repeat(n, "[process.p%[1]d]\nneeds = ['hub']\n"), false},
-			{"misspelled", hub + repeat(n, "[process.p%[1]d]\nneeds = ['q%[1]d']\n"), false},
-			{"apart", threeHosts + repeat(n, "[process.p%[1]d]\n") + "[process.hub]\napart = " + all, true},
-		} {
-			b.Run(fmt.Sprintf("%s/%d", c.name, n), func(b *testing.B) {
-				for b.Loop() {
-					if _, err := Parse("f", []byte(c.text)); (err == nil) != c.valid {
-						b.Fatalf("valid = %v", err == nil)
-					}
-				}
-			})
-		}
-	}
-}

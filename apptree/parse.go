@@ -38,7 +38,7 @@ func newParser(filename string) *parser {
 	faults, declared := &faults{file: filename}, newDeclarations(def)
 	return &parser{
 		def: def, faults: faults, declared: declared, expansion: &expansion{faults: faults},
-		reader: &reader{faults: faults, declared: declared, spellingLeft: spellingEffort},
+		reader: &reader{faults: faults, declared: declared},
 	}
 }
 
@@ -57,6 +57,7 @@ func (p *parser) read(data []byte) bool {
 		return false
 	}
 	r := p.reader
+	r.spellingLeft = hintEffort + hintEffortPerByte*len(text)
 	top := r.table(document, topSection)
 	hosts := r.entries(top.field("host"))
 	apps := r.entries(top.field("app"))

@@ -149,10 +149,8 @@ func (c *placementCheck) separate(a, b *Node, ofA, ofB *placeable) {
 // apartOrigin returns the key that keeps two processes apart.
 func (c *placementCheck) apartOrigin(a, b *Node) value {
 	origin := c.declared.origin(a, "apart")
-	names, _ := origin.data.([]any)
-	for _, item := range names {
-		name, _ := item.(string)
-		if named := c.def.Node(Name(name)); named != nil && named.Contains(b) {
+	for named := b; named != nil; named = named.Parent {
+		if c.declared.lineOf(origin, named.Name) != 0 {
 			return origin
 		}
 	}

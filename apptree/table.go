@@ -15,7 +15,7 @@ type section struct {
 // table is a value whose keys were checked against a section.
 type table struct {
 	value
-	// meant holds the keys that misspelled ones probably stand for.
+	// meant holds the keys that misspelled ones probably stand for, each once.
 	meant []string
 }
 
@@ -39,7 +39,9 @@ func (r *reader) table(v value, s section) table {
 		}
 		remedy := "use one of " + strings.Join(s.keys, ", ")
 		if meant, found := nearest(entry.key, s.keys, &r.spellingLeft); found {
-			t.meant = append(t.meant, meant)
+			if !slices.Contains(t.meant, meant) {
+				t.meant = append(t.meant, meant)
+			}
 			remedy = "did you mean " + quote(meant) + "?"
 		}
 		if s.named && entry.isTable() {

@@ -69,11 +69,12 @@ func (c *console) report(err error) int {
 	}
 	var faults apptree.Errors
 	if errors.As(err, &faults) {
-		text = ""
+		var lines strings.Builder
 		for _, f := range faults {
 			report.Faults = append(report.Faults, fault{f.File, f.Line, f.Message})
-			text += plain.Line(f.Error()) + "\n"
+			lines.WriteString(plain.Line(f.Error()) + "\n")
 		}
+		text = lines.String()
 	}
 	if !c.json || c.print(report, "") != nil {
 		fmt.Fprint(c.errOut, text)

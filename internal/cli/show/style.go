@@ -111,14 +111,18 @@ func (s Style) table(header []string, rows [][]cell) string {
 	widths := make([]int, len(header))
 	for _, row := range rows {
 		for i, c := range row {
-			widths[i] = max(widths[i], utf8.RuneCountInString(c.text))
+			// A longer cell, such as a list of thousands of names, shifts only its own row.
+			const widestColumn = 160
+			if width := utf8.RuneCountInString(c.text); width <= widestColumn {
+				widths[i] = max(widths[i], width)
+			}
 		}
 	}
 	var out strings.Builder
 	for _, row := range rows {
 		line := ""
 		for i, c := range row {
-			line += s.paint(c) + strings.Repeat(" ", widths[i]+2-utf8.RuneCountInString(c.text))
+			line += s.paint(c) + strings.Repeat(" ", 2+max(0, widths[i]-utf8.RuneCountInString(c.text)))
 		}
 		out.WriteString(strings.TrimRight(line, " ") + "\n")
 	}
