@@ -110,6 +110,13 @@ type Host struct {
 	t testing.TB
 }
 
+// For returns the same host with methods that fail another test, such as a subtest.
+func (h *Host) For(t testing.TB) *Host {
+	other := *h
+	other.t = t
+	return &other
+}
+
 // Start runs a program in the background and appends its output to logPath, if given.
 func (h *Host) Start(logPath string, argv ...string) (pid int) {
 	h.t.Helper()

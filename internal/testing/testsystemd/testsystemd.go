@@ -105,6 +105,13 @@ func Boot(t testing.TB, network *testhost.Network, name, shared string) *Host {
 	return h
 }
 
+// For returns the same host with methods that fail another test, such as a subtest.
+func (h *Host) For(t testing.TB) *Host {
+	other := *h
+	other.t, other.Machine = t, h.Machine.For(t)
+	return &other
+}
+
 // PowerOn boots again after Shutdown, with the same files.
 func (h *Host) PowerOn() {
 	h.t.Helper()
