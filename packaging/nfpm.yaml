@@ -17,6 +17,7 @@ umask: 0o022
 contents:
   - {src: "${STAGE}/bin/*", dst: /usr/bin/, expand: true, file_info: {mode: 0755}}
   - {src: "systemd/*.service", dst: /usr/lib/systemd/system/, file_info: {mode: 0644}}
+  - {src: systemd/coppice-sessions.conf, dst: /usr/lib/systemd/system/session-.scope.d/coppice.conf, file_info: {mode: 0644}}
   - {src: systemd/coppice.sysusers, dst: /usr/lib/sysusers.d/coppice.conf, file_info: {mode: 0644}}
   - {src: systemd/coppice.tmpfiles, dst: /usr/lib/tmpfiles.d/coppice.conf, file_info: {mode: 0644}}
   - {src: "${STAGE}/man1/*", dst: /usr/share/man/man1/, expand: true, file_info: {mode: 0644}}

@@ -30,7 +30,8 @@ mount --make-rshared /
 if [ ! -e /etc/coppice-test-host ]; then
 	units=/usr/lib/systemd/system
 	mkdir -p /usr/lib/systemd/stock
-	find $units -maxdepth 1 \( -name nginx.service -o -name redis-server.service \) -exec cp {} /usr/lib/systemd/stock \;
+	find $units -maxdepth 1 \( -name nginx.service -o -name redis-server.service -o -name dbus.service -o -name dbus.socket \
+		-o -name systemd-logind.service \) -exec cp {} /usr/lib/systemd/stock \;
 	find $units -mindepth 1 -maxdepth 1 ! -name '*.target' ! -name '*.slice' ! -name systemd-exit.service \
 		! -name systemd-journald.service ! -name systemd-journald.socket -exec rm -rf {} +
 	rm -rf /etc/systemd /etc/init.d /etc/coppice /var/lib/coppice /var/log/journal /usr/lib/systemd/system-generators /usr/lib/systemd/system-shutdown
