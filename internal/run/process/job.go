@@ -212,9 +212,14 @@ func (j *Job) SendStopSignal() {
 	if sig == 0 {
 		sig = unix.SIGTERM
 	}
-	if !spec.StopMainOnly || !j.Stopper.signalMain(sig) {
-		j.Stopper.Signal(sig)
+	if spec.StopMainOnly {
+		// The shell gets it first, so that it does not go on to its next command.
+		if programs := j.belowShell(); j.Stopper.signalMain(sig) {
+			signalEach(programs, sig)
+			return
+		}
 	}
+	j.Stopper.Signal(sig)
 }
 
 // AnnounceReady emits Ready once the wait is over, or at once if that is nil. running

@@ -213,3 +213,17 @@ func TestStopScopeMainSignalsWhatACrashHasLeft(t *testing.T) {
 		}
 	})
 }
+
+func TestStopScopeMainReachesTheProgramOfAStringCommand(t *testing.T) {
+	InBothModes(t, func(t *testing.T, r *Runner) {
+		r.Write("master", `trap "echo >done" TERM; `+worker+"until wait; do :; done")
+		spec := Shell("true && sh master 2>&1; echo >next")
+		spec.StopMainOnly = true
+		id, _ := r.Launch(spec, job.Ready)
+		r.IdentityIn("worker")
+		r.Order(job.Terminate, id)
+		if r.ExpectEnd(id); Exists(r.Path("signalled")) || Exists(r.Path("next")) {
+			t.Error("the worker got the signal, or the shell went on")
+		}
+	})
+}

@@ -106,6 +106,9 @@ func (o *orders) ask(ctx context.Context, spec *apptree.Process) error {
 		if err != nil {
 			return err
 		}
+		if o.beside.job.SignalBelowShell(sig) {
+			return nil
+		}
 		return o.Signal(ctx, sig)
 	}
 	processes := o.beside.job.Processes

@@ -3,6 +3,7 @@ package unit
 import (
 	"context"
 	"fmt"
+	"net"
 	"os"
 	"strconv"
 	"strings"
@@ -27,7 +28,7 @@ var systemdTests = []struct {
 	{"leftovers", leftovers}, {"hung systemd", hungSystemd}, {"late release", lateRelease}, {"queued start", queuedStart},
 	{"late guard", lateGuard}, {"failed starts", failedStarts}, {"refusals", refusals}, {"following", following},
 	{"sweep", sweeping}, {"trial", trial}, {"journal", journal}, {"another cgroup", anotherCgroup}, {"later note", laterNote},
-	{"silent systemd", silentSystemd}, {"never released", neverReleased},
+	{"silent systemd", silentSystemd}, {"never released", neverReleased}, {"stranger", strangerOnThePort},
 }
 
 func life(f *fixture) {
@@ -480,4 +481,22 @@ func TestNamesThatAreNoService(t *testing.T) {
 			t.Errorf("%q was taken", name)
 		}
 	}
+}
+
+func strangerOnThePort(f *fixture) {
+	stranger, err := net.Listen("tcp", "127.0.0.1:0")
+	f.must(err)
+	defer stranger.Close()
+	f.spec.Ready = apptree.Ready{Kind: apptree.ReadyProbe, Probe: apptree.Probe{TCP: stranger.Addr().String()}}
+	f.service(sleeper)
+	f.release()
+	if said := f.expect(job.Said).Detail; !strings.Contains(said, " is held by ") {
+		f.Errorf("it said %q", said)
+	}
+	// A listener that comes later may be that of another unit, which this one has pulled in.
+	f.must(stranger.Close())
+	later, err := net.Listen("tcp", stranger.Addr().String())
+	f.must(err)
+	defer later.Close()
+	f.expect(job.Ready)
 }
