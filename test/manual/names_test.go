@@ -12,7 +12,9 @@ var (
 	snakeName = regexp.MustCompile(`\b[a-z]+(?:_[a-z]+)+\b|\bCOPPICE(?:_[A-Z]+)+\b`)
 
 	// foreignNames belong to other programs, so Coppice's source need not have them.
-	foreignNames = []string{"crm_simulate", "fast_commit", "fence_dummy", "fence_scsi", "missing_as_off", "two_node"}
+	foreignNames = []string{
+		"attrd_updater", "crm_simulate", "fast_commit", "fence_dummy", "fence_gce", "fence_scsi", "fence_zvmip", "missing_as_off", "sg_persist", "two_node",
+	}
 )
 
 // This finds a key, JSON field or variable that is misspelt in the manual.
