@@ -78,7 +78,8 @@ func TestWorkIsInProportionToTheFile(t *testing.T) {
 		}
 		return statementsIn(t, profile)
 	}
-	const n = 500
+	// Below this, the names are so short that they skew the cost of the hints.
+	const n = 1000
 	for name, largest := range massFiles(4 * n) {
 		// Differences leave out the allowance for hints that even a small file has.
 		small, medium, large := work(name, n), work(name, 2*n), work(name, 4*n)
