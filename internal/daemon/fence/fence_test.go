@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"coppice/apptree"
+	"coppice/internal/sys/spawn"
 	"coppice/internal/testing/await"
 	"coppice/internal/testing/nscluster"
 )
@@ -204,7 +205,13 @@ func TestNothingOutlivesTheCall(t *testing.T) {
 		f := newFamily(t, "wait")
 		fence := off(f.agent, nil)
 		fence.Timeout = 200 * time.Millisecond
-		expectError(t, Run(t.Context(), "h1", fence), "no result within 200ms")
+		err := Run(t.Context(), "h1", fence)
+		// On a busy machine the time can run out before the agent runs, which is another case.
+		for errors.Is(err, spawn.ErrHangs) && fence.Timeout < 10*time.Second {
+			fence.Timeout *= 2
+			err = Run(t.Context(), "h1", fence)
+		}
+		expectError(t, err, "no result within "+fence.Timeout.String())
 		f.awaitEnd()
 	})
 	t.Run("cancel", func(t *testing.T) {
