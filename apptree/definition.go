@@ -51,9 +51,8 @@ type Definition struct {
 func (d *Definition) Node(name Name) *Node { return d.byName[name] }
 
 // HasLenientSpelling reports whether Source spells a value in a way that the first release
-// refuses: a later key even at its default,
-// a time span of systemd, "infinity", or a word in another letter case. The
-// Digest does not show it.
+// refuses: a later key even at its default, a standard stream as `log`, a time span of
+// systemd, "infinity", or a word in another letter case. The Digest need not show it.
 func (d *Definition) HasLenientSpelling() bool { return d.lenient }
 
 // Node is the place of an application or process in the tree. Exactly one of

@@ -86,8 +86,10 @@ func readLogFile(r *reader, v value) string {
 	}
 	switch {
 	case clean == LogStdout, descriptor == "1":
+		r.lenient = true
 		return LogStdout
 	case clean == LogStderr, descriptor == "2":
+		r.lenient = true
 		return LogStderr
 	case descriptor != "":
 		r.faults.refuse(v, "%s is not a file that can be written and rotated; name a file, %q or %q", quote(file), LogStdout, LogStderr)

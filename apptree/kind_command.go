@@ -21,7 +21,7 @@ var commandKind = &kind{
 		"heartbeat":    keyFor(lasting, orInfinity(0, readHeartbeat), func(p *Process) *time.Duration { return &p.Heartbeat }),
 		"pidfile":      keyFor(lasting, (*reader).singleLine, func(p *Process) *string { return &p.Pidfile }).notShared("a pidfile"),
 		"stdin":        keyFor(always, readStdin, func(p *Process) *bool { return &p.OpenStdin }),
-		"tty":          keyFor(always, (*reader).boolean, func(p *Process) *bool { return &p.TTY }),
+		"tty":          keyFor(always, readTTY, func(p *Process) *bool { return &p.TTY }),
 		"stop_signal":  keyFor(always, readSignal, func(p *Process) *string { return &p.StopSignal }),
 		"stop_scope":   keyFor(always, readStopScope, func(p *Process) *bool { return &p.StopMainOnly }),
 		"stop_command": keyFor(always, (*reader).command, func(p *Process) *[]string { return &p.StopCommand }),
@@ -41,7 +41,15 @@ func readHeartbeat(r *reader, v value) time.Duration {
 	return period
 }
 
-func readStdin(r *reader, v value) (open bool) { return wordOf("null", "open")(r, v) == "open" }
+func readStdin(r *reader, v value) (open bool) {
+	r.lenient = true
+	return wordOf("null", "open")(r, v) == "open"
+}
+
+func readTTY(r *reader, v value) bool {
+	r.lenient = true
+	return r.boolean(v)
+}
 
 var stopSignal = wordOf("TERM", "INT", "QUIT", "HUP", "KILL", "USR1", "USR2", "WINCH", "ABRT", "ALRM", "PWR")
 

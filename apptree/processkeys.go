@@ -136,6 +136,7 @@ func readEnv(r *reader, v value) func(*Process) {
 
 // readInheritEnv sorts the names, since their order means nothing.
 func readInheritEnv(r *reader, v value) (names []string) {
+	r.lenient = true
 	items, isArray := v.items()
 	switch all, isBool := v.data.(bool); {
 	case all:

@@ -36,20 +36,11 @@ func RulesFor(def *apptree.Definition) Rules {
 		return ServiceRules
 	}
 	for _, process := range def.Processes {
-		if usesStreamsOrInheritance(process) {
-			return ServiceRules
-		}
-	}
-	for _, process := range def.Processes {
 		if !traitsOf(process).interfaceInFirstRules && process.Interface != "" {
 			return SickHostRules
 		}
 	}
 	return FirstRules
-}
-
-func usesStreamsOrInheritance(p *apptree.Process) bool {
-	return len(p.InheritEnv) > 0 || p.OpenStdin || p.TTY || p.Log.File == apptree.LogStdout || p.Log.File == apptree.LogStderr
 }
 
 // Rules returns the oldest rules whose releases know the verb.
