@@ -15,7 +15,7 @@ const (
 	// fence agent.
 	SickHostRules Rules = 2
 	// ServiceRules add the keys and commands that everyday services need.
-	// They record no crash of a monitor that a witness never had.
+	// They record no crash of a monitor that a witness never had, and count no such observer.
 	// They read systemd's time spans, and words in any letter case.
 	// They have the key `stop_scope`, and `verify` and `ca` in a probe.
 	// For running a command: `inherit_env`, `stdin`, `tty`, and a standard stream as `log`.

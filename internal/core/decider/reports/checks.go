@@ -109,11 +109,14 @@ func (c *Checks) Crashes() (crashes []recovery.Observation) {
 	return crashes
 }
 
-// Observers returns whose word counts in a check of a process on that host. A witness
-// that has never had a monitor is left out, since it could never vote and so would stand
-// in the way of a majority. With nobody left, the process's own host stands in.
+// Observers returns whose word counts in a check of a process on that host. Under
+// ServiceRules a witness that has never had a monitor is left out, since it could never vote
+// and so would stand in the way of a majority. With nobody left, the process's own host stands in.
 func Observers(planner *recovery.Planner, check apptree.Check, host apptree.HostName) []apptree.HostName {
-	observers := slices.DeleteFunc(slices.Clone(check.Observers), func(observer apptree.HostName) bool { return !planner.NeedsMonitor(observer) })
+	observers := check.Observers
+	if planner.Rules() >= recovery.ServiceRules {
+		observers = slices.DeleteFunc(slices.Clone(observers), func(observer apptree.HostName) bool { return !planner.NeedsMonitor(observer) })
+	}
 	if len(observers) == 0 {
 		return []apptree.HostName{host}
 	}

@@ -121,3 +121,14 @@ func TestOtherHostsVerdictCountsOnlyOnceTheNetworkIsRuledOut(t *testing.T) {
 	p.Suspect("h3")
 	testdecider.Want(t, "once the observer is suspected", len(checks.Crashes()), 0)
 }
+
+func TestWitnessIsLeftOutOfObserversOnlyUnderServiceRules(t *testing.T) {
+	p := testdecider.Founded(t, `command = "db"`, `command = "db", check = { tcp = "h1:1", observers = ["h2", "h3"] }`)
+	observers := func() string {
+		return fmt.Sprint(reports.Observers(p.Cluster.Planner(), p.Cluster.Definition().Processes["db"].Checks[0], "h1"))
+	}
+	p.Apply(recovery.Entry{Rules: recovery.SickHostRules})
+	testdecider.Want(t, "while an older decider may count the witness", observers(), "[h2 h3]")
+	p.Apply(recovery.Entry{Rules: recovery.ServiceRules})
+	testdecider.Want(t, "afterwards", observers(), "[h3]")
+}
