@@ -33,7 +33,7 @@ type openQuery struct {
 	reply chan []byte
 }
 
-// logReply is a monitor's answer to an api.LogQuery or an errandQuery.
+// logReply is a monitor's answer to an api.LogQuery or an orderQuery.
 type logReply struct {
 	Piece    *api.LogPiece  `cbor:"1,keyasint,omitempty"`
 	Error    *api.Error     `cbor:"2,keyasint,omitempty"`

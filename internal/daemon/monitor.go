@@ -43,8 +43,8 @@ type monitorShell struct {
 	// idle holds those who wait for every process to be gone.
 	idle []chan struct{}
 	// reads has a token for each log that is being read.
-	reads   chan struct{}
-	errands errandBook
+	reads  chan struct{}
+	orders orderHistory
 }
 
 // RunMonitor runs a monitor until ctx ends. It leaves the host's processes running.

@@ -23,8 +23,8 @@ const (
 
 // answerQuery is called in the loop, and reads beside it.
 func (m *monitorShell) answerQuery(asked monitor.Query) {
-	if query, err := wire.Decode[errandQuery](asked.Data); err == nil && query.Errand != nil {
-		m.answerErrand(asked, *query.Errand)
+	if query, err := wire.Decode[orderQuery](asked.Data); err == nil && query.ProcessOrder != nil {
+		m.answerOrder(asked, *query.ProcessOrder)
 		return
 	}
 	def := m.core.Definition()

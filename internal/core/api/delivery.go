@@ -40,8 +40,8 @@ type Delivered struct {
 	Reason string `json:"reason,omitempty"`
 }
 
-// Errand is a reload or signal on its way from a decider to a monitor.
-type Errand struct {
+// ProcessOrder is a reload or signal for one process, on its way from a decider to a monitor.
+type ProcessOrder struct {
 	Command recovery.Command `cbor:"1,keyasint,omitempty"`
 	// Index is the entry of the log that holds the command.
 	Index       uint64       `cbor:"2,keyasint,omitempty"`
@@ -53,10 +53,10 @@ type Errand struct {
 	Run  uint64           `cbor:"6,keyasint,omitempty"`
 }
 
-// Reached returns the errand's Delivered at that point.
-func (e Errand) Reached(progress Progress, reason string) Delivered {
-	return Delivered{Name: e.Name, Host: e.Host, Incarnation: e.Incarnation, Progress: progress, Reason: reason}
+// Reached returns the order's Delivered at that point.
+func (o ProcessOrder) Reached(progress Progress, reason string) Delivered {
+	return Delivered{Name: o.Name, Host: o.Host, Incarnation: o.Incarnation, Progress: progress, Reason: reason}
 }
 
-// MonitorRestarted is the Reason of an errand whose Run is over.
+// MonitorRestarted is the Reason of an order whose Run is over.
 const MonitorRestarted = "the monitor of its host has restarted since the order, and cannot tell whether that was carried out; give a new order if need be"

@@ -16,15 +16,15 @@ func Recipients(def *apptree.Definition, top *apptree.Node) []apptree.Name {
 	return slices.DeleteFunc(def.StartOrder(), func(name apptree.Name) bool { return !top.Contains(def.Node(name)) })
 }
 
-// Address makes the errand that takes a reload or signal to one of its processes. If there
+// Address makes the order that takes a reload or signal to one of its processes. If there
 // is to be none, it returns the answer instead. The planner may be nil.
 //
 // The incarnation and the monitor's run are those that the log had at the command's entry.
-// So every decider makes the same errand, whenever it is asked.
-func Address(planner *recovery.Planner, command recovery.Command, name apptree.Name) (api.Errand, *api.Response) {
-	errand := api.Errand{Command: command, Name: name}
-	answer := func(progress api.Progress, reason string) (api.Errand, *api.Response) {
-		return errand, &api.Response{Delivery: new(errand.Reached(progress, reason))}
+// So every decider makes the same order, whenever it is asked.
+func Address(planner *recovery.Planner, command recovery.Command, name apptree.Name) (api.ProcessOrder, *api.Response) {
+	order := api.ProcessOrder{Command: command, Name: name}
+	answer := func(progress api.Progress, reason string) (api.ProcessOrder, *api.Response) {
+		return order, &api.Response{Delivery: new(order.Reached(progress, reason))}
 	}
 	var receipt recovery.Receipt
 	logged := false
@@ -33,9 +33,9 @@ func Address(planner *recovery.Planner, command recovery.Command, name apptree.N
 	}
 	switch {
 	case !logged:
-		return errand, &api.Response{Error: refuse(api.Unreachable, "the decider that was asked does not have the order in its log")}
+		return order, &api.Response{Error: refuse(api.Unreachable, "the decider that was asked does not have the order in its log")}
 	case receipt.Refusal != "", command.Verb != recovery.Reload && command.Verb != recovery.Signal:
-		return errand, &api.Response{Error: refuse(api.Refused, "only a reload or signal that was accepted can be delivered")}
+		return order, &api.Response{Error: refuse(api.Refused, "only a reload or signal that was accepted can be delivered")}
 	}
 	process := planner.State().Processes[name]
 	switch {
@@ -47,11 +47,11 @@ func Address(planner *recovery.Planner, command recovery.Command, name apptree.N
 		return answer(api.NotRunning, "it has been started anew since the order"+lastEnd(process))
 	}
 	host := planner.State().Hosts[process.Host]
-	errand.Index, errand.Incarnation, errand.Host, errand.Run = receipt.Index, process.Incarnation, process.Host, host.Run.ID
+	order.Index, order.Incarnation, order.Host, order.Run = receipt.Index, process.Incarnation, process.Host, host.Run.ID
 	if host.RunSince > receipt.Index {
 		return answer(api.Failed, api.MonitorRestarted)
 	}
-	return errand, nil
+	return order, nil
 }
 
 func lastEnd(process *recovery.Process) string {

@@ -9,9 +9,9 @@ import (
 	"coppice/internal/core/wire"
 )
 
-// errandQuery is a question that no api.LogQuery can be taken for, since those have words as keys.
-type errandQuery struct {
-	Errand *api.Errand `cbor:"1,keyasint,omitempty"`
+// orderQuery is a question that no api.LogQuery can be taken for, since those have words as keys.
+type orderQuery struct {
+	ProcessOrder *api.ProcessOrder `cbor:"1,keyasint,omitempty"`
 }
 
 func (d *deciderShell) recipients(name apptree.Name) api.Response {
@@ -26,18 +26,18 @@ func (d *deciderShell) recipients(name apptree.Name) api.Response {
 
 // deliver answers api.OpDeliver. If this decider does not reach the monitor, another may.
 func (d *deciderShell) deliver(request api.Request) api.Response {
-	var errand api.Errand
+	var order api.ProcessOrder
 	answer := new(failure(api.Unreachable, "decider %s is stopping", d.options.Host))
-	d.call(func() { errand, answer = commands.Address(d.core.Planner(), *request.Command, request.Name) })
+	d.call(func() { order, answer = commands.Address(d.core.Planner(), *request.Command, request.Name) })
 	if answer != nil {
 		return *answer
 	}
-	own := d.askMonitor(errand.Host, wire.Encode(errandQuery{&errand}), d.core.AskOnce, "so that host is unreachable")
+	own := d.askMonitor(order.Host, wire.Encode(orderQuery{&order}), d.core.AskOnce, "so that host is unreachable")
 	if own.Delivery != nil || request.Alone {
 		return own
 	}
 	request.Alone = true
-	ctx, cancel := context.WithTimeout(d.ctx, errandWait+forwardWait)
+	ctx, cancel := context.WithTimeout(d.ctx, outcomeWait+forwardWait)
 	defer cancel()
 	for other := range d.askDeciders(ctx, request) {
 		if other.Delivery != nil {

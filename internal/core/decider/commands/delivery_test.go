@@ -28,20 +28,20 @@ func TestReloadWaitsForDecidersAndTheMonitorToKnowIt(t *testing.T) {
 	testdecider.Want(t, "refusal after the upgrade", q.Submit(reload), nil)
 }
 
-func TestErrandIsForTheIncarnationAndMonitorOfItsEntry(t *testing.T) {
+func TestOrderIsForTheIncarnationAndMonitorOfItsEntry(t *testing.T) {
 	p, _ := newQueue(t)
 	p.Apply(recovery.Entry{Processes: testdecider.DB(aggregate.Up), Rules: recovery.ServiceRules})
-	address := func() (api.Errand, *api.Response) { return commands.Address(p.Cluster.Planner(), reload, "db") }
+	address := func() (api.ProcessOrder, *api.Response) { return commands.Address(p.Cluster.Planner(), reload, "db") }
 	_, answer := address()
 	testdecider.Want(t, "before it is logged", answer.Error.Failure, api.Unreachable)
 
 	p.Apply(recovery.Entry{Commands: []recovery.Command{reload}})
-	errand, answer := address()
+	order, answer := address()
 	testdecider.Want(t, "answer", answer, nil)
 	db := p.Cluster.State().Processes["db"]
-	testdecider.Want(t, "incarnation", errand.Incarnation, db.Incarnation)
+	testdecider.Want(t, "incarnation", order.Incarnation, db.Incarnation)
 
-	run := recovery.MonitorRun{Boot: testdecider.Run.Boot + 1, ID: errand.Run + 1}
+	run := recovery.MonitorRun{Boot: testdecider.Run.Boot + 1, ID: order.Run + 1}
 	p.Apply(recovery.Entry{Hosts: []recovery.HostView{{Name: db.Host, State: aggregate.Up, Lease: recovery.LeaseView{Holds: 1}, Run: run}}})
 	_, answer = address()
 	testdecider.Want(t, "under the next monitor", answer.Delivery.Reason, api.MonitorRestarted)

@@ -20,22 +20,22 @@ import (
 )
 
 const (
-	// errandWait is how long an answer waits for the outcome, before it says "under way".
-	errandWait = time.Second
+	// outcomeWait is how long an answer waits for the outcome, before it says "under way".
+	outcomeWait = time.Second
 	// signalLimit is how long a process may take to become able to get a signal.
 	signalLimit = 10 * time.Second
 )
 
-// answerErrand is called in the loop. It begins a reload or signal unless it has done so
+// answerOrder is called in the loop. It begins a reload or signal unless it has done so
 // before, and answers with how far that has come.
-func (m *monitorShell) answerErrand(asked monitor.Query, errand api.Errand) {
-	entry := m.beginErrand(errand)
+func (m *monitorShell) answerOrder(asked monitor.Query, order api.ProcessOrder) {
+	entry := m.beginOrder(order)
 	m.helpers.Go(func() {
-		delivery := errand.Reached(api.UnderWay, "")
+		delivery := order.Reached(api.UnderWay, "")
 		select {
 		case <-entry.done:
 			delivery = entry.outcome
-		case <-time.After(errandWait):
+		case <-time.After(outcomeWait):
 		case <-m.ctx.Done():
 		}
 		data := wire.Encode(logReply{Delivery: &delivery})
@@ -43,28 +43,28 @@ func (m *monitorShell) answerErrand(asked monitor.Query, errand api.Errand) {
 	})
 }
 
-func (m *monitorShell) beginErrand(errand api.Errand) *errandEntry {
-	if errand.Run != uint64(m.boot) {
-		entry := &errandEntry{Errand: errand, done: make(chan struct{})}
+func (m *monitorShell) beginOrder(order api.ProcessOrder) *orderEntry {
+	if order.Run != uint64(m.boot) {
+		entry := &orderEntry{ProcessOrder: order, done: make(chan struct{})}
 		entry.finish(api.Failed, api.MonitorRestarted)
 		return entry
 	}
-	entry, isNew := m.errands.enter(errand)
+	entry, isNew := m.orders.enter(order)
 	if !isNew {
 		return entry
 	}
-	id := job.ID{Name: errand.Name, Incarnation: errand.Incarnation}
+	id := job.ID{Name: order.Name, Incarnation: order.Incarnation}
 	switch spec, ready := m.core.Running(id); {
 	case spec == nil:
 		entry.finish(api.NotRunning, driver.ErrNotRunning.Error())
-	case errand.Command.Verb == recovery.Signal:
-		go func() { m.finishErrand(entry, m.signal(id, errand.Command.Signal)) }()
+	case order.Command.Verb == recovery.Signal:
+		go func() { m.finishOrder(entry, m.signal(id, order.Command.Signal)) }()
 	case spec.Oneshot:
 		entry.finish(api.Unsupported, "a oneshot is not reloaded; run it again with `coppice restart`")
 	case !ready:
 		entry.finish(api.Failed, "it is still starting; try again when it is up")
 	default:
-		earlier := m.errands.reloadsBefore(entry)
+		earlier := m.orders.reloadsBefore(entry)
 		go func() {
 			// One reload that is under way may have read the configuration before it changed.
 			for _, other := range earlier {
@@ -76,7 +76,7 @@ func (m *monitorShell) beginErrand(errand api.Errand) *errandEntry {
 			if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
 				err = fmt.Errorf("after its start_timeout of %s, %w", spec.StartTimeout, err)
 			}
-			m.finishErrand(entry, err)
+			m.finishOrder(entry, err)
 		}()
 	}
 	return entry
@@ -92,7 +92,7 @@ func (m *monitorShell) signal(id job.ID, name string) error {
 	return m.runner.Signal(ctx, id, sig)
 }
 
-func (m *monitorShell) finishErrand(entry *errandEntry, err error) {
+func (m *monitorShell) finishOrder(entry *orderEntry, err error) {
 	progress, reason := api.Failed, ""
 	switch {
 	case err == nil:
