@@ -30,7 +30,9 @@ func TestCheckReportsInProportionToTheFile(t *testing.T) {
 		runtime.ReadMemStats(&after)
 		return float64(after.TotalAlloc - before.TotalAlloc)
 	}
-	for process, code := range map[string]int{"": 0, "needs = ['nobody']": 2, "comand = 'x'": 2} {
+	// The unknown key resembles none, so that its message has one length. Hints are
+	// rationed, and a fault that gets none lists all keys instead.
+	for process, code := range map[string]int{"": 0, "needs = ['nobody']": 2, "zzzzzz = 'x'": 2} {
 		if growth := allocated(process, 4000, code) / allocated(process, 1000, code); growth > 5 {
 			t.Errorf("four times as many processes with %q cost %.1f times as much", process, growth)
 		}
