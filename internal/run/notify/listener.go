@@ -1,6 +1,7 @@
 package notify
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -29,6 +30,8 @@ type Job struct {
 	Closing, Stopping context.Context
 	// Member returns the job's living process with that pid, or zero.
 	Member func(pid int) (detector.Identity, error)
+	// SpeaksForMain reports whether a sender is the main process, or stands for it.
+	SpeaksForMain func(pid int) bool
 	// Tell passes an event to the job's goroutine, unless ctx ends first.
 	Tell        func(context.Context, job.Event)
 	Environment *environment.Job
@@ -128,6 +131,8 @@ func (l *Listener) take(ctx context.Context, handle func(notice detector.Notice,
 		return err
 	}
 	if named, believed := l.vet(ctx, notice, from); believed {
+		// A worker inherits the socket, and may say STOPPING=1 of itself alone.
+		notice.Stopping = notice.Stopping && l.isFromMain(from, named)
 		l.record(notice, named)
 		handle(notice, named)
 	}
@@ -136,6 +141,11 @@ func (l *Listener) take(ctx context.Context, handle func(notice detector.Notice,
 	}
 	_, _, err = l.socket.Receive()
 	return err
+}
+
+// isFromMain also knows of a MAINPID that the job has yet to follow.
+func (l *Listener) isFromMain(from detector.Sender, named detector.Identity) bool {
+	return from.PID != 0 && from.PID == cmp.Or(named.PID, l.mainPID) || l.job.SpeaksForMain(from.PID)
 }
 
 // vet reports whether a notice is to be believed, and whom its MAINPID names if that is new.

@@ -150,7 +150,8 @@ func (c *command) notifier() notify.Job {
 	j := c.job
 	return notify.Job{
 		ID: j.ID, Spec: j.Spec, Latest: j.Orders.Latest, Adopted: j.Adopted, Closing: j.Closing, Stopping: j.Orders.Stopping(),
-		Member: j.Processes.Member, Tell: j.Events.Tell, Environment: j.Environment, Handoff: j.Handoff, Unobserved: j.Unobserved,
+		Member: j.Processes.Member, SpeaksForMain: j.SpeaksForMain,
+		Tell: j.Events.Tell, Environment: j.Environment, Handoff: j.Handoff, Unobserved: j.Unobserved,
 	}
 }
 

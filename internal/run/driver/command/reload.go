@@ -62,6 +62,9 @@ func (o *orders) Signal(ctx context.Context, sig syscall.Signal) error {
 	if main == nil || main.Ended() {
 		return driver.ErrNotRunning
 	}
+	if o.beside.job.SignalBelowShell(sig) {
+		return nil
+	}
 	if err := main.Signal(sig); err != nil {
 		return fmt.Errorf("its main process cannot be signalled: %w", err)
 	}
@@ -105,9 +108,6 @@ func (o *orders) ask(ctx context.Context, spec *apptree.Process) error {
 		sig, err := signame.Parse(spec.ReloadSignal)
 		if err != nil {
 			return err
-		}
-		if o.beside.job.SignalBelowShell(sig) {
-			return nil
 		}
 		return o.Signal(ctx, sig)
 	}
