@@ -74,10 +74,11 @@ func (b *batch) run(ctx context.Context, commands []recovery.Command) error {
 // of the whole cluster if the order needs that.
 func (b *batch) prepare(ctx context.Context, commands []recovery.Command) (before *api.Status, err error) {
 	several := len(commands) > 1
-	if several || b.order.untilChanged != nil {
-		if before, err = b.cluster.Status(ctx, ""); err != nil || !several {
-			return before, err
-		}
+	if !several && b.order.untilChanged == nil {
+		return nil, nil
+	}
+	if before, err = b.cluster.Status(ctx, ""); err != nil || !several {
+		return before, err
 	}
 	for _, command := range commands {
 		if command.Name != "" {
