@@ -20,6 +20,7 @@ hosts = ["h1", "h2"]
 
 [app.database]
 members = ["fs", "pg", "ip"]
+together = true
 
 [process.fs]
 ocf = "heartbeat:Filesystem"
@@ -59,21 +60,31 @@ func TestDatabaseGroupIsAppliedAndFailsOver(t *testing.T) {
 	group := strings.ReplaceAll(databaseGroup, "$BIN", bin)
 	c.Contains(c.Coppice(h1, 1, "apply", c.NewFile(before+strings.Replace(group, `ip = "192.0.2.50", `, "", 1))), "heartbeat:IPaddr2 requires ip")
 	c.coppice("apply", c.NewFile(before+group))
-	awaitGroupOn(h1)
-	sql(h1, "create table orders as select 7 n")
+	// Neither host had a lease before the apply, so either may get the group.
+	servingHosts := func() (active, standby *host) {
+		active, standby = h1, h2
+		if ip := c.Status.AwaitProcessThat("ip", "is up", func(p api.Process) bool { return p.State == aggregate.Up }); string(ip.Host) == h2.Name {
+			active, standby = h2, h1
+		}
+		awaitGroupOn(active)
+		return active, standby
+	}
+	active, _ := servingHosts()
+	sql(active, "create table orders as select 7 n")
 
 	// With 10 s for its stop, the agent would skip the clean shutdown.
 	c.coppice("stop", "database")
 	if state := c.shell(bin + "/pg_controldata $DIR/disk/data | grep 'cluster state'"); !strings.HasSuffix(state, "shut down") {
 		t.Errorf("PostgreSQL was not stopped cleanly: %s", state)
 	}
-	expect.Equal(t, "what is left under the mount", c.shell("ls /run/disk"), "")
+	expect.Equal(t, "what is left under the mount", c.Shell(active, "ls /run/disk"), "")
 	c.coppice("start", "database")
 
-	c.Must(h1.PowerOff())
+	active, standby := servingHosts()
+	c.Must(active.PowerOff())
 	c.Files.Touch("off")
-	awaitGroupOn(h2)
-	expect.Equal(t, "the row after the failover", sql(h2, "select n from orders"), "7")
+	awaitGroupOn(standby)
+	expect.Equal(t, "the row after the failover", sql(standby, "select n from orders"), "7")
 }
 
 func TestNginxAgentRunsDebiansConfigurationWithAWarning(t *testing.T) {
